@@ -1,0 +1,37 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+FRESH := .venv/.compiled-code-is-fresh
+KERNELS := $(shell grep -rlE '^@(compiled|jitable)' skewfield --include='*.py')
+
+.PHONY: install demo test test-slow lint benchmarks
+
+install: $(FRESH)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	test -x $(BIN)/pip || { python=$$(sh scripts/find-python.sh) && "$$python" -m venv .venv; }
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e . --group dev
+	touch $@
+
+# Numba notices an edit to a function's own file, but not to a file that it calls into.
+$(FRESH): $(INSTALLED) $(KERNELS)
+	find skewfield -name '*.nb[ic]' -delete
+	touch $@
+
+demo: install
+	$(BIN)/skewfield compare meuse "zinc ~ cadmium + lead" --coords x y --out out/meuse --overwrite
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-slow: install
+	$(BIN)/pytest -q -n 2 -m slow
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: install
+	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done

@@ -1,0 +1,37 @@
+"""Skewed spatial data: closed skew-normal fields, regressions and GLMMs for PyMC."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line and the fits never wait for PyMC to import.
+_HOMES = {
+    "CSN": "distributions.csn",
+    "FCSN": "distributions.fcsn",
+    "SpatialField": "distributions.spatial_field",
+    "Matern": "numerics.kernels",
+    "Prior": "models.priors",
+    "SpatialModel": "models.spatial_model",
+    "Fit": "results.fit",
+    "fit": "inference.methods",
+    "compare_samplers": "inference.sampler_comparison",
+    "read_table": "data.tables",
+    "InputError": "errors",
+    "SkewfieldWarning": "errors",
+}
+_MODULES = {"datasets": "data.datasets", "models": "models", "plots": "report.plots"}
+
+__all__ = [*_HOMES, *_MODULES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

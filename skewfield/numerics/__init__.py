@@ -1,0 +1,1 @@
+"""Kernels, matrix roots, tables and orthant probabilities. Nothing here imports PyMC."""

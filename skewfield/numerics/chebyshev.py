@@ -1,0 +1,259 @@
+"""A table of a smooth vector function of two variables, in Chebyshev cells built on demand."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from skewfield.numerics.jit import Array, compiled
+from skewfield.runtime import thread_map
+
+# Where in a cell it is checked against direct computation: off every node, and near an edge.
+_PROBES = np.array([-0.31, 0.83])
+_BLOCK = 512
+
+
+class Cell(NamedTuple):
+    """The terms of one cell: a row of coefficients for each pair of degrees."""
+
+    coefficients: Array
+    degrees: Array
+
+
+@compiled
+def _polynomials(t: float, highest: int) -> Array:
+    table = np.zeros((2, highest + 2))
+    table[0, 0], table[0, 1], table[1, 1] = 1.0, t, 1.0
+    for k in range(2, highest + 1):
+        table[0, k] = 2 * t * table[0, k - 1] - table[0, k - 2]
+        table[1, k] = 2 * table[0, k - 1] + 2 * t * table[1, k - 1] - table[1, k - 2]
+    return table
+
+
+@compiled
+def term_weights(degrees: Array, x: float, y: float, x_rate: float, y_rate: float) -> Array:
+    """Return each term's weight in the value and in its derivatives, at a point of the lattice.
+
+    The rates are the derivatives of the lattice coordinates in the variables wanted. With a
+    `y_rate` of zero there are two rows, and otherwise three.
+    """
+    highest = 0
+    for k in range(len(degrees)):
+        highest = max(highest, degrees[k, 0], degrees[k, 1])
+    along_x = _polynomials(2 * (x - math.floor(x)) - 1, highest)
+    along_y = _polynomials(2 * (y - math.floor(y)) - 1, highest)
+    weights = np.empty((3 if y_rate else 2, len(degrees)))
+    for k in range(len(degrees)):
+        i, j = degrees[k, 0], degrees[k, 1]
+        weights[0, k] = along_x[0, i] * along_y[0, j]
+        weights[1, k] = along_x[1, i] * along_y[0, j] * 2 * x_rate
+        if y_rate:
+            weights[2, k] = along_x[0, i] * along_y[1, j] * 2 * y_rate
+    return weights
+
+
+@compiled
+def combine(weights: Array, coefficients: Array) -> Array:
+    """Return `weights @ coefficients`, reading the coefficients from memory only once."""
+    terms, size = coefficients.shape
+    rows = np.zeros((len(weights), size))
+    for start in range(0, size, _BLOCK):
+        stop = min(start + _BLOCK, size)
+        for k in range(0, terms - 2, 3):
+            a = coefficients[k, start:stop]
+            b = coefficients[k + 1, start:stop]
+            c = coefficients[k + 2, start:stop]
+            for row in range(len(weights)):
+                out = rows[row, start:stop]
+                wa, wb, wc = weights[row, k], weights[row, k + 1], weights[row, k + 2]
+                for i in range(out.size):
+                    out[i] += wa * a[i] + wb * b[i] + wc * c[i]
+        for k in range(terms - terms % 3, terms):
+            a = coefficients[k, start:stop]
+            for row in range(len(weights)):
+                out, wa = rows[row, start:stop], weights[row, k]
+                for i in range(out.size):
+                    out[i] += wa * a[i]
+    return rows
+
+
+class PackedTable(NamedTuple):
+    """Finished cells as plain arrays, for a compiled graph to take as inputs."""
+
+    coefficients: Array
+    degrees: Array
+    index: Array
+    """For each cell of a rectangle, its first and last term; equal if it has none."""
+    frame: Array
+    """The rectangle's lowest corner, then the widths of a cell; 0 for an unused second axis."""
+
+
+@compiled
+def read_packed(
+    coefficients: Array, degrees: Array, index: Array, frame: Array, x: float, y: float, dy: float
+) -> Array:
+    """Evaluate a `PackedTable`, with y's derivative scaled by `dy`; no rows where it has a gap."""
+    x = (x - frame[0]) / frame[2]
+    y, y_rate = ((y - frame[1]) / frame[3], dy / frame[3]) if frame[3] else (0.0, 0.0)
+    if 0 <= x < index.shape[0] and 0 <= y < index.shape[1]:
+        start, stop = index[int(x), int(y), 0], index[int(x), int(y), 1]
+        if stop > start:
+            weights = term_weights(degrees[start:stop], x, y, 1 / frame[2], y_rate)
+            return combine(weights, np.ascontiguousarray(coefficients[start:stop]))
+    return np.empty((0, 0))
+
+
+class ChebyshevTable(ABC):
+    """Unit cells on a lattice, each checked against direct computation as it is built.
+
+    A cell that misses its tolerance is rebuilt at a higher degree, and if that fails too it is
+    left empty, for the caller to compute directly. What a cell holds never depends on the order
+    in which cells were asked for, so threads can share a table and stay reproducible.
+
+    Parameters
+    ----------
+    origin : float
+        The x at which the lattice's cell 0 starts.
+    widths : tuple of float
+        A cell's size in x and y. A y width of 0 means that the function has no second variable.
+    degree : int
+        The degree tried first.
+    budget : float
+        Bytes to keep. Beyond it the least recently used cells are dropped, and rebuilt if needed.
+    """
+
+    trim = 0.5
+    """The share of the tolerance that may be spent on dropping small terms."""
+
+    def __init__(
+        self, origin: float, widths: tuple[float, float], degree: int, budget: float
+    ) -> None:
+        self.origin, self.widths, self.degree, self.budget = origin, widths, degree, budget
+        self.threads: int | None = None
+        self._cells: dict[tuple[int, int], Cell | None] = {}
+        self._last_used: dict[tuple[int, int], int] = {}
+        self._clock = 0
+        self._lock = threading.Lock()
+
+    @abstractmethod
+    def compute(self, x: float, ys: Array) -> tuple[Array, Array]:
+        """Return the function at (x, each y), a row each, and the error allowed in each row."""
+
+    def built_together(self, j: int) -> list[int]:
+        """Return the cells along y that are worth building along with cell j."""
+        return [j]
+
+    def lookup(self, x: float, y: float, dy: float) -> tuple[Array, Array] | None:
+        """Return the weights and coefficients that `combine` takes; None for an empty cell."""
+        x_width, y_width = self.widths
+        x = (x - self.origin) / x_width
+        y, y_rate = (y / y_width, dy / y_width) if y_width else (0.0, 0.0)
+        cell = self.cell(math.floor(x), math.floor(y))
+        if cell is None:
+            return None
+        return term_weights(cell.degrees, x, y, 1 / x_width, y_rate), cell.coefficients
+
+    def cell(self, i: int, j: int) -> Cell | None:
+        """Return a cell, building it if need be."""
+        self._clock += 1
+        self._last_used[i, j] = self._clock
+        try:
+            return self._cells[i, j]
+        except KeyError:
+            with self._lock:
+                if (i, j) not in self._cells:
+                    self._make_room()
+                    self._cells.update(self._build(i, self.built_together(j)))
+                return self._cells[i, j]
+
+    def pack(self, xs: tuple[float, float], ys: tuple[float, float], budget: float) -> PackedTable:
+        """Build the cells of a rectangle, from its middle outwards until the budget is spent."""
+        x_width, y_width = self.widths
+        columns = _cover((xs[0] - self.origin) / x_width, (xs[1] - self.origin) / x_width)
+        rows = _cover(ys[0] / y_width, ys[1] / y_width) if y_width else range(1)
+        middle = np.array([np.mean(columns), np.mean(rows)])
+        index = np.zeros((len(columns), len(rows), 2), dtype=np.int64)
+        cells: list[Cell] = []
+        terms = 0
+        for i, j in sorted(product(columns, rows), key=lambda ij: np.hypot(*(ij - middle))):
+            if budget <= 0:
+                break
+            if (cell := self.cell(i, j)) is not None:
+                index[i - columns[0], j - rows[0]] = terms, terms + len(cell.degrees)
+                terms += len(cell.degrees)
+                budget -= cell.coefficients.nbytes
+                cells.append(cell)
+        cells = cells or [Cell(np.zeros((1, 1)), np.zeros((1, 2), dtype=np.int64))]
+        frame = [self.origin + columns[0] * x_width, rows[0] * y_width, x_width, y_width]
+        coefficients, degrees = (np.concatenate(part) for part in zip(*cells, strict=True))
+        return PackedTable(coefficients, degrees, index, np.array(frame))
+
+    def _make_room(self) -> None:
+        sizes = {key: cell.coefficients.nbytes for key, cell in self._cells.items() if cell}
+        excess = sum(sizes.values()) - self.budget
+        for key in sorted(sizes, key=lambda key: self._last_used.get(key, 0)):
+            if excess <= 0:
+                break
+            excess -= sizes[key]
+            del self._cells[key]
+
+    def _build(self, i: int, js: list[int]) -> dict[tuple[int, int], Cell | None]:
+        cells: dict[int, Cell | None] = dict.fromkeys(js)
+        checks = self._sample(i, js, _PROBES, _PROBES)
+        for degree in (self.degree, self.degree * 3 // 2, self.degree * 2):
+            # No degree can help where the function itself is undefined.
+            wanted = [j for j in js if cells[j] is None and np.isfinite(checks[j][1]).all()]
+            if not wanted:
+                break
+            nodes = chebyshev.chebpts2(degree + 1)
+            for j, (values, _) in self._sample(i, wanted, nodes, nodes).items():
+                cells[j] = _fit_cell(values, *checks[j], self.trim)
+        return {(i, j): cell for j, cell in cells.items()}
+
+    def _sample(
+        self, i: int, js: list[int], x_nodes: Array, y_nodes: Array
+    ) -> dict[int, tuple[Array, Array]]:
+        x_width, y_width = self.widths
+        y_nodes = y_nodes if y_width else np.zeros(1)
+        ys = y_width * (np.array(js)[:, None] + (y_nodes + 1) / 2)
+        xs = self.origin + x_width * (i + (x_nodes + 1) / 2)
+        computed = thread_map(lambda x: self.compute(x, ys.ravel()), xs, self.threads)
+        spans = (slice(k * len(y_nodes), (k + 1) * len(y_nodes)) for k in range(len(js)))
+        return {
+            j: (
+                np.stack([values[span] for values, _ in computed]),
+                np.stack([allowed[span] for _, allowed in computed]),
+            )
+            for j, span in zip(js, spans, strict=True)
+        }
+
+
+def _cover(low: float, high: float) -> range:
+    return range(math.floor(low), math.floor(high) + 1)
+
+
+def _fit_cell(values: Array, probed: Array, allowed: Array, trim: float) -> Cell | None:
+    """Interpolate values on Lobatto nodes, drop negligible terms, and check the result."""
+    tolerance = allowed.max()
+    nx, ny, size = values.shape
+    for count, shape in ((nx, (1, nx, ny * size)), (ny, (nx, ny, size))):
+        if count > 1:
+            inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(count), count - 1))
+            values = inverse @ values.reshape(shape)
+    values = values.reshape(nx, ny, size)
+    magnitude = np.maximum(values.max(axis=2), -values.min(axis=2))
+    if not np.isfinite(magnitude).all():
+        return None
+    ascending = np.sort(magnitude.ravel())
+    dropped = np.searchsorted(np.cumsum(ascending[:-1]), trim * tolerance)
+    kept = magnitude >= ascending[dropped]
+    degrees = np.ascontiguousarray(np.argwhere(kept))
+    cell = Cell(values[kept], degrees)
+    along_x = chebyshev.chebvander(_PROBES, nx - 1)[:, None, degrees[:, 0]]
+    along_y = chebyshev.chebvander(_PROBES[:ny], ny - 1)[None, :, degrees[:, 1]]
+    error = np.abs((along_x * along_y) @ cell.coefficients - probed).max()
+    return cell if error <= tolerance else None

@@ -1,0 +1,63 @@
+"""The geometry of a set of sites."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from skewfield.numerics.jit import Array
+
+EARTH_RADIUS_KM = 6371.0088
+MAX_DENSE_SITES = 5000
+"""The most sites for which an n by n matrix is ever formed."""
+
+
+def on_sphere(lonlat: Array) -> Array:
+    """Turn degrees into 3-D kilometres, where straight-line distance is the chord."""
+    # One spelling for each point, so that 180° and -180°, or a pole, count as one site.
+    lon = np.radians(np.where(np.abs(lonlat[:, 1]) == 90, 0.0, (lonlat[:, 0] + 180) % 360 - 180))
+    lat = np.radians(lonlat[:, 1])
+    return EARTH_RADIUS_KM * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+
+
+def repeated_rows(points: Array) -> Array:
+    """Return the positions of the points that coincide with another."""
+    _, inverse, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    return np.flatnonzero(counts[inverse] > 1)
+
+
+class Sites:
+    """Points in Euclidean space. Only `distances` costs more than O(n log n)."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = np.ascontiguousarray(points, dtype=float)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def distances(self) -> Array:
+        """All pairwise distances, from differences, so large coordinates lose no precision."""
+        return cdist(self.points, self.points)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """A k-d tree of the points."""
+        return KDTree(self.points)
+
+    @cached_property
+    def extent(self) -> float:
+        """The diameter of the ball about the centroid that holds every site (1 for one site)."""
+        offsets = self.points - self.points.mean(axis=0)
+        return 2 * float(np.linalg.norm(offsets, axis=1).max()) or 1.0
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a distinct site to its nearest neighbour."""
+        distinct = np.unique(self.points, axis=0)
+        if len(distinct) < 2:
+            return self.extent
+        return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))

@@ -1,0 +1,72 @@
+"""Scalar special functions for compiled code."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+from scipy import special
+
+from skewfield.numerics.jit import Array, compiled, scipy_special
+
+LOG_2PI = math.log(2 * math.pi)
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+
+_erfcx = scipy_special("erfcx", 1)
+_ndtri = scipy_special("ndtri", 1)
+_ndtri_exp = scipy_special("ndtri_exp", 1)
+
+_LOWEST, _HIGHEST, _PIECES_PER_UNIT, _DEGREE = -16.0, 9.0, 8, 7
+
+
+def _log_cdf_pieces() -> Array:
+    nodes = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
+    starts = np.arange(_LOWEST, _HIGHEST + 1 / _PIECES_PER_UNIT, 1 / _PIECES_PER_UNIT)
+    values = special.log_ndtr(starts + nodes[:, None] / _PIECES_PER_UNIT)
+    pieces = polynomial.polyfit(nodes, values - values[0], _DEGREE)
+    pieces[0] += values[0]
+    return np.ascontiguousarray(pieces.T)
+
+
+_PIECES = _log_cdf_pieces()
+
+
+@compiled
+def log_cdf(x: float) -> tuple[float, float]:
+    """Return log Φ(x) and its derivative φ(x)/Φ(x), to absolute errors of 1e-12 and 1e-10.
+
+    Every skew density spends its time here, and a piecewise polynomial beats erfc, log and exp.
+    """
+    if x >= _HIGHEST:
+        return 0.0, 0.0
+    if not x > _LOWEST:
+        scaled = _erfcx(-x / math.sqrt(2.0), 0)
+        return math.log(scaled / 2) - x * x / 2, HALF_NORMAL_MEAN / scaled
+    position = (x - _LOWEST) * _PIECES_PER_UNIT
+    piece = np.uint64(position)
+    t = position - piece
+    value, slope = _PIECES[piece, _DEGREE], 0.0
+    for power in range(_DEGREE - 1, -1, -1):
+        slope = slope * t + value
+        value = value * t + _PIECES[piece, power]
+    return value, slope * _PIECES_PER_UNIT
+
+
+@compiled
+def normal_above(lower: float, tail: float) -> float:
+    """Return the point above which lies the share `tail` of a standard normal cut at `lower`."""
+    if lower < 25.0:
+        return -_ndtri(tail * math.erfc(lower / math.sqrt(2.0)) / 2, 0)
+    return -_ndtri_exp(math.log(tail) + log_cdf(-lower)[0], 0)
+
+
+@compiled
+def expit(x: float) -> float:
+    """Return 1 / (1 + exp(-x))."""
+    return 1 / (1 + math.exp(-x))
+
+
+@compiled
+def log_add(a: float, b: float) -> float:
+    """Return log(exp(a) + exp(b))."""
+    high = max(a, b)
+    return high if high == -np.inf else high + math.log1p(math.exp(-abs(a - b)))

@@ -1,0 +1,95 @@
+"""Sharing the machine: cores, BLAS threads, progress bars and all-or-nothing writes."""
+
+import os
+import secrets
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from threadpoolctl import ThreadpoolController
+
+type Advance = Callable[[float], None]
+
+_blas_lock = threading.Lock()
+_blas_users: list[Callable[[], None]] = []
+
+
+def core_count() -> int:
+    """Return how many cores to use: SKEWFIELD_CORES, or all that this process may run on."""
+    if limit := os.environ.get("SKEWFIELD_CORES"):
+        return max(1, int(limit))
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, so that it cannot fight our own threads or vary its rounding."""
+    with _blas_lock:
+        # The limit is process-wide, so only the last user to leave may lift it.
+        _blas_users.append(
+            _blas_users[0]
+            if _blas_users
+            else _blas().limit(limits=1, user_api="blas").restore_original_limits
+        )
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            restore = _blas_users.pop()
+            if not _blas_users:
+                restore()
+
+
+def thread_map[T, R](
+    function: Callable[[T], R], items: Iterable[T], threads: int | None = None
+) -> list[R]:
+    """Map over threads, in order, with BLAS on one thread."""
+    items = list(items)
+    threads = min(threads or core_count(), len(items))
+    with single_threaded_blas():
+        if threads <= 1:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advance]:
+    """Show a bar on stderr, and yield the function that advances it."""
+    console = Console(stderr=True)
+    if not show or not (console.is_terminal or console.is_jupyter):
+        yield lambda amount: None
+        return
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only if the block finishes."""
+    path = Path(path)
+    scratch = path.with_name(f".{path.stem}-{secrets.token_hex(4)}{path.suffix}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
