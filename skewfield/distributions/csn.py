@@ -1,0 +1,212 @@
+"""The closed skew-normal distribution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from skewfield.distributions.fcsn import FCSNLogp
+from skewfield.distributions.orthant_ops import draw_selected, log_orthant
+from skewfield.distributions.parameters import (
+    as_floats,
+    batch_shape,
+    mean_and_covariance,
+    with_length,
+)
+from skewfield.errors import InputError
+
+
+class CSNRV(SymbolicRandomVariable):
+    """The random variable behind `CSN`."""
+
+    name = "csn"
+    extended_signature = "[rng],[size],(n),(n,n),(q,n),(q),(q,q)->[rng],(n)"
+    _print_name = ("CSN", "\\operatorname{CSN}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Draw the hidden truncated normal, then x given it."""
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        mu, cov, gamma, nu, delta = inner = [x.type() for x in parameters]
+        batch = batch_shape(size, inner, (1, 2, 2, 1, 2))
+        next_rng, draws = draw_selected(gamma @ cov, cov, _omega(cov, gamma, delta), nu, batch, rng)
+        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, mu + draws])
+        return op(rng, size, *parameters)
+
+
+class CSN(Continuous):
+    """The closed skew-normal of González-Farías, Domínguez-Molina and Gupta (2004).
+
+    Its density is φₙ(x; μ, Σ) Φ_q(Γ(x - μ); ν, Δ) / Φ_q(0; ν, Δ + ΓΣΓ'), where Φ_q(·; ν, Δ) is
+    the CDF of N(ν, Δ). Φ_q is exact when its matrix is diagonal or q ≤ 2. Otherwise it is a smooth
+    and deterministic estimate, within 0.05 in the log at q = 200.
+
+    Parameters
+    ----------
+    mu : tensor_like, (..., n)
+        The location μ. A scalar is repeated.
+    cov : tensor_like, (..., n, n)
+        The scale matrix Σ.
+    gamma : tensor_like, (..., q, n)
+        The skewness matrix Γ. A vector is one row.
+    nu : tensor_like, (..., q), default 0
+        The threshold ν.
+    delta : tensor_like, (..., q, q), default the identity
+        The matrix Δ.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> x = sf.CSN.dist(mu=0, cov=[[1.0]], gamma=[[1.0]])
+    >>> sf.CSN.mean(x).eval().round(4)
+    array([0.5642])
+    """
+
+    rv_type = CSNRV
+    rv_op = CSNRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any = 0.0,
+        cov: Any = None,
+        gamma: Any = None,
+        nu: Any = 0.0,
+        delta: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create the distribution outside a model."""
+        if gamma is None:
+            raise InputError("gamma is required.")
+        mu, cov = mean_and_covariance(mu, cov)
+        gamma, nu = as_floats(gamma, nu)
+        gamma = pt.atleast_2d(gamma)
+        if len({gamma.type.shape[-1], cov.type.shape[-1]} - {None}) > 1:
+            raise InputError(f"gamma needs {cov.type.shape[-1]} columns: {gamma.type.shape}.")
+        q = gamma.type.shape[-2] or int(gamma.shape[-2].eval(mode="FAST_COMPILE"))
+        delta = pt.atleast_2d(*as_floats(np.eye(q) if delta is None else delta))
+        if not {*delta.type.shape[-2:]} <= {q, None}:
+            raise InputError(f"delta must be {q} by {q}, as gamma has {q} rows.")
+        gamma = pt.specify_shape(gamma, (*gamma.type.shape[:-2], q, None))
+        return super().dist([mu, cov, gamma, with_length(nu, q, "nu"), delta], **kwargs)
+
+    def support_point(rv: TensorVariable, size: Any, *parameters: Any) -> TensorVariable:
+        """Return the mean."""
+        return pt.full_like(rv, _moments(*parameters)[0])
+
+    def logp(value: Any, mu: Any, cov: Any, gamma: Any, nu: Any, delta: Any) -> TensorVariable:
+        """Return the log density; -inf unless `cov` and `delta` are positive definite."""
+        q = gamma.type.shape[-2]
+        residual = value - mu
+        logp = (
+            FCSNLogp("cholesky").batched(residual, cov, 0.0)[0]
+            + log_orthant(pt.matvec(gamma, residual) - nu, delta, q)[0]
+            - log_orthant(-nu, _omega(cov, gamma, delta), q)[0]
+        )
+        return pt.switch(pt.isnan(logp), -np.inf, logp)
+
+    @staticmethod
+    def mean(dist: TensorVariable) -> TensorVariable:
+        """Return the mean of a CSN variable, as a tensor."""
+        return _moments(*_parameters(dist))[0]
+
+    @staticmethod
+    def covariance(dist: TensorVariable) -> TensorVariable:
+        """Return the covariance of a CSN variable, as a tensor."""
+        return _moments(*_parameters(dist))[1]
+
+    @classmethod
+    def marginal(cls, dist: TensorVariable, keep: Sequence[int]) -> TensorVariable:
+        """Return the CSN distribution of some coordinates.
+
+        Parameters
+        ----------
+        dist : TensorVariable
+            A CSN variable.
+        keep : sequence of int
+            The coordinates to keep, in the order wanted.
+        """
+        mu, cov, gamma, nu, delta = _parameters(dist)
+        kept, rest = _split(cov, keep)
+        regression, spread = _regress(cov, rest, kept)
+        others = gamma[..., rest]
+        return cls.dist(
+            mu[..., kept],
+            cov[..., kept, :][..., kept],
+            gamma[..., kept] + others @ regression,
+            nu,
+            _omega(spread, others, delta),
+        )
+
+    @classmethod
+    def conditional(cls, dist: TensorVariable, given: Sequence[int], values: Any) -> TensorVariable:
+        """Return the CSN distribution of the other coordinates, when some are known.
+
+        Parameters
+        ----------
+        dist : TensorVariable
+            A CSN variable.
+        given : sequence of int
+            The known coordinates.
+        values : tensor_like
+            Their values.
+        """
+        mu, cov, gamma, nu, delta = _parameters(dist)
+        known, rest = _split(cov, given)
+        if not rest.size:
+            raise InputError("Conditioning on every coordinate leaves no distribution.")
+        regression, spread = _regress(cov, rest, known)
+        offset = as_floats(values)[0] - mu[..., known]
+        return cls.dist(
+            mu[..., rest] + pt.matvec(regression, offset),
+            spread,
+            gamma[..., rest],
+            nu - pt.matvec(gamma[..., known] + gamma[..., rest] @ regression, offset),
+            delta,
+        )
+
+
+def _parameters(dist: TensorVariable) -> tuple[TensorVariable, ...]:
+    node = getattr(dist, "owner", None)
+    if node is None or not isinstance(node.op, CSNRV):
+        raise InputError("Expected a CSN variable, such as CSN.dist(...) returns.")
+    return node.op.dist_params(node)
+
+
+def _symmetrised(matrix: TensorVariable) -> TensorVariable:
+    return (matrix + matrix.mT) / 2
+
+
+def _omega(cov: Any, gamma: Any, delta: Any) -> TensorVariable:
+    return _symmetrised(delta + gamma @ cov @ gamma.mT)
+
+
+def _moments(mu: Any, cov: Any, gamma: Any, nu: Any, delta: Any) -> tuple[Any, Any]:
+    # A normal CDF's Hessian in its argument is twice its gradient in the covariance.
+    _, psi, half_hessian = log_orthant(-nu, _omega(cov, gamma, delta), gamma.type.shape[-2])
+    cross = gamma @ cov
+    curvature = 2 * half_hessian - psi[..., :, None] * psi[..., None, :]
+    return mu + pt.vecmat(psi, cross), cov + cross.mT @ curvature @ cross
+
+
+def _split(cov: TensorVariable, chosen: Sequence[int]) -> tuple[Any, Any]:
+    everything = np.arange(cov.type.shape[-1] or int(cov.shape[-1].eval(mode="FAST_COMPILE")))
+    try:
+        picked = np.atleast_1d(everything[np.asarray(chosen)])
+    except IndexError as error:
+        raise InputError(f"Coordinates must be integers below {everything.size}.") from error
+    if not picked.size or np.unique(picked).size < picked.size:
+        raise InputError("Name at least one coordinate, and none twice.")
+    return picked, np.setdiff1d(everything, picked)
+
+
+def _regress(cov: TensorVariable, target: Any, source: Any) -> tuple[Any, Any]:
+    """Return the normal regression of some coordinates on others, and its residual covariance."""
+    cross = cov[..., source, :][..., target]
+    regression = pt.linalg.solve(cov[..., source, :][..., source], cross, b_ndim=2).mT
+    return regression, _symmetrised(cov[..., target, :][..., target] - regression @ cross)
