@@ -1,0 +1,1 @@
+"""Reading tables, checking their columns, and the bundled data sets."""

@@ -1,0 +1,67 @@
+"""From a table's coordinate columns to points in Euclidean space."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skewfield.data import columns
+from skewfield.errors import InputError, SkewfieldWarning, name_rows
+from skewfield.numerics.jit import Array
+from skewfield.numerics.sites import on_sphere
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Which columns locate a row, and how to read them."""
+
+    names: tuple[str, ...]
+    lonlat: bool
+
+    @classmethod
+    def of(cls, names: str | Sequence[str], lonlat: bool) -> "Coordinates":
+        """Check what a user gave."""
+        names = (names,) if isinstance(names, str) else tuple(names)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("coords takes column names, such as ('x', 'y').")
+        if not 1 <= len(set(names)) == len(names) <= 3:
+            raise InputError(f"coords takes one to three different columns, not {names}.")
+        if lonlat and len(names) != 2:
+            raise InputError("With lonlat, coords takes two columns: longitude, then latitude.")
+        return cls(names, bool(lonlat))
+
+    def raw(self, frame: pd.DataFrame) -> Array:
+        """Return the coordinates as the table has them."""
+        chosen = columns.select(frame, self.names)
+        return np.column_stack([columns.numbers(chosen[name]) for name in self.names])
+
+    def points(self, frame: pd.DataFrame) -> Array:
+        """Return points whose straight-line distances are the model's distances."""
+        raw = self.raw(frame)
+        if not self.lonlat:
+            return raw
+        if (bad := (np.abs(raw) > [360, 90]).any(axis=1)).any():
+            raise InputError(
+                f"{self.names[0]!r} and {self.names[1]!r} are not a longitude and a latitude in "
+                f"{name_rows(frame.index[bad])}. Check their order, or turn lonlat off."
+            )
+        return on_sphere(raw)
+
+    def hint_at_degrees(self, points: Array) -> None:
+        """Warn if the coordinates look like degrees but are being treated as a plane."""
+        if self.lonlat or len(self.names) != 2 or (np.abs(points) > [360, 90]).any():
+            return
+        is_named = any(
+            columns.folded(name).startswith(("lon", "lat", "lng")) for name in self.names
+        )
+        # A local grid starts near the origin; a survey in degrees is a small patch far from it.
+        is_far_patch = (np.abs(points).min(axis=0) > np.ptp(points, axis=0)).any()
+        if is_named or (is_far_patch and np.any(points % 1)):
+            warnings.warn(
+                f"{self.names[0]!r} and {self.names[1]!r} look like degrees, but distances are "
+                "being measured on a plane. If they are, pass lonlat=True (--lonlat).",
+                SkewfieldWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,119 @@
+"""Evaluating a formula: the response, and a design matrix that new rows get on the same terms."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from skewfield.data import columns
+from skewfield.errors import InputError, list_some, name_rows
+from skewfield.models.formula_syntax import ELEMENTWISE, Side
+from skewfield.numerics.jit import Array
+
+MAX_COEFFICIENTS = 500
+
+
+class Design:
+    """One side of a formula, with what it learnt from the training rows: levels, scales, knots.
+
+    Attributes
+    ----------
+    names : list of str
+        The matrix's columns.
+    matrix : ndarray
+        The training rows' matrix.
+    """
+
+    def __init__(self, side: Side, frame: pd.DataFrame, *, is_response: bool = False) -> None:
+        self._side = side
+        self._levels = {
+            name: _levels(frame[name])
+            for name, uses in side.uses.items()
+            if not is_response and _is_factor(frame[name], uses)
+        }
+        for name, levels in self._levels.items():
+            if len(levels) > MAX_COEFFICIENTS:
+                raise InputError(
+                    f"Column {name!r} has {len(levels):,} levels, over the limit of "
+                    f"{MAX_COEFFICIENTS} coefficients. Group its levels, or leave it out."
+                )
+        self._spec = ModelSpec(formula=side.terms, na_action="ignore", output="numpy")
+        self.matrix = self(frame)
+        self.names = list(self._spec.column_names)
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        """Return the matrix for any rows, one row for each."""
+        frame = columns.select(frame, self._side.uses)
+        clean = pd.DataFrame(
+            {name: self._cleaned(frame[name]) for name in frame}, index=range(len(frame))
+        )
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                built = self._spec.get_model_matrix(clean, context=ELEMENTWISE)
+            matrix = np.array(built, dtype=float, order="C").reshape(len(frame), -1)
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            raise InputError(
+                f"Cannot evaluate the formula: {str(error).splitlines()[0]}"
+            ) from error
+        self._spec = built.model_spec
+        for name, values in zip(self._spec.column_names, matrix.T, strict=True):
+            if (bad := ~np.isfinite(values)).any():
+                raise InputError(
+                    f"{name} is not finite in {name_rows(frame.index[bad])}. Change the "
+                    "transformation (for zeros, log1p or sqrt), or remove those rows."
+                )
+        return matrix
+
+    def _cleaned(self, column: pd.Series) -> Any:
+        if (levels := self._levels.get(str(column.name))) is None:
+            return columns.numbers(column)
+        text = columns.labels(column)
+        if (unseen := ~text.isin(levels)).any():
+            raise InputError(
+                f"Column {column.name!r} has levels that the fit never saw "
+                f"({list_some(text[unseen].unique())}) in {name_rows(column.index[unseen])}. "
+                f"It knows {list_some(levels)}."
+            )
+        return pd.Categorical(text.map(levels), categories=list(levels.values()))
+
+
+def _is_factor(column: pd.Series, uses: set[str]) -> bool:
+    if "number" in uses:
+        return False
+    if "bare" in uses:
+        return not (columns.is_mostly_numbers(column) or pd.api.types.is_bool_dtype(column))
+    return True
+
+
+def _levels(column: pd.Series) -> dict[str, Any]:
+    """Map each label that occurs to its level, in an order that the rows' order cannot change."""
+    columns.labels(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        found = column.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        found = sorted(column.unique().tolist(), key=lambda v: (isinstance(v, str), v))
+    return {columns.label(v): int(v) if columns.label(v) != str(v) else v for v in found}
+
+
+def check_identifiable(matrix: Array, names: list[str]) -> None:
+    """Refuse a design whose coefficients the data cannot tell apart."""
+    rows, count = matrix.shape
+    if count > MAX_COEFFICIENTS:
+        raise InputError(f"{count:,} coefficients is over the limit of {MAX_COEFFICIENTS}.")
+    if count >= rows:
+        raise InputError(f"{rows} rows cannot estimate {count} coefficients. Use fewer terms.")
+    if not count:
+        return
+    norms = np.linalg.norm(matrix, axis=0)
+    _, singular, directions = np.linalg.svd(matrix / np.where(norms, norms, 1), full_matrices=False)
+    null = directions[singular <= 1e-10 * singular[0]]
+    if len(null):
+        involved = np.array(names)[np.abs(null).max(axis=0) > 1e-6]
+        raise InputError(
+            f"The covariates are collinear: {list_some(involved)}. One is constant or a "
+            "combination of the others, so remove it from the formula."
+        )
