@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -47,3 +49,13 @@ def whole_number(value: object, name: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def import_extra(module: str, extra: str, feature: str) -> Any:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{feature} needs the {extra!r} extra. In skewfield's folder: pip install '.[{extra}]'"
+        ) from error

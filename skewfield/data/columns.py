@@ -1,6 +1,7 @@
 """Finding and checking the columns of a user's table."""
 
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,21 +9,64 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skewfield.errors import InputError, list_some, name_rows, suggest
+from skewfield.errors import InputError, SkewfieldWarning, list_some, name_rows, suggest
+
+# Arabic keyboards and code pages spell two Persian letters differently.
+_PERSIAN = str.maketrans("يك", "یک")
+_NUMBER_WITH_TRIMMINGS = (
+    r"[<>≤≥~$€£(]?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*(?:[%)*°€]|[a-zµ/]{2,6})?"
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas DataFrame for any of the kinds of table that we accept."""
+    if getattr(data, "active_geometry_name", None):
+        return _from_points(data)
     if isinstance(data, pd.DataFrame):
         return data
+    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
+        return data.to_pandas()
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
     raise InputError(f"Expected a DataFrame, not {type(data).__name__}. read_table opens files.")
 
 
+def _from_points(layer: Any) -> pd.DataFrame:
+    """Turn a GeoDataFrame's points into columns, and note its CRS and which columns that is for."""
+    points = layer.geometry
+    if (bad := (points.geom_type != "Point") | points.is_empty).any():
+        raise InputError(
+            f"The geometry is not a point in {name_rows(layer.index[bad])}. Use centroids."
+        )
+    frame, names = pd.DataFrame(layer.drop(columns=points.name)), []
+    for axis in "xyz" if points.has_z.all() else "xy":
+        values, name = getattr(points, axis), axis
+        if axis in frame and not np.allclose(
+            pd.to_numeric(frame[axis], errors="coerce"), values, rtol=1e-9
+        ):
+            name = f"geometry_{axis}"
+            message = f"Column {axis!r} is not the geometry's {axis}, which is in {name!r} instead."
+            warnings.warn(message, SkewfieldWarning, stacklevel=4)
+        frame[name] = values
+        names.append(name)
+    frame.attrs = {"crs": layer.crs and layer.crs.to_string(), "crs_columns": names[:2]}
+    return frame
+
+
+def crs_of(frame: pd.DataFrame, coordinates: NDArray[np.float64]) -> str | None:
+    """Return the table's CRS, if these are the coordinates that it describes."""
+    names = frame.attrs.get("crs_columns", ())
+    if all(name in frame for name in names) and all(
+        k < coordinates.shape[1] and np.allclose(frame[name], coordinates[:, k], rtol=1e-7)
+        for k, name in enumerate(names)
+    ):
+        return frame.attrs.get("crs")
+    return None
+
+
 def folded(name: object) -> str:
     """Reduce a column name to what matters in matching it: not its case, spacing or code points."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().translate(_PERSIAN).split())
 
 
 def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -52,7 +96,7 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.flo
         raise InputError(
             f"Column {column.name!r} is not a number in {name_rows(column.index[text])}: "
             f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a detection "
-            "limit, one that you can defend), or remove the row."
+            "limit, one that you can defend), or remove the row. For a category, write C(...) around it."
         )
     if (bad := np.isinf(values) | (missing & (not allow_missing))).any():
         raise InputError(
@@ -63,13 +107,17 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.flo
 
 
 def is_mostly_numbers(column: pd.Series) -> bool:
-    """Say whether a column is numeric, or is text of which half the cells are numbers."""
+    """Say whether a column is numeric, or is text of which half the cells or values nearly are."""
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_bool_dtype(column):
         return False
     if not (pd.api.types.is_string_dtype(column.dtype) or column.dtype == object):
         return True
-    present = column.dropna().astype(str).str.lstrip("<>≤≥ ")
-    return bool(2 * pd.to_numeric(present, errors="coerce").notna().sum() >= len(present))
+    present = column.dropna().astype(str).str.strip()
+    looks_numeric = present.str.fullmatch(_NUMBER_WITH_TRIMMINGS).astype(bool)
+    return (
+        2 * looks_numeric.sum() >= len(present)
+        or 2 * present[looks_numeric].nunique() >= present.nunique()
+    )
 
 
 def labels(column: pd.Series) -> pd.Series:

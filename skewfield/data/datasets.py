@@ -30,5 +30,5 @@ def load(name: str) -> pd.DataFrame:
     crs = choose(_CRS, name, "data set")
     with (files("skewfield.data") / "bundled" / f"{name}.csv").open(encoding="utf-8") as file:
         frame = pd.read_csv(file)
-    frame.attrs["crs"] = crs
+    frame.attrs = {"crs": crs, "crs_columns": ["x", "y"]} if crs else {}
     return frame

@@ -49,7 +49,7 @@ class Coordinates:
             )
         return on_sphere(raw)
 
-    def hint_at_degrees(self, points: Array) -> None:
+    def hint_at_degrees(self, points: Array, crs: str | None) -> None:
         """Warn if the coordinates look like degrees but are being treated as a plane."""
         if self.lonlat or len(self.names) != 2 or (np.abs(points) > [360, 90]).any():
             return
@@ -57,8 +57,10 @@ class Coordinates:
             columns.folded(name).startswith(("lon", "lat", "lng")) for name in self.names
         )
         # A local grid starts near the origin; a survey in degrees is a small patch far from it.
-        is_far_patch = (np.abs(points).min(axis=0) > np.ptp(points, axis=0)).any()
-        if is_named or (is_far_patch and np.any(points % 1)):
+        is_far_patch = (
+            np.abs(points).min(axis=0) > np.maximum(1.5 * np.ptp(points, axis=0), 10)
+        ).any()
+        if is_named or crs in ("EPSG:4326", "OGC:CRS84") or (is_far_patch and np.any(points % 1)):
             warnings.warn(
                 f"{self.names[0]!r} and {self.names[1]!r} look like degrees, but distances are "
                 "being measured on a plane. If they are, pass lonlat=True (--lonlat).",

@@ -1,5 +1,6 @@
 """A table's rows as the arrays that the mathematics works on."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +82,18 @@ class Observations:
     def scales(self) -> Scales:
         """The sizes that default priors and starting values follow."""
         return self._reader.family.scales(self.y, self.sizes, self.design)
+
+    def with_response(self, y: Array) -> "Observations":
+        """Return the same rows with another response."""
+        other = copy(self)
+        other.y = np.asarray(y, dtype=float)
+        return other
+
+    @cached_property
+    def rows_by_site(self) -> tuple[Array, Array]:
+        """The rows in order of site, and where each site's rows start in that order."""
+        order = np.argsort(self.site_of, kind="stable")
+        return order, np.searchsorted(self.site_of[order], np.arange(len(self.sites) + 1))
 
     def by_site(self, values: Array) -> Array:
         """Sum a vector over the rows at each site."""

@@ -35,6 +35,7 @@ class Parameters:
     """
 
     def __init__(self, terms: list[str], field: Field, priors: Mapping[str, Prior | float]) -> None:
+        self._field = field
         self.terms, self.priors = terms, dict(priors)
         labels = [*beta_labels(terms), "sigma", "phi", "nugget", field.skew_name, "alpha"]
         self.position = {label: labels.index(label) for label in priors}
@@ -56,6 +57,11 @@ class Parameters:
     def label(self, position: int) -> str:
         """Return the label of the parameter at a position."""
         return next(k for k, at in self.position.items() if at == position % len(self.fixed))
+
+    def fixing(self, values: Mapping[int, float]) -> "Parameters":
+        """Return the same parameters with those at some positions fixed."""
+        fixed = {self.label(position): value for position, value in values.items()}
+        return Parameters(self.terms, self._field, self.priors | fixed)
 
     def vector(self, values: Mapping[str, Any]) -> Array:
         """Return the vector with these values, which must cover every free parameter."""

@@ -17,6 +17,7 @@ from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.observations import Observations, RowReader
 from skewfield.models.parameters import NUGGET, PHI, Parameters, by_label
 from skewfield.models.priors import Prior
+from skewfield.models.separation import find_separation
 from skewfield.numerics.fields import FIELDS
 from skewfield.numerics.jit import Array
 from skewfield.numerics.kernels import Matern, as_kernel
@@ -34,6 +35,7 @@ class SpatialModel:
     formula : str
         Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``.
     data : DataFrame
+        From pandas, Polars or GeoPandas, whose points become the columns x and y.
         Rows whose response is missing are left out of the fit, with a warning.
     coords : sequence of str
         One to three coordinate columns.
@@ -50,6 +52,9 @@ class SpatialModel:
         The column that holds each row's exposure, or its number of trials. Both default to 1.
     lonlat : bool
         Whether `coords` are longitude and latitude. Distances are then chords, in kilometres.
+    crs : str, optional
+        The coordinates' reference system, such as "EPSG:28992", to be written with rasters. By
+        default a GeoDataFrame's own.
     priors : dict, optional
         A `Prior`, or a number to fix it at, for any of "beta", "beta[term]", "sigma", "phi",
         "nugget", "lam", "gamma" and "alpha". The rest get defaults that scale with the data.
@@ -87,6 +92,7 @@ class SpatialModel:
         exposure: str | None = None,
         trials: str | None = None,
         lonlat: bool = False,
+        crs: str | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula, self.family, self.field = formula, family, field
@@ -102,7 +108,6 @@ class SpatialModel:
         self.coords, self.lonlat = places.names, places.lonlat
 
         frame, size = columns.as_frame(data), self._size_column()
-        self.crs: str | None = frame.attrs.get("crs")
         used = [*parsed.response.uses, *parsed.trend.uses, *self.coords, *([size] if size else [])]
         self._table = frame.copy()
         self.data = columns.select(frame, dict.fromkeys(used))
@@ -115,10 +120,16 @@ class SpatialModel:
         self._reader = RowReader(parsed, places, self._family, size, observed)
         self._observed = Observations(self._reader, observed)
         self._observed.check_informative()
+        self.crs = str(crs) if crs else columns.crs_of(frame, places.raw(frame))
+        self.crs = self.crs or ("EPSG:4326" if lonlat else None)
         self.terms = self._reader.trend.names
         self._parameters = Parameters(self.terms, self._field, self._resolve_priors())
         self._check_repeats()
-        places.hint_at_degrees(self._observed.sites.points)
+        self._separation = find_separation(self._observed, self._family, self._parameters)
+        if self._separation:
+            message = f"{self._separation} Only the prior bounds its coefficient."
+            warnings.warn(message, SkewfieldWarning, stacklevel=2)
+        places.hint_at_degrees(self._observed.sites.points, self.crs)
         if len(self.missing_rows):
             warnings.warn(
                 f"The response is missing in {name_rows(self.missing_rows)}, which the fit leaves "
@@ -163,8 +174,14 @@ class SpatialModel:
 
     def _settings(self) -> dict[str, Any]:
         """Return the arguments, other than data and priors, that would rebuild this model."""
-        names = "formula coords family field kernel nugget exposure trials lonlat"
+        names = "formula coords family field kernel nugget exposure trials lonlat crs"
         return {name: getattr(self, name) for name in names.split()}
+
+    def _on(self, data: pd.DataFrame) -> "SpatialModel":
+        """Return the same model on other rows, without repeating its warnings."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SkewfieldWarning)
+            return type(self)(data=data, priors=self._given_priors, **self._settings())
 
     def _correlation(self, theta: Array, distances: Array | None = None) -> Array:
         """Return C at a parameter vector, for the fitted sites unless given others' distances."""

@@ -42,3 +42,101 @@ def fcsn_regression(
     )
     defining = {"family": "gaussian", "field": "fcsn"}
     return _build(citation, defining, {"nugget": False}, formula, data, coords, **options)
+
+
+def _sglmm(
+    citation: str, field: str, usual: dict[str, Any], *args: Any, **options: Any
+) -> SpatialModel:
+    if options.get("family") == "gaussian":
+        raise InputError("This model is for counts. For a continuous response, use SpatialModel.")
+    return _build(citation, {"field": field}, usual, *args, **options)
+
+
+def csn_sglmm(
+    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), **options: Any
+) -> SpatialModel:
+    """Return the closed skew-normal GLMM of Hosseini and Karimi (2021b).
+
+    A `csn` field with the exponential kernel, and Poisson counts unless `family` says otherwise.
+    The paper fits it by `mcemg` and `hmcemg`.
+
+    Parameters
+    ----------
+    formula, data, coords, **options
+        As for `SpatialModel`.
+    """
+    citation = (
+        "Hosseini and Karimi (2021b), Hamiltonian Monte Carlo methods for the skew spatial "
+        "GLMM (in Persian)."
+    )
+    return _sglmm(citation, "csn", {"family": "poisson"}, formula, data, coords, **options)
+
+
+def stationary_csn_sglmm(
+    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), **options: Any
+) -> SpatialModel:
+    """Return the stationary skew GLMM of Hosseini and Karimi (2023).
+
+    A `stationary_csn` field with the exponential kernel, and Poisson counts unless `family` says
+    otherwise. The paper fits it by `apem`.
+
+    Parameters
+    ----------
+    formula, data, coords, **options
+        As for `SpatialModel`.
+    """
+    citation = (
+        "Hosseini and Karimi (2023), On estimation for spatial GLMMs using a stationary skew "
+        "Gaussian random field (in Persian)."
+    )
+    return _sglmm(
+        citation, "stationary_csn", {"family": "poisson"}, formula, data, coords, **options
+    )
+
+
+def matern_sglmm(
+    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), **options: Any
+) -> SpatialModel:
+    """Return the Matérn GLMM of Hosseini and Karimi (2021a).
+
+    A Gaussian field, by default with ν = 1.5 and binomial counts. The paper fits it by `mcemg`,
+    `aemg`, `qpem` and `apem`.
+
+    Parameters
+    ----------
+    formula, data, coords, **options
+        As for `SpatialModel`.
+    """
+    citation = (
+        "Hosseini and Karimi (2021a), A comparison of maximum likelihood algorithms for the "
+        "spatial GLMM (in Persian)."
+    )
+    return _sglmm(
+        citation,
+        "gaussian",
+        {"family": "binomial", "kernel": "matern32"},
+        formula,
+        data,
+        coords,
+        **options,
+    )
+
+
+def bayesian_sglmm(
+    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), **options: Any
+) -> SpatialModel:
+    """Return the Bayesian GLMM of Hosseini, Karimi and Mohammadkarimi (2014).
+
+    A Gaussian field with the exponential kernel, and binomial counts by default; a normal prior
+    for β, inverse gamma for σ and gamma for φ. The paper fits it by `inla` and `gibbs`.
+
+    Parameters
+    ----------
+    formula, data, coords, **options
+        As for `SpatialModel`.
+    """
+    citation = (
+        "Hosseini, Karimi and Mohammadkarimi (2014), Inference of spatial GLMMs using "
+        "integrated nested Laplace approximation (in Persian)."
+    )
+    return _sglmm(citation, "gaussian", {"family": "binomial"}, formula, data, coords, **options)

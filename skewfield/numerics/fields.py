@@ -56,6 +56,12 @@ class Field:
         """Return the skewness parameter that gives this skew-normal shape."""
         return shape if math.isinf(self.skew_bound) else shape / math.hypot(1, shape)
 
+    def whitened_moments(self, skew: float) -> tuple[float, float]:
+        """Return the mean and sd of each z, for a field that has no normaliser."""
+        shape, gain, shift = self.form(skew)
+        mean = HALF_NORMAL_MEAN * shape / math.hypot(1, shape)
+        return (mean - shift) / gain, math.sqrt(1 - mean**2) / gain
+
     def draw(self, correlation: Array, skew: float, size: int, rng: np.random.Generator) -> Array:
         """Draw `size` rows of w."""
         n = len(correlation)

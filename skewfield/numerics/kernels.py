@@ -45,6 +45,19 @@ def matern(distance: Array, phi: float, nu: float) -> tuple[Array, Array]:
     return value.reshape(distance.shape), slope.reshape(distance.shape)
 
 
+@compiled
+def scaled_matern(distances: Array, phi: float, nu: float, scale: float) -> tuple[Array, Array]:
+    """Return `scale` times `matern`, for a symmetric matrix, working out each pair once."""
+    n = len(distances)
+    value, slope = np.empty((n, n)), np.empty((n, n))
+    for i in range(n):
+        row, row_slope = matern(distances[i, : i + 1], phi, nu)
+        for j in range(i + 1):
+            value[i, j] = value[j, i] = scale * row[j]
+            slope[i, j] = slope[j, i] = scale * row_slope[j]
+    return value, slope
+
+
 @dataclass(frozen=True)
 class Matern:
     """The Matérn correlation 2^(1-ν)/Γ(ν) (κh)^ν K_ν(κh) at distance h, with κ = √(2ν)/φ.

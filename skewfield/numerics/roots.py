@@ -1,6 +1,7 @@
 """Symmetric roots of correlation matrices, and their derivatives, computed directly."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skewfield.numerics.jit import EPS, Array, compiled, jitable
 from skewfield.numerics.kernels import matern
@@ -44,6 +45,15 @@ def unpack(packed: Array, n: int) -> Array:
     for i in range(n):
         for j in range(i + 1):
             matrix[i, j] = matrix[j, i] = packed[i * (i + 1) // 2 + j]
+    return matrix
+
+
+@compiled
+def mirror(matrix: Array) -> Array:
+    """Copy the upper triangle onto the lower, in place."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i]
     return matrix
 
 
@@ -117,3 +127,9 @@ def direct_root(
     rows[1, -1] = (np.diag(change) / values).mean()
     rows[2, -1] = by_nugget.mean()
     return rows
+
+
+def semidefinite_factor(cov: Array, tolerance: float = -1.0) -> Array:
+    """Return F with FF' = cov, by a pivoted Cholesky that stops at rounding error or `tolerance`."""
+    lower, pivots, rank, _ = lapack.dpstrf(cov, lower=1, tol=tolerance)
+    return np.tril(lower[:, :rank])[np.argsort(pivots)]

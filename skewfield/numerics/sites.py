@@ -29,6 +29,11 @@ def repeated_rows(points: Array) -> Array:
     return np.flatnonzero(counts[inverse] > 1)
 
 
+def distances_within(groups: Array) -> Array:
+    """Return the distances within each group of a (group, point, axis) array."""
+    return np.sqrt(sum((x[:, :, None] - x[:, None]) ** 2 for x in np.moveaxis(groups, 2, 0)))
+
+
 class Sites:
     """Points in Euclidean space. Only `distances` costs more than O(n log n)."""
 

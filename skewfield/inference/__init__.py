@@ -1,0 +1,1 @@
+"""Fitting methods: each takes a model and returns a `Fit`."""

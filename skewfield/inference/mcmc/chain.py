@@ -1,0 +1,91 @@
+"""What the samplers share: their settings, and how warm-up learns a step size and a shape."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skewfield.numerics.jit import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The length and tuning of a run."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    threads: int
+
+
+@dataclass
+class Chains:
+    """Positions (chain, draw, coordinate), and statistics (chain, draw) under ArviZ's names."""
+
+    positions: Array
+    stats: dict[str, Array]
+
+
+class StepSize:
+    """Dual averaging of a step size towards a target acceptance rate (Hoffman and Gelman, 2014)."""
+
+    def __init__(self, start: float, target: float, largest: float = math.inf) -> None:
+        self.value, self._target, self._largest = start, target, math.log(largest)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the history, after the geometry has changed."""
+        self._anchor = self._average = math.log(self.value)
+        self._count, self._shortfall = 0, 0.0
+
+    def update(self, acceptance: float) -> None:
+        """Learn from one acceptance probability."""
+        self._count += 1
+        self._shortfall += (self._target - acceptance - self._shortfall) / (self._count + 10)
+        log_step = min(self._anchor - math.sqrt(self._count) * self._shortfall / 0.2, self._largest)
+        self._average += (log_step - self._average) * self._count**-0.75
+        self.value = math.exp(log_step)
+
+    def settle(self) -> None:
+        """Fix the step size at its average."""
+        self.value = math.exp(self._average)
+
+
+class Warmup:
+    """Collects positions in doubling windows, and re-estimates their spread as each one closes.
+
+    Attributes
+    ----------
+    factor : ndarray
+        The Cholesky factor of the parameters' covariance.
+    latent_sd : ndarray
+        The latent coordinates' standard deviations.
+    """
+
+    def __init__(self, tune: int, parameters: int, latent: int) -> None:
+        self.factor, self.latent_sd = np.eye(parameters), np.ones(latent)
+        self._ends = [round(tune * share) for share in (0.1, 0.2, 0.4, 0.85)]
+        self._window: list[Array] = []
+
+    def observe(self, iteration: int, position: Array) -> bool:
+        """Record a position, and return whether the spread has just changed."""
+        self._window.append(position)
+        if iteration + 1 not in self._ends:
+            return False
+        window, self._window = np.array(self._window), []
+        if iteration + 1 == self._ends[0] or len(window) < 10:
+            return False
+        size, centred = len(self.factor), window - window.mean(axis=0)
+        trust = len(window) / (len(window) + 5 * size + 10)
+        observed = centred[:, :size].T @ centred[:, :size] / len(window)
+        self.factor = np.linalg.cholesky(
+            trust * observed + (1 - trust) * self.factor @ self.factor.T
+        )
+        self.latent_sd = np.sqrt(trust * centred[:, size:].var(0) + (1 - trust) * self.latent_sd**2)
+        return True
+
+
+def acceptance(log_ratio: float) -> float:
+    """Return the Metropolis probability; 0 for a ratio that is not a number."""
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))

@@ -1,0 +1,113 @@
+"""Climbing a smooth function of a few parameters, and measuring its curvature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skewfield.inference.space import Space
+from skewfield.numerics.jit import Array
+
+type Objective = Callable[[Array], tuple[float, Array]]
+"""A function that returns its value and gradient."""
+
+
+@dataclass
+class Climb:
+    """Where an ascent ended, and the positions and values that it passed through."""
+
+    position: Array
+    value: float
+    gradient: Array
+    converged: bool = False
+    path: list[tuple[Array, float]] = field(default_factory=list)
+
+
+def on_space(space: Space, function: Objective) -> Objective:
+    """Turn a function of θ into one of the position, with the space's prior if it has one."""
+
+    def objective(position: Array) -> tuple[float, Array]:
+        theta, slopes, log_jacobian = space.constrain(position)
+        if log_jacobian > -np.inf:
+            value, theta_bar = function(theta)
+            if np.isfinite(value):
+                value += log_jacobian + space.add_prior(theta, theta_bar)
+                return value, space.pull_back(theta_bar, slopes)
+        return -np.inf, np.zeros(space.size)
+
+    return objective
+
+
+def secant_update(inverse: Array, step: Array, change: Array) -> Array:
+    """Return the BFGS update of an inverse curvature, after a step lowered the gradient by `change`."""
+    bend = change @ step
+    if not bend > 1e-12 * np.linalg.norm(change) * np.linalg.norm(step):
+        return 2 * inverse  # The function is not concave here, so be bolder.
+    reflect = np.eye(len(step)) - np.outer(step, change) / bend
+    return reflect @ inverse @ reflect.T + np.outer(step, step) / bend
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    *,
+    tolerance: float = 1e-7,
+    max_iterations: int = 300,
+    information: Callable[[Array], Array] | None = None,
+    step_size: Callable[[Array], float] = lambda step: float(np.abs(step).max()),
+) -> Climb:
+    """Ascend by BFGS, until less than `tolerance` is left to gain.
+
+    SciPy's line searches do not cap a step or back off from -inf. Here a wild step would build
+    table cells that nothing else needs, or land on a singular matrix, so no step has a
+    `step_size` above 1. `information`, a rough curvature at the position just evaluated, guides
+    the steps until they are small enough for the secants to be better.
+    """
+    position = np.array(start, dtype=float)
+    value, gradient = objective(position)
+    climb = Climb(position, value, gradient, not position.size, [(position, value)])
+    inverse, is_fresh = np.eye(position.size), True
+    for _ in range(max_iterations if np.isfinite(value) and position.size else 0):
+        if information:
+            root = whitening(information(position), widest=8.0)
+            inverse = root @ root
+            information = information if gradient @ inverse @ gradient > 1 else None
+        step = inverse @ gradient
+        if gradient @ step < tolerance and gradient @ gradient < 1000 * tolerance:
+            climb.converged = True
+            break
+        step /= max(1.0, step_size(step))
+        for _ in range(25):
+            new_value, new_gradient = objective(position + step)
+            if new_value >= value + 1e-4 * gradient @ step:
+                break
+            # The top of the parabola through what is known, kept from shrinking too far.
+            promised = gradient @ step
+            step *= max(0.1, promised / (2 * (promised + value - new_value)))
+        else:
+            climb.converged = bool(gradient @ inverse @ gradient < 1e3 * tolerance)
+            if is_fresh or climb.converged:
+                break
+            inverse, is_fresh = np.eye(position.size), True
+            continue
+        inverse, is_fresh = secant_update(inverse, step, gradient - new_gradient), False
+        position, value, gradient = position + step, new_value, new_gradient
+        climb.position, climb.value, climb.gradient = position, value, gradient
+        climb.path.append((position, value))
+    return climb
+
+
+def curvature(objective: Objective, top: Climb, step: float = 1e-3) -> Array:
+    """Return minus the Hessian at the end of a climb, from differences of the gradient."""
+    position = top.position
+    columns = [
+        (top.gradient - objective(position + h)[1]) / step for h in step * np.eye(position.size)
+    ]
+    matrix = np.array(columns).reshape(position.size, position.size)
+    return (matrix + matrix.T) / 2
+
+
+def whitening(precision: Array, widest: float) -> Array:
+    """Return the symmetric matrix that whitens a precision, with no axis over `widest` long."""
+    values, vectors = np.linalg.eigh(precision)
+    return (vectors / np.sqrt(np.maximum(np.abs(values), widest**-2))) @ vectors.T

@@ -1,0 +1,59 @@
+"""A regular grid over the sampled area."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import ConvexHull, QhullError
+
+from skewfield.errors import InputError, whole_number
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+
+MAX_CELLS = 10_000_000
+
+
+def make_grid(
+    model: SpatialModel, cells: int = 2500, *, spacing: float | None = None, clip: bool = True
+) -> pd.DataFrame:
+    """Return the centres of square cells that cover a model's sites.
+
+    The grid has coordinates only. Add any covariates to it, or predict ``target="field"``.
+
+    Parameters
+    ----------
+    model : SpatialModel
+        Whose sites to cover.
+    cells : int
+        Roughly how many cells.
+    spacing : float, optional
+        The cells' side in the coordinates' units, in place of `cells`.
+    clip : bool
+        Whether to keep only the cells within half a cell of the sites' convex hull.
+    """
+    raw = model._reader.places.raw(model.data)
+    if model.lonlat:
+        raw[:, 0] = unwrapped(raw[:, 0])
+    low, sides = raw.min(axis=0), np.ptp(raw, axis=0)
+    try:
+        hull = ConvexHull(raw - low) if clip and len(low) > 1 else None
+    except QhullError:  # The sites lie on a line, which has no inside.
+        hull = None
+    if spacing is None:
+        volume = hull.volume if hull else np.prod(sides[sides > 0])
+        spacing = (volume / whole_number(cells, "cells")) ** (1 / np.count_nonzero(sides))
+    if not spacing > 0 or np.prod(sides / spacing + 1) > MAX_CELLS:
+        raise InputError(f"spacing must be positive, and give at most {MAX_CELLS:,} cells.")
+    axes = [spacing * np.arange(math.ceil(side / spacing - 0.5) + 1) for side in sides]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(low))
+    for *normal, offset in hull.equations if hull else ():
+        points = points[points @ normal + offset <= spacing / 2]
+    grid = pd.DataFrame(points + low, columns=list(model.coords))
+    grid.attrs["crs"] = model.crs
+    return grid
+
+
+def unwrapped(longitude: Array) -> Array:
+    """Shift longitudes by whole turns, so that a survey across the date line is in one piece."""
+    turned = longitude % 360
+    return turned if np.ptp(turned) < np.ptp(longitude) - 1e-6 else longitude
