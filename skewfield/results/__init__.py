@@ -1,0 +1,1 @@
+"""`Fit`, and everything computed from one: summaries, checks, predictions and scores."""

@@ -1,0 +1,109 @@
+"""What is wrong with a fit, in plain words, and what to try."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from skewfield.errors import list_some
+from skewfield.models.parameters import PHI, SKEW
+from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS
+
+if TYPE_CHECKING:
+    from skewfield.results.fit import Fit
+
+TOLERATED_DIVERGENCES = 0.005
+"""The share of divergent draws that a latent field may have; a continuous response may have none."""
+
+
+@dataclass(frozen=True, repr=False)
+class Checks:
+    """The findings of `Fit.check`. Iterating gives them all.
+
+    Attributes
+    ----------
+    failures : tuple of str
+        Reasons to doubt the computation.
+    cautions : tuple of str
+        Things that the data cannot tell, though the computation is sound.
+    """
+
+    failures: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing at all was found."""
+        return not (self.failures or self.cautions)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.failures + self.cautions)
+
+    def __repr__(self) -> str:
+        return "No problems found." if self.ok else "\n".join(f"- {finding}" for finding in self)
+
+
+def check(fit: "Fit") -> Checks:
+    """Run every check that applies to a fit's kind."""
+    failures, cautions = list(fit.info.get("failures", ())), list(fit.info.get("cautions", ()))
+    if fit.model._separation:
+        cautions.append(f"{fit.model._separation} Only the prior bounds its coefficient.")
+    if fit._kind == "mcmc":
+        failures += _chains(fit)
+    if fit._kind != "fixed":
+        cautions += _long_range(fit)
+    if fit._kind in ("mcmc", "approximate"):
+        cautions += _repeated_priors(fit)
+    return Checks(tuple(failures), tuple(cautions))
+
+
+def _chains(fit: "Fit") -> Iterator[str]:
+    table, draws = fit.summary(), fit._theta.shape[1]
+    cure = f"Try draws={4 * draws}" + ("." if fit.method == "nuts" else ", or the nuts method.")
+    if (unmixed := table["r_hat"][~(table["r_hat"] <= MAX_RHAT)]).size:
+        found = list_some(f"{name} ({value:.3f})" for name, value in unmixed.items())
+        yield f"The chains disagree: R-hat is above {MAX_RHAT} for {found}. {cure}"
+    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if (scarce := least[least < MIN_ESS]).size:
+        found = list_some(f"{name} ({value:.0f})" for name, value in scarce.items())
+        yield f"There are too few effective draws: ESS is under {MIN_ESS} for {found}. {cure}"
+    total = fit._theta[..., 0].size
+    if fit.divergences > total * TOLERATED_DIVERGENCES * fit.model._family.is_count:
+        higher = 1 - (1 - fit.info["target_accept"]) / 4
+        yield (
+            f"There were divergences in {fit.divergences} of {total} draws, so part of the posterior "
+            f"may have been missed. Try target_accept={higher:.4g}, or a tighter prior on phi."
+        )
+
+
+def _long_range(fit: "Fit") -> Iterator[str]:
+    model = fit.model
+    phi, extent = float(np.median(fit._theta[..., PHI])), model._observed.sites.extent
+    correlation = model.kernel(np.array([extent]), phi)[0]
+    if model._parameters.is_free(PHI) and correlation > 0.2:
+        yield (
+            f"The range reaches beyond the study area: with phi near {phi:.3g}, sites {extent:.3g} "
+            f"apart still have correlation {correlation:.2f}. The data cannot separate sigma, phi "
+            "and the intercept. Try a trend in the coordinates; maps within the area are still sound."
+        )
+
+
+def _repeated_priors(fit: "Fit") -> Iterator[str]:
+    parameters = fit.model._parameters
+    for label, prior in parameters.free_priors.items():
+        # Under the prior these levels are uniform, so their spread measures what was learnt.
+        levels = prior._scipy.cdf(fit._theta[..., parameters.position[label]])
+        spread, shift = levels.std() * 12**0.5, abs(levels.mean() - 0.5)
+        if parameters.position[label] == SKEW % len(parameters.fixed):
+            if spread > 0.7 and 0.05 < np.mean(fit._theta[..., SKEW] > 0) < 0.95:
+                yield (
+                    f"The data cannot identify the skewness: the posterior of {label} mostly repeats "
+                    "its prior, and allows either sign. Do not interpret it; field='gaussian' should "
+                    "predict about as well."
+                )
+        elif spread > 0.85 and shift < 0.1:
+            yield (
+                f"The posterior of {label} only repeats its prior, {prior}. Fix it, or choose that "
+                "prior with care, since the data say little about it."
+            )

@@ -1,0 +1,131 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling (PSIS)."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from skewfield.errors import InputError
+from skewfield.results.draws import evenly
+from skewfield.results.neighbours import NeighbourPredictor
+from skewfield.results.pointwise import left_out, left_out_locally
+from skewfield.results.scores import Scores, score_table
+
+if TYPE_CHECKING:
+    from skewfield.results.fit import Fit
+
+
+class LeaveOneOut:
+    """Each row's conditional law under a fit's draws: up to 4,000, and fewer for many sites."""
+
+    def __init__(self, fit: "Fit", progress: bool) -> None:
+        self.fit, model = fit, fit.model
+        chains, draws, size = fit._theta.shape
+        sites, rows = len(model._observed.sites), len(model._observed.y)
+        budget = np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000)
+        self.draws = evenly(draws, max(1, int(budget) // chains))
+        theta = fit._theta[:, self.draws].reshape(-1, size)
+        latent = None if fit._latent is None else fit._latent[:, self.draws].reshape(len(theta), -1)
+        if "neighbours" in fit.info:
+            self.results = left_out_locally(NeighbourPredictor(fit))
+        else:
+            self.results = left_out(model, theta, latent, progress)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups."""
+        replicates, chains = self.results.replicates, len(self.fit._theta)
+        pick = np.random.default_rng(0).integers(
+            replicates.shape[2], size=(*replicates.shape[:2], 1)
+        )
+        values = {
+            "log_likelihood": self.results.log_density,
+            "posterior_predictive": np.take_along_axis(replicates, pick, axis=2),
+        }
+        rows = self.fit._tree["observed_data"]["row"].to_numpy()
+        coords = {"chain": np.arange(chains), "draw": self.draws, "row": rows}
+        return {
+            name: xr.Dataset({"y": (tuple(coords), v.reshape(chains, -1, len(rows)))}, coords)
+            for name, v in values.items()
+        }
+
+    @cached_property
+    def psis(self) -> Any:
+        """ArviZ's result; None if there is only one draw, and so nothing to reweight."""
+        import arviz as az
+
+        if len(self.results.mean) == 1:
+            return None
+        posterior = self.fit._tree["posterior"].to_dataset()
+        tree = xr.DataTree.from_dict(self.groups() | {"posterior": posterior})
+        all_vary = np.ptp(self.fit._theta[..., : len(self.fit.model.terms)], axis=(0, 1)).all()
+        efficiency = None if self.fit._kind == "mcmc" and all_vary else 1.0
+        with warnings.catch_warnings():  # `Fit.loo` gives this warning, with the rows' names.
+            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+            return az.loo(tree, pointwise=True, reff=efficiency)
+
+    def scores(self, scale: str) -> Scores:
+        """Reweight the draws for each row, and score."""
+        data, psis, log_weights = self.fit.model._observed, self.psis, None
+        if psis is not None:
+            log_weights = psis.log_weights.transpose("chain", "draw", "row").to_numpy()
+            log_weights = log_weights.reshape(-1, len(data.y))
+            log_weights = log_weights - logsumexp(log_weights, axis=0)
+        table = score_table(self.fit.model, self.results, data.y, log_weights, scale)
+        table.index = data.index
+        if psis is not None:
+            table["pareto_k"] = psis.pareto_k.to_numpy()
+        return Scores(table, psis)
+
+
+def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
+    """Rank fits of the same rows by leave-one-out log predictive density.
+
+    Every score is on the response's own scale, so ``zinc ~ ...`` and ``log(zinc) ~ ...`` compare
+    fairly.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        The fits, by the names to show.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
+        `Scores`; and ``unreliable``, the number of rows with a high Pareto k.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
+    scores = {name: fit._left_out(True).scores("original") for name, fit in fits.items()}
+    densities, observed = {}, []
+    for name, score in scores.items():
+        data, y = fits[name].model._observed, score.pointwise["observed"].to_numpy()
+        raw = fits[name].model._reader.places.raw(
+            fits[name].model.data[fits[name].model._is_observed]
+        )
+        order = np.lexsort([y, *raw.T])
+        densities[name] = score.pointwise["log_density"].to_numpy()[order]
+        observed.append((fits[name].model._family.is_count, y[order]))
+        is_count, first = observed[0]
+        if (
+            is_count != observed[-1][0]
+            or len(data.y) != len(first)
+            or not np.allclose(y[order], first, rtol=1e-9, atol=1e-12 * np.abs(first).max())
+        ):
+            raise InputError(
+                f"{name!r} and {next(iter(fits))!r} do not model the same responses. Fits must share "
+                "their rows, be all counts or all continuous, and transform y by a logarithm at most."
+            )
+    table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
+    table = table.sort_values("elpd", ascending=False)
+    gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
+    table.insert(0, "rank", range(len(table)))
+    table.insert(3, "elpd_diff", gaps.sum())
+    table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
+    table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
+    return table

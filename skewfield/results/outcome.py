@@ -1,0 +1,82 @@
+"""What a fitting method hands over, and how that is laid out for ArviZ."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from skewfield.models.parameters import BETA
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+
+type Kind = Literal["mcmc", "approximate", "likelihood", "fixed"]
+
+
+@dataclass
+class Outcome:
+    """A method's raw result.
+
+    Attributes
+    ----------
+    kind : str
+        "mcmc" draws form chains. "approximate" draws are independent, from an approximation to
+        the posterior. The draws of a "likelihood" or "fixed" fit all hold one parameter vector.
+    theta : ndarray, (chain, draw, parameter)
+        Parameter vectors.
+    latent : ndarray, (chain, draw, site), or None
+        The latent field σw that goes with each.
+    info : dict
+        Settings and scalar results, as plain data.
+    stats : dict of ndarray
+        The sampler's statistics.
+    groups : dict of Dataset
+        Any further groups for the ArviZ tree.
+    """
+
+    kind: Kind
+    theta: Array
+    latent: Array | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+    stats: dict[str, Array] = field(default_factory=dict)
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+
+    def to_groups(self, model: SpatialModel) -> dict[str, xr.Dataset]:
+        """Return the groups of the ArviZ tree."""
+        parameters, data = model._parameters, model._observed
+        sample = ("chain", "draw")
+        coords = dict(zip(sample, map(np.arange, self.theta.shape[:2]), strict=True))
+        # A constant has no R-hat, so fixed parameters appear only when nothing else would.
+        shown = parameters.free_priors or parameters.priors
+        posterior = xr.Dataset(coords=coords)
+        if any(label.startswith("beta[") for label in shown):
+            posterior = posterior.assign_coords(term=model.terms)
+            posterior["beta"] = (*sample, "term"), self.theta[..., BETA]
+        for label in (label for label in shown if not label.startswith("beta[")):
+            posterior[label] = sample, self.theta[..., parameters.position[label]]
+        y = data.y.astype(np.int64) if model._family.is_count else data.y
+        rows = {"row": np.flatnonzero(model._is_observed)}
+        groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}
+        if self.latent is not None:
+            values = {"field": ((*sample, "site"), self.latent)}
+            groups["latent"] = xr.Dataset(values, coords | {"site": np.arange(len(data.sites))})
+        if self.stats:
+            stats = {name: (sample, values) for name, values in self.stats.items()}
+            groups["sample_stats"] = xr.Dataset(stats, coords)
+        return groups | self.groups
+
+
+def parameter_draws(model: SpatialModel, posterior: xr.Dataset) -> Array:
+    """Return the (chain, draw, parameter) array that a posterior group was made from."""
+    parameters = model._parameters
+    theta = np.tile(parameters.fixed, (posterior.sizes["chain"], posterior.sizes["draw"], 1))
+    for name, values in posterior.data_vars.items():
+        theta[..., BETA if name == "beta" else parameters.position[str(name)]] = values.to_numpy()
+    return theta
+
+
+def estimates_group(table: pd.DataFrame) -> dict[str, xr.Dataset]:
+    """Return the group that holds a summary which does not come from the draws."""
+    columns = {str(name): ("parameter", table[name].to_numpy(dtype=float)) for name in table}
+    return {"estimates": xr.Dataset(columns, {"parameter": np.array(list(table.index), dtype=str)})}

@@ -1,0 +1,121 @@
+"""Scores of predictions for rows that the predictions did not see."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from skewfield.errors import choose
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.results.pointwise import Pointwise
+
+_NAMES = ("elpd", "se", "rmse", "mspe", "rrmspe", "crps", "coverage")
+
+
+@dataclass(frozen=True, repr=False)
+class Scores:
+    """Cross-validation scores.
+
+    Attributes
+    ----------
+    pointwise : DataFrame
+        For each row: ``observed``, the predictive ``mean``, ``log_density``, ``crps``, ``pit``
+        (randomised, for counts), and whether the 95% interval ``covered`` it. Leave-one-out adds
+        ``pareto_k``, and refitting adds ``fold``.
+    psis : arviz.ELPDData or None
+        ArviZ's result, where importance sampling was used.
+    """
+
+    pointwise: pd.DataFrame
+    psis: Any = None
+
+    @property
+    def elpd(self) -> float:
+        """The sum of the log predictive densities."""
+        return float(self.pointwise["log_density"].sum())
+
+    @property
+    def se(self) -> float:
+        """The standard error of `elpd`, treating rows as independent."""
+        return float(math.sqrt(len(self.pointwise)) * self.pointwise["log_density"].std(ddof=0))
+
+    @property
+    def mspe(self) -> float:
+        """CV-MSPE, the mean of (y - ŷ)²."""
+        return float(np.mean((self.pointwise["observed"] - self.pointwise["mean"]) ** 2))
+
+    @property
+    def rmse(self) -> float:
+        """CV-RMSE, the root of `mspe`."""
+        return math.sqrt(self.mspe)
+
+    @property
+    def rrmspe(self) -> float:
+        """CV-RRMSPE, the root of the mean of ((y - ŷ)/ŷ)²."""
+        return math.sqrt(np.mean((self.pointwise["observed"] / self.pointwise["mean"] - 1) ** 2))
+
+    @property
+    def crps(self) -> float:
+        """The mean continuous ranked probability score; lower is better."""
+        return float(self.pointwise["crps"].mean())
+
+    @property
+    def coverage(self) -> float:
+        """The share of rows inside their 95% predictive intervals."""
+        return float(self.pointwise["covered"].mean())
+
+    @property
+    def unreliable(self) -> pd.Index:
+        """The rows whose Pareto k is too high for importance sampling to be trusted."""
+        if self.psis is None:
+            return self.pointwise.index[:0]
+        return self.pointwise.index[self.pointwise["pareto_k"] > self.psis.good_k]
+
+    def summary(self) -> pd.Series:
+        """Return the scores side by side."""
+        return pd.Series({name: getattr(self, name) for name in _NAMES})
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.5g}".format)
+
+
+def is_original(scale: str) -> bool:
+    """Say whether a `scale` argument asks for the response before its logarithm."""
+    return choose({"model": False, "original": True}, scale, "scale")
+
+
+def score_table(
+    model: SpatialModel, results: Pointwise, y: Array, log_weights: Array | None, scale: str
+) -> pd.DataFrame:
+    """Mix results over draws, equally or with (draw, row) weights that sum to one."""
+    if log_weights is None:
+        log_weights = np.full(results.mean.shape, -math.log(len(results.mean)))
+    weights = np.exp(log_weights)
+    log_density = logsumexp(results.log_density + log_weights, axis=0)
+    below, up_to = (weights * results.below).sum(axis=0), (weights * results.up_to).sum(axis=0)
+    mean, replicates = results.mean, results.replicates
+    if is_original(scale) and (log := model._reader.log_response):
+        log_density += log.log_jacobian(y)
+        y, mean, replicates = log.to_original(y), results.original_mean, log.to_original(replicates)
+    columns = {
+        "observed": y,
+        "mean": (weights * mean).sum(axis=0),
+        "log_density": log_density,
+        "crps": [_crps(replicates[:, i], weights[:, i], y[i]) for i in range(len(y))],
+        "pit": below + np.random.default_rng(0).random(len(y)) * (up_to - below),
+        "covered": (up_to >= 0.025) & (below < 0.975),
+    }
+    return pd.DataFrame(columns)
+
+
+def _crps(replicates: Array, weights: Array, y: float) -> float:
+    """Return E|Y - y| - E|Y - Y'|/2 for weighted (draw, k) replicates, by sorting them."""
+    order = replicates.ravel().argsort()
+    errors, each = replicates.ravel()[order] - y, replicates.shape[1]
+    weights = weights[order // each] / each
+    middle = np.cumsum(weights) - weights / 2
+    return float(2 * np.sum(weights * errors * ((errors > 0) - middle)))
