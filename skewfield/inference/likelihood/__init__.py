@@ -1,0 +1,1 @@
+"""Maximum likelihood: exact, by Laplace's approximation, and by the EM algorithms."""

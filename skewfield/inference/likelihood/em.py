@@ -1,0 +1,151 @@
+"""The driver that all the EM algorithms share.
+
+An EM gradient step is (complete information)⁻¹ × (expected complete score). On sparse counts most
+of that information is missing, so the steps are tiny long before the answer is near. The driver
+therefore divides by the complete information less the missing information, which has the same
+fixed points, and stops on the score rather than on the step.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skewfield.errors import whole_number
+from skewfield.inference.optimise import secant_update, whitening
+from skewfield.inference.space import Space
+from skewfield.inference.starting import step_measure
+from skewfield.models.parameters import SIGMA, SKEW
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.fields import shape_from_sample
+from skewfield.numerics.jit import Array
+from skewfield.runtime import progress_bar
+
+_WIDEST = 10.0
+
+type Path = list[tuple[Array, dict[str, float]]]
+
+
+@dataclass
+class Expectation:
+    """The result of an E-step, in a space's coordinates."""
+
+    score: Array
+    information: Array | None = None
+    """Complete less missing information. If None, the last one is updated from the scores."""
+    noise: Array | None = None
+    """The score's Monte Carlo covariance, if it has one."""
+    draws: int = 0
+
+
+class EStep(ABC):
+    """A way of taking expectations over the latent field."""
+
+    tolerance = 1e-3
+    """Stop when the estimates are within this many standard errors of a root of the score."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.starts = [np.zeros(space.size)]
+        """Where to start: with a free skewness, on its likelier side and then on the other."""
+
+    @abstractmethod
+    def __call__(self, position: Array, is_first: bool) -> Expectation:
+        """Take expectations at a position. The first must come with its information."""
+
+    def sharpen(self, factor: float) -> bool:
+        """Grow the Monte Carlo sample; return whether there was room to."""
+        return False
+
+
+def skewed_starts(
+    model: SpatialModel, theta: Array, sample: Array, shift: Callable[[Array], float]
+) -> list[Array]:
+    """Turn a Gaussian field's θ into starts with the same level, well away from zero skewness.
+
+    `sample` suggests the sign, and `shift` gives the average mean of w at a θ.
+    """
+    starts, shape = [], shape_from_sample(sample)
+    for sign in (1, -1) if model._parameters.is_free(SKEW) else (0,):
+        start = theta.copy()
+        if sign:
+            start[SKEW] = model._field.skew_from_shape(
+                sign * math.copysign(max(abs(shape), 1.5), shape)
+            )
+        start[SIGMA] /= model._field.whitened_moments(start[SKEW])[1]
+        if "Intercept" in model.terms:
+            start[model.terms.index("Intercept")] -= start[SIGMA] * shift(start)
+        starts.append(start)
+    return starts
+
+
+def solve(
+    model: SpatialModel, expect: EStep, max_iterations: int, label: str, progress: bool
+) -> tuple[Path, Expectation, bool]:
+    """Return the path, the last expectation, and whether the score test passed.
+
+    Zero skewness is a root of every score, and traps a run that began on the wrong side of it.
+    So a run that ends near there is repeated from the other side.
+    """
+    runs = []
+    for start in expect.starts:
+        path, last, converged = _iterate(expect, start, max_iterations, label, progress)
+        shape = abs(model._field.form(expect.space.theta(path[-1][0])[SKEW])[0])
+        runs.append(((converged, shape), (path, last, converged)))
+        if shape > 1:
+            break
+    return max(runs, key=lambda run: run[0])[1]
+
+
+def _iterate(
+    expect: EStep, start: Array, max_iterations: int, label: str, progress: bool
+) -> tuple[Path, Expectation, bool]:
+    measure, position = step_measure(expect.space), start
+    current, inverse, path, reach = expect(position, True), np.eye(len(start)), [], 1.0
+    with progress_bar(label, None, progress):
+        for iteration in range(whole_number(max_iterations, "max_iterations") + 1):
+            if current.information is not None:
+                root = whitening(current.information, _WIDEST)
+                inverse = root @ root
+            step = inverse @ current.score
+            # Squared distances from the root, in standard errors: as it seems, and from noise alone.
+            distance = float(current.score @ step)
+            blur = 0.0 if current.noise is None else float(np.vdot(inverse, current.noise))
+            stats = {"score_norm": distance**0.5}
+            path.append(
+                (
+                    position,
+                    stats | ({"mc_error": blur**0.5, "draws": current.draws} if blur else {}),
+                )
+            )
+            if blur <= expect.tolerance**2 and distance <= expect.tolerance**2 + 2 * blur:
+                if blur:  # The last step removes what the noisy step before it left.
+                    path.append((position + step / max(1.0, measure(step)), {}))
+                return path, current, True
+            if iteration == max_iterations or not np.isfinite(distance):
+                break
+            if (
+                distance < 6 * blur
+                and not expect.sharpen(blur / expect.tolerance**2)
+                and distance < 2 * blur
+            ):
+                break
+            step /= max(1.0, measure(step) / reach)
+            for _ in range(20):
+                following = expect(position + step, False)
+                # The trapezoid rule gives the gain in likelihood; not every method has a likelihood.
+                gain = (current.score + following.score) @ step / 2
+                doubt = (
+                    0.0 if current.noise is None else 2 * float(step @ current.noise @ step) ** 0.5
+                )
+                if gain > -doubt:
+                    break
+                step, reach = step / 2, min(reach, measure(step)) / 2
+            else:
+                break
+            if following.information is None:
+                inverse = secant_update(inverse, step, current.score - following.score)
+            position, current, reach = position + step, following, min(1.0, 2 * reach)
+    return path, current, False

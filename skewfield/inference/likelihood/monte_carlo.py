@@ -1,0 +1,200 @@
+"""MCEMG and HMCEMG: the EM gradient algorithm, with expectations over draws of the latent field.
+
+The missing data are the samplers' standardised latent coordinates rather than the field itself.
+The likelihood and its maximum are the same, but far less information is missing, so the score is
+less noisy and Louis's formula does not subtract two nearly equal numbers.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from skewfield.errors import InputError, whole_number
+from skewfield.inference.likelihood import result
+from skewfield.inference.likelihood.em import EStep, Expectation, skewed_starts, solve
+from skewfield.inference.mcmc import hmc
+from skewfield.inference.mcmc.chain import StepSize, acceptance
+from skewfield.inference.mcmc.metropolis import crank_nicolson
+from skewfield.inference.optimise import Objective
+from skewfield.inference.posterior.latent import LatentTarget
+from skewfield.inference.posterior.level import SHIFT
+from skewfield.inference.starting import starting_space
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.numerics.likelihoods import count_constants
+from skewfield.numerics.special import LOG_2PI
+from skewfield.results.draws import evenly
+from skewfield.results.outcome import Outcome
+
+_FIRST_DRAWS, _BURN_IN, _CURVATURE_DRAWS, _BATCHES = 100, 30, 60, 20
+
+type Move = Callable[
+    [Objective, hmc.State, float, Array, np.random.Generator], tuple[hmc.State, float]
+]
+"""Takes the density, state, step size and the draws' centre; returns a state and its acceptance."""
+
+
+def _metropolis(
+    density: Objective, state: hmc.State, step: float, centre: Array, rng: np.random.Generator
+) -> tuple[hmc.State, float]:
+    steps, accepted = min(math.ceil(3 / step**2), 30), 0.0
+    for _ in range(steps):
+        offset, log_ratio = crank_nicolson(state[0] - centre, step, rng)
+        logp, gradient = density(centre + offset)
+        chance = acceptance(logp - state[1] + log_ratio)
+        accepted += chance / steps
+        if rng.random() < chance:
+            state = centre + offset, logp, gradient
+    return state, accepted
+
+
+def _hamiltonian(
+    density: Objective, state: hmc.State, step: float, centre: Array, rng: np.random.Generator
+) -> tuple[hmc.State, float]:
+    steps = min(math.ceil(rng.uniform(1.0, 2.2) / step), 50)
+    with np.errstate(all="ignore"):
+        state, stats = hmc.transition(density, state, step * rng.uniform(0.7, 1.1), steps, rng)
+    return state, stats["acceptance_rate"]
+
+
+class MonteCarloEStep(EStep):
+    """Averages over a chain that is retuned at the start of each E-step."""
+
+    def __init__(
+        self,
+        model: SpatialModel,
+        move: Move,
+        target_accept: float,
+        max_draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.target = target = LatentTarget(model)
+        theta, mode = target.reference
+        sample = mode.pull if model._field.has_skewed_root else mode.field
+        starts = skewed_starts(model, theta, sample, lambda at: target.level(at)[SHIFT, 0])
+        target.space, target.stretch = starting_space(model, starts[0], use_priors=False), None
+        super().__init__(target.space)
+        self.starts = [self.space.position(start) for start in starts]
+        self._move, self._rng, self._max_draws = move, rng, max_draws
+        self._step = StepSize(0.4, target_accept, largest=1.0)
+        self._count = _FIRST_DRAWS
+        self.draws = np.zeros((1, target.latent_size))
+
+    def __call__(self, position: Array, is_first: bool) -> Expectation:
+        """Return the mean score, and the observed information by Louis's formula."""
+        self._count = _FIRST_DRAWS if is_first else self._count
+        if self.target(np.append(position, self.draws[-1]))[0] == -np.inf:
+            return Expectation(np.full(len(position), np.nan))
+        self.sample(position, self._count)
+        scores = self._scores(position, self.draws)
+        batches = np.array([part.mean(axis=0) for part in np.array_split(scores, _BATCHES)])
+        few = evenly(len(scores), max(_CURVATURE_DRAWS, len(scores) // 8))
+        complete = [
+            (scores[few] - self._scores(position + h, self.draws[few])).mean(axis=0)
+            for h in 1e-3 * np.eye(len(position))
+        ]
+        information = np.reshape(complete, (len(position),) * 2) / 1e-3 - _covariance(scores)
+        noise = _covariance(batches) / _BATCHES
+        return Expectation(
+            scores.mean(axis=0), (information + information.T) / 2, noise, len(scores)
+        )
+
+    def sharpen(self, factor: float) -> bool:
+        """Grow the sample towards the size that the tolerance needs, at most fourfold."""
+        before = self._count
+        self._count = min(math.ceil(before * np.clip(1.5 * factor, 1.2, 4)), self._max_draws)
+        return self._count > before
+
+    def sample(self, position: Array, count: int) -> None:
+        """Replace `draws` with a chain at this position."""
+        density, centre = self.target.given(self.space.theta(position)), self.draws.mean(axis=0)
+        # A mean of few draws is mostly noise, which would spoil the proposals that it centres.
+        centre *= max(0.0, 1 - 3 * len(centre) / len(self.draws) / max(centre @ centre, 1e-9))
+        state, draws = (self.draws[-1], *density(self.draws[-1])), []
+        self._step.restart()
+        for iteration in range(_BURN_IN + count):
+            state, accepted = self._move(density, state, self._step.value, centre, self._rng)
+            draws.append(state[0])
+            if iteration < _BURN_IN:
+                self._step.update(accepted)
+            if iteration + 1 == _BURN_IN:
+                self._step.settle()
+        self.draws = np.array(draws[_BURN_IN:])
+
+    def log_likelihood(self, position: Array) -> tuple[float, float]:
+        """Bridge from N(0, I) to the draws (Meng and Wong, 1996); return the estimate and its error."""
+        target, data = self.target, self.target.model._observed
+
+        def log_ratios(draws: Array) -> Array:
+            logp = [target(np.append(position, draw), False)[0] for draw in draws]
+            return logp + ((draws**2).sum(axis=1) + draws.shape[1] * LOG_2PI) / 2
+
+        ours, theirs = (
+            log_ratios(self.draws),
+            log_ratios(self._rng.standard_normal(self.draws.shape)),
+        )
+        found = brentq(
+            lambda c: expit(theirs - c).sum() - expit(c - ours).sum(),
+            ours.min() - 1e4,
+            ours.max() + 1e4,
+        )
+        overlap = max(float(expit(found - ours).sum()), 1e-9)
+        error = (
+            math.sqrt(sum(p.var() * len(p) for p in (expit(theirs - found), expit(found - ours))))
+            / overlap
+        )
+        found += np.linalg.slogdet(target.guide.basis)[1]
+        if not target.model._family.has_alpha:
+            found += count_constants(target.counts.family, data.y, data.sizes, 0.0).sum()
+        return found, error if overlap > 5 else math.inf
+
+    def _scores(self, position: Array, draws: Array) -> Array:
+        return np.array(
+            [self.target(np.append(position, draw))[1][: len(position)] for draw in draws]
+        )
+
+
+def _covariance(rows: Array) -> Array:
+    centred = rows - rows.mean(axis=0)
+    return centred.T @ centred / (len(rows) - 1)
+
+
+def _fit(
+    name: str,
+    move: Move,
+    target_accept: float,
+    model: SpatialModel,
+    rng: np.random.Generator,
+    progress: bool,
+    *,
+    max_iterations: int = 40,
+    max_draws: int = 10_000,
+    tolerance: float = 0.15,
+) -> Outcome:
+    """Fit by Monte Carlo EM, until within `tolerance` standard errors of the maximum."""
+    if not tolerance > 0:
+        raise InputError(f"tolerance must be positive, not {tolerance}.")
+    result.require_a_maximum(model)
+    expect = MonteCarloEStep(
+        model, move, target_accept, whole_number(max_draws, "max_draws", least=_FIRST_DRAWS), rng
+    )
+    expect.tolerance, space = tolerance, expect.space
+    path, last, converged = solve(model, expect, max_iterations, name, progress)
+    position = path[-1][0]
+    expect.sample(position, result.LATENT_DRAWS)
+    latent = np.array([expect.target.unpack(np.append(position, draw))[1] for draw in expect.draws])
+    loglik, error = expect.log_likelihood(position)
+    info = result.with_aic(loglik, space) | {"loglik_mcse": error} if error < 0.5 else {}
+    assert last.information is not None
+    cov = result.inverse_information(
+        last.information, result.interior(model, space, space.theta(position))
+    )
+    return result.report(model, space, path, cov, converged=converged, info=info, latent=latent)
+
+
+mcemg = partial(_fit, "mcemg", _metropolis, 0.3)
+hmcemg = partial(_fit, "hmcemg", _hamiltonian, 0.8)

@@ -1,0 +1,185 @@
+"""QPEM and APEM: EM on the pairwise likelihood, in time and memory linear in the sites."""
+
+from typing import Any
+
+import numpy as np
+
+from skewfield.errors import InputError, name_rows, whole_number
+from skewfield.inference.likelihood import result
+from skewfield.inference.likelihood.em import EStep, Expectation, skewed_starts, solve
+from skewfield.inference.likelihood.pairs import SiteRows, pair_scores, site_modes
+from skewfield.inference.likelihood.sandwich import sandwich
+from skewfield.inference.starting import site_residuals, starting_space, starting_values
+from skewfield.models.observations import Observations
+from skewfield.models.parameters import ALPHA, BETA, NUGGET, PHI, SIGMA, SKEW
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.numerics.kernels import matern
+from skewfield.numerics.likelihoods import count_constants
+from skewfield.numerics.sites import Sites
+from skewfield.results.draws import evenly
+from skewfield.results.outcome import Outcome
+from skewfield.runtime import thread_map
+
+MAX_PAIRS = 30_000_000
+_USUAL_NEIGHBOURS = 28  # As within three steps on a square grid.
+_BLOCK = 2500
+_ERROR_NODES = 4  # Standard errors need far less accuracy than estimates.
+
+
+def find_pairs(sites: Sites, radius: float | None) -> tuple[Array, float]:
+    """Return the pairs of sites within a radius, and that radius."""
+    if radius is None:
+        probe = sites.points[evenly(len(sites), 5000)]
+        reach = sites.tree.query(probe, k=[min(_USUAL_NEIGHBOURS + 1, len(sites))])[0]
+        radius = float(np.median(reach))
+    if not radius > 0:
+        raise InputError(f"radius must be positive, not {radius}.")
+    count = (sites.tree.count_neighbors(sites.tree, radius * (1 + 1e-9)) - len(sites)) // 2
+    if not 0 < count <= MAX_PAIRS:
+        raise InputError(
+            f"A radius of {radius:.4g} gives {count:,} pairs; it must give from 1 to {MAX_PAIRS:,}. "
+            f"Neighbouring sites are about {sites.spacing:.4g} apart."
+        )
+    pairs = sites.tree.query_pairs(radius * (1 + 1e-9), output_type="ndarray")
+    return pairs.astype(np.int64, copy=False), radius
+
+
+def _rule(nodes: int) -> Array:
+    if not nodes:
+        return np.empty((2, 0))
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
+
+
+class PairwiseEStep(EStep):
+    """Sums expected scores over pairs: by quadrature with `nodes` a side, or if 0 in closed form."""
+
+    def __init__(self, model: SpatialModel, pairs: Array, nodes: int) -> None:
+        self.model, self.pairs, points = model, pairs, model._observed.sites.points
+        self.distances = np.sqrt(sum((x[pairs[:, 0]] - x[pairs[:, 1]]) ** 2 for x in points.T))
+        starts = skewed_starts(model, starting_values(model), site_residuals(model), self.shift)
+        super().__init__(starting_space(model, starts[0], use_priors=False))
+        self.starts = [self.space.position(start) for start in starts]
+        self._rule, self._rough = _rule(nodes), _rule(min(nodes, _ERROR_NODES))
+        # Each site counts about once, so that the tolerance means what it does for a likelihood.
+        self._weight = len(points) / (2 * len(pairs))
+
+    def __call__(self, position: Array, is_first: bool) -> Expectation:
+        """Take expectations; the pairs' scores also give their information (Meilijson, 1989)."""
+        return self.evaluate(position, self.model._observed, self._rule, is_first, None)[0]
+
+    def shift(self, theta: Array) -> float:
+        """Return the average mean of w under the pair law."""
+        correlation = (1 - theta[NUGGET]) * self.model.kernel(self.distances, theta[PHI])
+        return float(
+            self.model._field.whitened_moments(theta[SKEW])[0] * np.sqrt(1 + correlation).mean()
+        )
+
+    def score(self, position: Array, data: Observations) -> Array:
+        """Return the score that other counts would give."""
+        return self.evaluate(position, data, self._rough, False, 1)[0].score
+
+    def log_likelihood(self, position: Array) -> float:
+        """Return the pairwise log likelihood, which only quadrature computes."""
+        data, alpha = self.model._observed, self.space.theta(position)[ALPHA]
+        constants = data.by_site(
+            count_constants(self.model._family.code, data.y, data.sizes, alpha)
+        )
+        return float(
+            self.evaluate(position, data, self._rule, False, None)[1] + constants[self.pairs].sum()
+        )
+
+    def evaluate(
+        self, position: Array, data: Observations, rule: Array, is_first: bool, threads: int | None
+    ) -> tuple[Expectation, float]:
+        """Go through the pairs in blocks."""
+        model, theta, (order, starts) = self.model, self.space.theta(position), data.rows_by_site
+        design, jacobian = data.design[order], self.space.jacobian(position)
+        rows = SiteRows(
+            model._family.code,
+            theta[ALPHA],
+            starts,
+            data.y[order],
+            data.sizes[order],
+            design @ theta[BETA],
+            design,
+        )
+        modes = site_modes(rows, theta[SIGMA])
+
+        def block(start: int) -> tuple[Any, ...]:
+            span = slice(start, start + _BLOCK)
+            kernel = matern(self.distances[span], theta[PHI], model.kernel.nu)
+            scores, loglik = pair_scores(
+                model._field.code, theta, rows, modes, self.pairs[span], *kernel, rule
+            )
+            scores = scores[:, self.space.free] @ jacobian
+            return scores.sum(axis=0), scores.T @ scores if is_first else 0.0, loglik
+
+        parts = thread_map(block, range(0, len(self.pairs), _BLOCK), threads)
+        score, information, loglik = (sum(part) for part in zip(*parts, strict=True))
+        return Expectation(
+            score * self._weight, information * self._weight if is_first else None
+        ), loglik
+
+
+def _fit(
+    name: str,
+    model: SpatialModel,
+    rng: np.random.Generator,
+    progress: bool,
+    nodes: int,
+    radius: float | None,
+    max_iterations: int,
+    neighbours: int,
+) -> Outcome:
+    result.require_a_maximum(model)
+    data, neighbours = model._observed, whole_number(neighbours, "neighbours")
+    pairs, radius = find_pairs(data.sites, radius)
+    expect = PairwiseEStep(model, pairs, nodes)
+    path, _, converged = solve(model, expect, max_iterations, name, progress)
+    position = path[-1][0]
+    theta = expect.space.theta(position)
+    mean, sd = (
+        theta[SIGMA] * expect.shift(theta),
+        theta[SIGMA] * model._field.whitened_moments(theta[SKEW])[1],
+    )
+    info: dict[str, Any] = {"radius": radius, "pairs": len(pairs), "neighbours": neighbours}
+    info |= {"field_mean": float(mean), "field_sd": float(sd)}
+    if nodes:
+        info["pairwise_loglik"] = expect.log_likelihood(position)
+    if (alone := np.bincount(pairs.ravel(), minlength=len(data.sites))[data.site_of] == 0).any():
+        info["cautions"] = [
+            f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
+            "estimates ignore the counts there. Raise radius to include them."
+        ]
+    cov = sandwich(model, expect.space, position, expect.score, rng, mean)
+    return result.report(model, expect.space, path, cov, converged=converged, info=info)
+
+
+def qpem(
+    model: SpatialModel,
+    rng: np.random.Generator,
+    progress: bool,
+    *,
+    radius: float | None = None,
+    nodes: int = 8,
+    max_iterations: int = 200,
+    neighbours: int = 60,
+) -> Outcome:
+    """Fit by pairwise EM with adaptive Gauss-Hermite quadrature (Varin, Høst and Skare, 2005)."""
+    nodes = whole_number(nodes, "nodes", least=3)
+    return _fit("qpem", model, rng, progress, nodes, radius, max_iterations, neighbours)
+
+
+def apem(
+    model: SpatialModel,
+    rng: np.random.Generator,
+    progress: bool,
+    *,
+    radius: float | None = None,
+    max_iterations: int = 200,
+    neighbours: int = 60,
+) -> Outcome:
+    """Fit by pairwise EM with each pair's Gaussian or CSN approximation."""
+    return _fit("apem", model, rng, progress, 0, radius, max_iterations, neighbours)

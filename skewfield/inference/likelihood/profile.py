@@ -1,0 +1,63 @@
+"""Profile likelihood intervals."""
+
+import math
+
+import numpy as np
+
+from skewfield.inference.likelihood.result import Z_95
+from skewfield.inference.optimise import Climb, Objective, maximise, whitening
+from skewfield.inference.space import Space
+from skewfield.numerics.jit import Array
+
+_FURTHEST = 9.0  # On the log or logit scale. Beyond it, an interval is taken to be open.
+
+
+def profile_interval(
+    objective: Objective, space: Space, top: Climb, information: Array, coordinate: int
+) -> tuple[float, float]:
+    """Return the 95% interval for the parameter that one coordinate of a starting space moves.
+
+    Each end is where the root of the deviance, which is nearly linear, reaches 1.96. An end that
+    the likelihood never excludes is the parameter's own bound.
+    """
+    others = np.arange(space.size) != coordinate
+    axes = np.eye(space.size)[:, others] @ whitening(information[np.ix_(others, others)], 4.0)
+    drift = np.eye(space.size)[coordinate] - axes @ axes.T @ information[:, coordinate]
+    unit, index = space.scale[coordinate, coordinate], space.free[coordinate]
+    error = 1 / math.sqrt(max(drift @ information @ drift, unit**2))
+
+    def root_deviance(start: Array) -> tuple[float, float, Array]:
+        slopes = {}
+
+        def inner(free: Array) -> tuple[float, Array]:
+            value, gradient = objective(start + axes @ free)
+            slopes[value] = gradient[coordinate]
+            return value, gradient @ axes
+
+        found = maximise(
+            inner,
+            np.zeros(axes.shape[1]),
+            tolerance=1e-3,
+            step_size=lambda s: np.abs(s).max(initial=0) / 3,
+        )
+        root = math.sqrt(2 * max(top.value - found.value, 1e-12))
+        return root, -slopes[found.value] / root, start + axes @ found.position
+
+    def end(side: int) -> float:
+        inside, outside, at = 0.0, math.inf, min(Z_95 * error, 1.5 / unit)
+        direction = side * drift
+        for _ in range(30):
+            root, slope, position = root_deviance(top.position + at * direction)
+            if math.isfinite(root):
+                direction = (position - top.position) / at
+            inside, outside = (at, outside) if root < Z_95 else (inside, at)
+            if inside * unit > _FURTHEST:
+                return (space.parameters.upper if side > 0 else space.parameters.lower)[index]
+            newton = at + (Z_95 - root) / (side * slope) if side * slope > 0 else math.inf
+            at = min(newton, at + 1.5 / unit)
+            at = at if inside < at < outside else (inside + outside) / 2
+            if abs(root - Z_95) < 0.05 or (outside - inside) * unit < 1e-3:
+                break
+        return space.theta(top.position + at * direction)[index]
+
+    return float(end(-1)), float(end(1))
