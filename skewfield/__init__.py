@@ -16,13 +16,20 @@ _HOMES = {
     "Fit": "results.fit",
     "fit": "inference.methods",
     "compare_samplers": "inference.sampler_comparison",
+    "load": "results.fit",
+    "compare": "results.loo",
+    "cross_validate": "inference.cross_validation",
+    "variogram": "results.variogram",
+    "make_grid": "models.grids",
+    "simulate": "models.simulation",
     "read_table": "data.tables",
+    "write_raster": "data.rasters",
     "InputError": "errors",
     "SkewfieldWarning": "errors",
 }
 _MODULES = {"datasets": "data.datasets", "models": "models", "plots": "report.plots"}
 
-__all__ = [*_HOMES, *_MODULES]  # noqa: PLE0604
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,139 @@
+"""Cross-validation by refitting."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skewfield.data import columns
+from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
+from skewfield.inference.methods import check_method, fit_quietly, resolve_seed
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.results.pointwise import held_out
+from skewfield.results.scores import Scores, is_original, score_table
+from skewfield.runtime import progress_bar
+from skewfield.workers import completed
+
+
+def cross_validate(
+    model: SpatialModel,
+    method: str = "nuts",
+    *,
+    folds: Any = 5,
+    block_size: float | None = None,
+    scale: str = "model",
+    seed: int | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Scores:
+    """Refit without each fold in turn, and score the rows left out.
+
+    Parameters
+    ----------
+    model : SpatialModel
+        Default priors and transformations are learnt afresh from each training set.
+    method : str
+        As for `fit`.
+    folds : int, str or array_like
+        The number of random folds, the name of a column of fold labels, or the labels themselves.
+        Random folds keep the rows at one site together.
+    block_size : float, optional
+        Assign square blocks of this side to the random folds, not single sites. That tests
+        prediction across gaps of about that size. It is in the units of phi.
+    scale : {"model", "original"}
+        For ``log(y) ~ ...``, whether to score log(y) or y.
+    seed : int, optional
+        For the folds and the fits.
+    workers : int
+        How many local processes to use.
+    scheduler : str, optional
+        The address of a Dask scheduler, to use instead.
+    progress : bool
+        Whether to show a progress bar.
+    **options
+        Passed to the method.
+
+    Returns
+    -------
+    Scores
+    """
+    check_method(model, method, options)
+    is_original(scale)
+    rng, rows = np.random.default_rng(resolve_seed(seed)), model.data[model._is_observed]
+    labels = _fold_labels(model, folds, block_size, rng)
+    tasks = {}
+    for label in dict.fromkeys(labels.tolist()):
+        test = rows[labels == label]
+        try:  # Find every fold's faults before any is fitted.
+            training = model._on(rows[labels != label])
+            training._reader.trend(test)
+        except InputError as error:
+            raise InputError(f"Fold {label} cannot be held out. {error}") from error
+        fold_seed = int(rng.integers(2**31))
+        tasks[label] = partial(_score_fold, training, test, method, fold_seed, scale, options)
+    tables, doubtful = [], []
+    with progress_bar("Cross-validating", len(tasks), progress) as advance:
+        for label, (table, converged) in completed(tasks, workers, scheduler):
+            tables.append(table.set_axis(np.flatnonzero(labels == label)))
+            doubtful += [] if converged else [label]
+            advance(1)
+    if doubtful:
+        message = f"The fit did not converge without fold {list_some(doubtful)}. Run it for longer."
+        warnings.warn(message, SkewfieldWarning, stacklevel=2)
+    return Scores(pd.concat(tables).sort_index().assign(fold=labels).set_axis(rows.index))
+
+
+def _score_fold(
+    model: SpatialModel,
+    test: pd.DataFrame,
+    method: str,
+    seed: int,
+    scale: str,
+    options: dict[str, Any],
+) -> tuple[pd.DataFrame, bool]:
+    fit = fit_quietly(model, method, seed=seed, **options)
+    with warnings.catch_warnings():  # A far or tiny fold is the user's own choice.
+        warnings.filterwarnings("ignore", "The new sites", SkewfieldWarning)
+        return score_table(model, *held_out(fit, test, None), None, scale), fit.converged
+
+
+def _fold_labels(
+    model: SpatialModel, folds: Any, block_size: float | None, rng: np.random.Generator
+) -> Array:
+    """Return the fold of each row that has a response."""
+    if isinstance(folds, str) or np.ndim(folds):
+        if block_size is not None:
+            raise InputError("block_size goes with a number of folds, not with your own labels.")
+        given = (
+            columns.select(model._table, [folds])[folds]
+            if isinstance(folds, str)
+            else pd.Series(folds, name="folds")
+        )
+        if len(given) != len(model.data):
+            raise InputError(f"folds has {len(given)} labels for {len(model.data)} rows.")
+        columns.labels(given := given[model._is_observed])
+        if given.nunique() < 2:
+            raise InputError("Cross-validation needs at least two folds.")
+        return given.to_numpy()
+    data = model._observed
+    points = data.sites.points[data.site_of]
+    if block_size is not None:
+        if not block_size > 0:
+            raise InputError(f"block_size must be positive, not {block_size}.")
+        points = np.floor((points - points.min(axis=0)) / block_size)
+    _, unit, sizes = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    if whole_number(folds, "folds", least=2) > len(sizes):
+        kind = "sites" if block_size is None else "blocks"
+        raise InputError(
+            f"{len(sizes)} {kind} cannot fill {folds} folds. Use fewer, or smaller blocks."
+        )
+    fold_of, filled = np.empty(len(sizes), dtype=int), np.zeros(folds)
+    for chosen in rng.permutation(len(sizes)):
+        fold_of[chosen] = filled.argmin()
+        filled[fold_of[chosen]] += sizes[chosen]
+    return fold_of[unit]

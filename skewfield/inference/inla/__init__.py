@@ -1,0 +1,1 @@
+"""Integrated nested Laplace approximation (Rue, Martino and Chopin, 2009)."""

@@ -1,0 +1,72 @@
+"""Checking the Laplace approximation by importance sampling from it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from skewfield.inference.inla.conditional import Folded
+from skewfield.models.parameters import ALPHA
+from skewfield.numerics.fields import symmetric_root
+from skewfield.numerics.jit import Array
+from skewfield.numerics.likelihoods import count_terms
+
+MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
+_DRAWS = 1000
+
+
+def importance_check(
+    folded: Folded, theta_at: Callable[[Array], Array], size: int, rng: np.random.Generator
+) -> dict[str, float]:
+    """Reweight draws from the Gaussian approximation to the exact conditional.
+
+    Returns
+    -------
+    dict
+        ``ess``, the effective number of the ``draws`` at the mode; ``log_ratio``, the estimated
+        error of the log marginal likelihood there; and ``shift``, how many posterior sds the
+        change in that error from one side of the mode to the other would move the hyperparameters.
+    """
+    data, count = folded.data, len(folded.sd)
+    half = rng.standard_normal((_DRAWS // 2, count + len(data.sites)))
+
+    def log_weights(position: Array) -> Array:
+        theta = theta_at(position)
+        gaussian = folded.gaussian(theta)
+        # The symmetric root varies smoothly, so the same noise gives errors that mostly cancel.
+        noise = half @ symmetric_root(gaussian.cov)
+        moves = noise[:, count:][:, data.site_of] + noise[:, :count] @ folded.within.T
+        value, slope, weight, _ = gaussian.terms
+        code = folded.model._family.code
+        moves = np.vstack([moves, -moves])
+        exact = [
+            count_terms(code, data.y, data.sizes, gaussian.eta + d, theta[ALPHA])[0].sum()
+            for d in moves
+        ]
+        return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
+
+    centre = log_weights(np.zeros(size))
+    slopes = [
+        (logsumexp(log_weights(axis)) - logsumexp(log_weights(-axis))) / 2 for axis in np.eye(size)
+    ]
+    return {
+        "draws": _DRAWS,
+        "ess": math.exp(2 * logsumexp(centre) - logsumexp(2 * centre)),
+        "log_ratio": float(logsumexp(centre) - math.log(_DRAWS)),
+        "shift": float(np.linalg.norm(slopes)),
+    }
+
+
+def verdict(check: dict[str, float]) -> list[str]:
+    """Return the reason to distrust the approximation, if there is one."""
+    if check["ess"] < LEAST_EFFECTIVE:
+        problem = f"only {check['ess']:.0f} of {check['draws']} draws from it are effective"
+    elif check["shift"] > MOST_SHIFT:
+        problem = f"its error moves the hyperparameters by about {check['shift']:.2f} posterior sd"
+    else:
+        return []
+    return [
+        f"The importance-sampling check does not vouch for the approximation: {problem}. This is "
+        "usual with binary data and small counts. Use nuts."
+    ]
