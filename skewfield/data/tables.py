@@ -1,0 +1,162 @@
+"""Reading a table from a file."""
+
+import os
+import warnings
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from skewfield.data import layout, text
+from skewfield.data.columns import as_frame
+from skewfield.errors import InputError, import_extra, list_some, suggest
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 100_000_000
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, xlsx, Parquet, or point GeoJSON or GeoPackage.
+
+    The options are needed only where a file is ambiguous, and then the error names them. A cell
+    that is not a number, in a column of numbers, is kept as text and reported.
+
+    Parameters
+    ----------
+    path : path-like
+        The file.
+    encoding : str, optional
+        Such as "cp1256".
+    delimiter : str, optional
+        One character, "tab" or "space".
+    decimal : {".", ","}, optional
+        The decimal mark.
+    header : int, optional
+        The line that has the column names, counting from 1.
+    sheet : str, optional
+        The workbook's sheet, or the GeoPackage's layer.
+
+    Returns
+    -------
+    DataFrame
+        A point layer gets the columns ``x`` and ``y``, and its CRS in ``attrs["crs"]``.
+    """
+    return read_numbered(path, encoding, delimiter, decimal, header, sheet).reset_index(drop=True)
+
+
+def read_numbered(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Do the work of `read_table`, labelling rows as the user's own editor numbers them."""
+    path = Path(path)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal is '.' or ',', not {decimal!r}.")
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    _check_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        start = file.read(16)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{path} is an old or password-protected workbook. Save it as xlsx or CSV."
+        )
+    try:
+        if start.startswith(b"PK\x03\x04"):
+            return layout.to_frame(_workbook_rows(path, sheet), header, decimal, None)
+        if start.startswith(b"PAR1"):
+            frame = _parquet(path)
+        elif start.startswith(b"SQLite format") or path.suffix.lower() in (".geojson", ".json"):
+            frame = _layer(path, sheet, "GPKG" if start.startswith(b"SQLite") else "GeoJSON")
+        else:
+            rows, delimiter = text.split(text.decode(path.read_bytes(), encoding), delimiter)
+            return layout.to_frame(rows, header, decimal, delimiter)
+    except InputError:
+        raise
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        RuntimeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(f"{path} is damaged or not a table: {str(error)[:150]}") from error
+    return frame.rename(columns=lambda name: str(name).strip()).set_axis(range(1, len(frame) + 1))
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path} holds {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:,.0f} MB. "
+            "Save only the columns that the model needs."
+        )
+
+
+def _pick(names: list[str], wanted: str | None, kind: str) -> str:
+    if wanted is None and len(names) != 1:
+        raise InputError(
+            f"The file has {len(names)} {kind}s ({list_some(names)}). Set sheet (--sheet)."
+        )
+    if wanted is not None and wanted not in names:
+        raise InputError(f"There is no {kind} {wanted!r}. {suggest(wanted, names)}")
+    return wanted or names[0]
+
+
+def _workbook_rows(path: Path, sheet: str | None) -> list[text.Row]:
+    with zipfile.ZipFile(path) as archive:
+        _check_size(path, sum(member.file_size for member in archive.infolist()))
+    openpyxl = import_extra("openpyxl", "excel", "Reading xlsx")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which we do not read.
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {page.title: page for page in book.worksheets}
+        for page in sheets.values():
+            page.reset_dimensions()  # Some programs write wrong ones.
+        tables = [
+            name
+            for name, page in sheets.items()
+            if sheet
+            or any(
+                sum(v is not None for v in row) > 1
+                for row in page.iter_rows(max_row=100, values_only=True)
+            )
+        ]
+        rows, cells = [], 0
+        for line, row in enumerate(
+            sheets[_pick(tables, sheet, "sheet")].iter_rows(values_only=True), 1
+        ):
+            rows.append((line, list(row)))
+            if (cells := cells + len(row)) > MAX_CELLS:
+                raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
+    width = max(len(row) for _, row in rows)
+    return [(line, row + [None] * (width - len(row))) for line, row in rows if row]
+
+
+def _parquet(path: Path) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    described = parquet.read_metadata(path)
+    if described.num_rows * described.num_columns > MAX_CELLS:
+        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
+    return pd.read_parquet(path)
+
+
+def _layer(path: Path, layer: str | None, driver: str) -> pd.DataFrame:
+    geopandas = import_extra("geopandas", "geo", f"Reading {driver}")
+    # Naming the driver keeps GDAL from following a disguised file to other sources.
+    source = f"GeoJSON:{path}" if driver == "GeoJSON" else str(path)
+    layers = geopandas.list_layers(source).dropna(subset="geometry_type")["name"].tolist()
+    return as_frame(geopandas.read_file(source, layer=_pick(layers, layer, "layer")))
