@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 FRESH := .venv/.compiled-code-is-fresh
-KERNELS := $(shell grep -rlE '^@(compiled|jitable)' skewfield --include='*.py')
+KERNELS := $(shell grep -rlE '^@(compiled|helper|jitable)' skewfield --include='*.py')
 
 .PHONY: install demo test test-slow lint benchmarks
 
@@ -10,7 +10,7 @@ install: $(FRESH)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || { python=$$(sh scripts/find-python.sh) && "$$python" -m venv .venv; }
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e . --group dev
+	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e '.[dask,excel,geo]' --group dev
 	touch $@
 
 # Numba notices an edit to a function's own file, but not to a file that it calls into.
@@ -20,6 +20,8 @@ $(FRESH): $(INSTALLED) $(KERNELS)
 
 demo: install
 	$(BIN)/skewfield compare meuse "zinc ~ cadmium + lead" --coords x y --out out/meuse --overwrite
+	$(BIN)/skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --predict meuse_grid \
+		--threshold 500 --out out/zinc --overwrite
 
 test: install
 	$(BIN)/pytest -q -n 2 --dist loadfile

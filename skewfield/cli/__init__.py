@@ -1,0 +1,39 @@
+"""The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from skewfield.cli.arguments import parser
+from skewfield.errors import InputError, SkewfieldWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parser().parse_args(words)
+    arguments.words, arguments.notes = words, []
+
+    def show(message: Warning | str, category: type[Warning], *where: object) -> None:
+        if str(message) not in arguments.notes:
+            arguments.notes.append(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SkewfieldWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            from skewfield.cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted. Every file already written is complete.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if arguments.debug:
+            raise
+        is_expected = isinstance(error, InputError | OSError)
+        detail = f"{type(error).__name__}: {error} (--debug shows where)"
+        print(f"error: {error if is_expected else detail}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0

@@ -1,0 +1,133 @@
+"""What each command does. Results go to stdout, and progress to stderr."""
+
+import shlex
+import sys
+from argparse import Namespace
+
+import pandas as pd
+
+from skewfield.cli import inputs, mapping
+from skewfield.inference.methods import check_method, fit_quietly
+from skewfield.inference.sampler_comparison import fit_each, tabulate
+from skewfield.report import html, plots, words
+from skewfield.report.folder import Folder
+from skewfield.report.model_checks import has_residuals
+from skewfield.results import storage
+from skewfield.results.fit import Fit, load
+
+_FIGURES = ("sites", "variogram", "pit", "residuals", "densities", "traces")
+_FILES = ("summary.csv", "report.html", *(f"{name}.png" for name in _FIGURES), *mapping.FILES)
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit one method."""
+    model, options = inputs.model(arguments), inputs.method_options(arguments)
+    check_method(model, arguments.method, options)
+    wanted = mapping.Map(model, arguments)
+    folder = Folder(arguments.out, ("fit.nc", *_FILES), arguments.overwrite)
+    print(model, end="\n\n")
+    _announce(arguments, f"Fitting by {arguments.method}")
+    result = fit_quietly(
+        model, arguments.method, seed=arguments.seed, progress=not arguments.quiet, **options
+    )
+    _save(result, "fit.nc", folder)
+    folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
+    _show(result.summary())
+    _finish({result.method: result}, None, wanted, folder, arguments)
+
+
+def compare(arguments: Namespace) -> None:
+    """Fit several samplers."""
+    model, options = inputs.model(arguments), inputs.method_options(arguments)
+    wanted = mapping.Map(model, arguments)
+    saved = [f"fit-{name}.nc" for name in arguments.methods]
+    running = fit_each(
+        model, arguments.methods, seed=arguments.seed, progress=not arguments.quiet, **options
+    )
+    folder = Folder(arguments.out, ("comparison.csv", *saved, *_FILES), arguments.overwrite)
+    print(model, end="\n\n")
+    _announce(arguments, f"Fitting by {', '.join(arguments.methods)}")
+    fits = {}
+    for name, result in running:
+        fits[name] = result
+        _announce(arguments, f"{name} took {result.info['seconds']:.1f} s. Saving and scoring it")
+        _save(result, f"fit-{name}.nc", folder)
+    comparison = tabulate(fits, not arguments.quiet)
+    folder.table("summary.csv", comparison.estimates.reset_index())
+    folder.table("comparison.csv", comparison.table.reset_index())
+    _show(comparison.estimates)
+    _show(comparison.table)
+    _finish(fits, comparison.table, wanted, folder, arguments)
+
+
+def predict(arguments: Namespace) -> None:
+    """Predict from a saved fit."""
+    result = load(arguments.fit)
+    wanted = mapping.Map(result.model, arguments)
+    folder = Folder(arguments.out, mapping.FILES, arguments.overwrite)
+    if not result.converged:
+        print(f"warning: {words.verdict(result)}", file=sys.stderr)
+    _announce(arguments, f"Predicting {len(wanted.grid):,} rows")
+    wanted.write(result, folder)
+    folder.remove_stale()
+    print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
+
+
+def _save(result: Fit, name: str, folder: Folder) -> None:
+    """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
+    storage.write(folder.claim(name), result.model, result._tree, result.info)
+    folder.remove_stale()
+    result.save(folder.claim(name))
+
+
+def _finish(
+    fits: dict[str, Fit],
+    samplers: pd.DataFrame | None,
+    wanted: mapping.Map,
+    folder: Folder,
+    arguments: Namespace,
+) -> None:
+    """Give the verdicts, then make the map, the plots and the report."""
+    for each in fits.values():
+        print(words.verdict(each), *(f"  - {finding}" for finding in each.check()), sep="\n")
+    first = next(iter(fits.values()))
+    _announce(arguments, "Mapping, cross-validating and writing the report")
+    images, scores = (
+        {"map": wanted.write(first, folder)},
+        first.loo(scale="original", progress=not arguments.quiet),
+    )
+    figures = {
+        "sites": plots.sites(first.model),
+        "variogram": plots.variogram(first),
+        "pit": plots.pit(scores),
+    }
+    kinds = {each._kind for each in fits.values() if each.model._parameters.free.size}
+    if has_residuals(first):
+        figures["residuals"] = plots.residuals(first)
+    if kinds & {"mcmc", "approximate"}:
+        figures["densities"] = plots.densities(fits)
+    if "mcmc" in kinds:
+        figures["traces"] = plots.traces(fits)
+    images |= {name: folder.figure(name, figure) for name, figure in figures.items()}
+    seed = ["--seed", str(first.info["seed"])] if arguments.seed is None else []
+    command = shlex.join(["skewfield", *arguments.words, *seed])
+    page = html.render(
+        fits,
+        scores,
+        images,
+        samplers=samplers,
+        map_caption=wanted.caption,
+        command=command,
+        notes=arguments.notes,
+    )
+    folder.write("report.html", page.encode())
+    print(f"\nWrote {folder.path / 'report.html'}, with the fit, tables and plots beside it.")
+
+
+def _announce(arguments: Namespace, step: str) -> None:
+    if not arguments.quiet:
+        print(f"{step}...", file=sys.stderr, flush=True)
+
+
+def _show(table: pd.DataFrame) -> None:
+    print(table.to_string(float_format=html.number, na_rep=""), end="\n\n")

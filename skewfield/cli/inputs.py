@@ -1,0 +1,85 @@
+"""From the command line's words to tables, models and options."""
+
+import ast
+import re
+import warnings
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from skewfield.data import datasets
+from skewfield.data.rasters import crs_as_wkt
+from skewfield.data.tables import read_numbered
+from skewfield.errors import InputError
+from skewfield.models.priors import Prior
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.kernels import Matern
+
+
+def table(source: str, arguments: Namespace | None) -> pd.DataFrame:
+    """Return a file or bundled set. Its rows are labelled as the user's editor numbers them."""
+    if source in datasets.NAMES and not Path(source).is_file():
+        return datasets.load(source)
+    options = [
+        getattr(arguments, name, None)
+        for name in ("encoding", "delimiter", "decimal", "header", "sheet")
+    ]
+    with warnings.catch_warnings():  # The model names a bad cell if, and only if, it needs it.
+        warnings.filterwarnings("ignore", "Column .* holds numbers, and also")
+        return read_numbered(source, *options)
+
+
+def model(arguments: Namespace) -> SpatialModel:
+    """Return the model that the arguments describe."""
+    is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
+    if arguments.crs and find_spec("pyproj"):
+        crs_as_wkt(arguments.crs)
+    plain = ("family", "field", "nugget", "exposure", "trials", "lonlat", "crs")
+    return SpatialModel(
+        arguments.formula,
+        table(arguments.data, arguments),
+        arguments.coords,
+        kernel=Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel,
+        priors=dict(map(_prior, arguments.prior)),
+        **{name: getattr(arguments, name) for name in plain},
+    )
+
+
+def method_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the options for the fitting method."""
+    options = {
+        k: v for k in ("draws", "tune", "chains") if (v := getattr(arguments, k)) is not None
+    }
+    for text in arguments.option:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--option takes NAME=VALUE, not {text!r}.")
+        try:
+            options[name.replace("-", "_")] = ast.literal_eval(
+                {"true": "True", "false": "False"}.get(value, value)
+            )
+        except (ValueError, SyntaxError):
+            options[name.replace("-", "_")] = value
+    return options
+
+
+def _prior(text: str) -> tuple[str, Any]:
+    """Read NAME=Family(key=number, ...) or NAME=number, evaluating nothing but literals."""
+    try:
+        # A term's own name may hold "=", as in beta[bs(x, df=3)[1]].
+        if found := re.fullmatch(r"\s*(beta\[.*\]|\w+)\s*=\s*(.+)", text):
+            match ast.parse(found[2], mode="eval").body:
+                case ast.Call(ast.Name(family), [], keywords):
+                    return found[1], Prior(
+                        family, **{str(k.arg): ast.literal_eval(k.value) for k in keywords}
+                    )
+                case value:
+                    return found[1], ast.literal_eval(value)
+    except InputError:
+        raise
+    except (ValueError, SyntaxError):
+        pass
+    raise InputError(f'--prior takes "lam=Normal(mu=0, sigma=3)" or phi=120, not {text!r}.')

@@ -1,0 +1,85 @@
+"""The map that a command makes: checked before the fit, and written after it."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from skewfield.cli import inputs
+from skewfield.data.rasters import Lattice, coordinates_of, crs_as_wkt, layers_of, write_raster
+from skewfield.errors import InputError, import_extra
+from skewfield.models.formula_syntax import parse_formula
+from skewfield.models.grids import make_grid
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.report import plots
+from skewfield.report.folder import Folder
+from skewfield.results.fit import Fit
+from skewfield.results.prediction import Request, check_levels
+
+FILES = ("predictions.csv", "predictions.tif", "predictions.nc", "map.png")
+
+
+class Map:
+    """What to predict, and where. With no grid given, a grid over the sites."""
+
+    def __init__(self, model: SpatialModel, arguments: Namespace) -> None:
+        self._arguments = arguments
+        self.target = arguments.target or ("rate" if model._family.is_count else "response")
+        self.caption = (
+            "Predictions at the rows given. The sd is their uncertainty; dots mark the sites."
+        )
+        if arguments.grid:
+            self.grid = inputs.table(
+                arguments.grid, arguments if arguments.command == "predict" else None
+            )
+        else:
+            self._use_own_grid(model)
+        check_levels(0.95, arguments.quantiles, arguments.threshold)
+        try:
+            rows = Request(model, self.grid, self.target).rows
+        except InputError as error:
+            raise InputError(f"Cannot predict {arguments.grid or 'the map'}. {error}") from error
+        rows.warn_if_misplaced(model._observed.sites)
+        if arguments.raster:
+            Lattice(model._reader.places.raw(rows.frame))
+        if "tif" in arguments.raster:
+            import_extra("rasterio", "geo", "Writing GeoTIFF")
+            if model.crs:
+                crs_as_wkt(model.crs)
+
+    def write(self, fit: Fit, folder: Folder) -> bytes:
+        """Predict, write the files, and return the picture."""
+        arguments = self._arguments
+        prediction = fit.predict(
+            self.grid,
+            target=self.target,
+            quantiles=arguments.quantiles,
+            threshold=arguments.threshold,
+            progress=not arguments.quiet,
+        )
+        names, points = coordinates_of(prediction)
+        folder.table(
+            "predictions.csv", pd.DataFrame(points, columns=names).assign(**layers_of(prediction))
+        )
+        for suffix in arguments.raster:
+            write_raster(prediction, folder.claim(f"predictions.{suffix}"))
+        return folder.figure("map", plots.maps(prediction, fit.model))
+
+    def _use_own_grid(self, model: SpatialModel) -> None:
+        self.grid, arguments = make_grid(model, 1500), self._arguments
+        self.caption = (
+            "Predictions over the sampled area. The sd is their uncertainty; dots mark the sites."
+        )
+        covariates = [
+            name for name in parse_formula(model.formula).trend.uses if name not in model.coords
+        ]
+        if not covariates or self.target == "field":
+            return
+        if arguments.target or arguments.threshold is not None:
+            raise InputError(
+                f"That map needs {', '.join(covariates)} at every cell. Give them with --predict GRID."
+            )
+        self.target = "field"
+        self.caption = (
+            "The spatial field alone: how far each place lies above or below the trend. To map the "
+            f"response itself, give a grid that has {', '.join(covariates)} with --predict."
+        )

@@ -1,0 +1,103 @@
+"""Traces and marginal densities, for one fit or several side by side."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import gaussian_kde
+
+from skewfield.errors import InputError
+from skewfield.numerics.jit import Array
+from skewfield.report.style import COLOURS, figure, literal
+from skewfield.results.fit import Fit
+
+_MOST_PARAMETERS = 16
+
+
+def _usable(fits: Fit | Mapping[str, Fit], *kinds: str) -> tuple[dict[str, Fit], list[str]]:
+    """Return the fits of these kinds, and the labels to show: the last, if there are too many."""
+    named = {fits.method: fits} if isinstance(fits, Fit) else fits
+    usable = {name: fit for name, fit in named.items() if fit._kind in kinds}
+    labels = list(
+        dict.fromkeys(k for fit in usable.values() for k in fit.model._parameters.free_priors)
+    )
+    if not labels:
+        raise InputError("This plot needs a sampler's draws of at least one parameter.")
+    return usable, labels[-_MOST_PARAMETERS:]
+
+
+def _draws(fit: Fit, label: str) -> Array | None:
+    parameters = fit.model._parameters
+    return fit._theta[..., parameters.position[label]] if label in parameters.free_priors else None
+
+
+def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
+    """Plot each chain, with a row for each parameter and a column for each sampler.
+
+    Parameters
+    ----------
+    fits : Fit or dict of str to Fit
+        Fits that are not from samplers are left out.
+    """
+    fits, labels = _usable(fits, "mcmc")
+    canvas, axes = figure(len(labels), len(fits), (4.0 if len(fits) > 1 else 8.0, 1.3))
+    for label, row in zip(labels, axes.reshape(len(labels), -1), strict=True):
+        row[0].set_ylabel(literal(label), fontsize="small")
+        for ax, (name, fit) in zip(row, fits.items(), strict=True):
+            ax.set_prop_cycle(color=COLOURS)
+            if (draws := _draws(fit, label)) is not None:
+                ax.plot(draws.T, linewidth=0.4, alpha=0.7, rasterized=True)
+            if ax is not row[0]:
+                ax.sharey(row[0])
+            ax.set(
+                title=literal(name) if label == labels[0] else "",
+                xlabel="draw" if label == labels[-1] else "",
+            )
+    return canvas
+
+
+def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
+    """Overlay each method's marginal posteriors. INLA's are its own curves, not its draws.
+
+    Parameters
+    ----------
+    fits : Fit or dict of str to Fit
+        Likelihood fits are left out.
+    """
+    fits, labels = _usable(fits, "mcmc", "approximate")
+    columns = min(len(labels), 3 if len(labels) < 7 else 4)
+    canvas, axes = figure(math.ceil(len(labels) / columns), columns, (3.3, 2.4))
+    lines = {}
+    for ax, label in zip(axes, labels, strict=False):
+        found = {
+            name: draws.ravel()
+            for name, fit in fits.items()
+            if (draws := _draws(fit, label)) is not None
+        }
+        line = np.linspace(*np.quantile(np.concatenate(list(found.values())), [0.001, 0.99]), 200)
+        for name, draws in found.items():
+            if curves := fits[name]._tree.children.get("marginals"):
+                curve = curves.to_dataset().sel(parameter=label)
+                height = np.interp(line, curve["value"], curve["density"], left=0, right=0)
+            else:
+                near = draws[(draws >= line[0]) & (draws <= 2 * line[-1] - line[0])]
+                height = (
+                    gaussian_kde(near, 0.15)(line) * len(near) / len(draws)
+                    if near.size and np.ptp(near)
+                    else 0 * line
+                )
+            (lines[name],) = ax.plot(
+                line, height, color=COLOURS[list(fits).index(name) % len(COLOURS)]
+            )
+        ax.set(xlabel=literal(label), yticks=[], ylim=(0, None))
+    for ax in axes[len(labels) :]:
+        ax.set_visible(False)
+    canvas.legend(
+        lines.values(),
+        map(literal, lines),
+        loc="outside upper center",
+        ncols=len(lines),
+        frameon=False,
+    )
+    return canvas

@@ -1,0 +1,63 @@
+"""The self-contained HTML report."""
+
+import base64
+import math
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+
+from skewfield.report import words
+from skewfield.results.fit import Fit
+from skewfield.results.scores import Scores
+
+
+def number(value: Any) -> str:
+    """Show a number to about four figures, without an exponent where that is reasonable."""
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def render(
+    fits: Mapping[str, Fit],
+    scores: Scores,
+    images: Mapping[str, bytes],
+    *,
+    samplers: pd.DataFrame | None,
+    map_caption: str,
+    command: str,
+    notes: Sequence[str],
+) -> str:
+    """Return the page. Everything but the verdicts and estimates describes the first fit."""
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = number
+    template = (files("skewfield.report") / "report.html.j2").read_text(encoding="utf-8")
+    fit, summaries = (
+        next(iter(fits.values())),
+        {name: each.summary() for name, each in fits.items()},
+    )
+    model = fit.model
+    data = model.data[model._is_observed].infer_objects().select_dtypes("number").astype(float)
+    return environment.from_string(template).render(
+        model=model,
+        info=fit.info,
+        rows=len(model._observed.y),
+        sites=len(model._observed.sites),
+        data=data.agg(["min", "median", "mean", "max", "skew"]).T,
+        model_in_words=words.describe_model(model),
+        priors=words.describe_priors(model, fit._kind != "likelihood"),
+        verdicts=[(each, words.verdict(each)) for each in fits.values()],
+        estimates=fit.summary() if len(fits) == 1 else pd.concat(summaries),
+        skewness=words.skewness_evidence(fit),
+        images={name: base64.b64encode(image).decode() for name, image in images.items()},
+        scores=scores,
+        samplers=samplers,
+        map_caption=map_caption,
+        command=command,
+        notes=notes,
+    )

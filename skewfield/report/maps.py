@@ -1,0 +1,136 @@
+"""Maps of the data and of predictions."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from skewfield.data.rasters import Lattice, coordinates_of
+from skewfield.errors import InputError
+from skewfield.models.grids import unwrapped
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
+
+
+def sites(model: SpatialModel) -> Figure:
+    """Map the observed response, or for counts the observed rate.
+
+    Parameters
+    ----------
+    model : SpatialModel
+        Whose data to show.
+    """
+    data, reader = model._observed, model._reader
+    points = reader.places.raw(model.data[model._is_observed])
+    name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
+    canvas, (ax,) = figure(size=_panel_size(points))
+    frame = list(model.coords), model.lonlat, model.crs
+    _paint(ax, points, data.y / data.sizes, frame, name, "viridis", Normalize(), as_cells=False)
+    ax.set_title(f"{len(data.y):,} observations")
+    return canvas
+
+
+def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
+    """Map a prediction's mean, sd and any exceedance probability.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset
+        From `Fit.predict`. A logged response is shown on its own scale.
+    model : SpatialModel, optional
+        Mark this model's sites on the map of the sd.
+    """
+    attrs, (names, points) = prediction.attrs, coordinates_of(prediction)
+    prefix = "original_" if "original_mean" in prediction else ""
+    quantity, mean = attrs[f"{prefix}quantity"], prediction[f"{prefix}mean"].to_numpy()
+    reach = float(np.abs(mean).max()) or 1.0
+    is_wide = mean.min() > 0 and mean.max() > 30 * mean.min()
+    colours = (
+        ("RdBu_r", Normalize(-reach, reach))
+        if attrs["target"] == "field"
+        else ("viridis", LogNorm() if is_wide else Normalize())
+    )
+    panels = [
+        ("Predictive mean", mean, quantity, *colours),
+        (
+            "Predictive sd",
+            prediction[f"{prefix}sd"].to_numpy(),
+            f"sd of {quantity}",
+            "magma",
+            Normalize(),
+        ),
+    ]
+    if "exceedance" in prediction:
+        title = f"P({quantity} > {attrs['threshold']:g})"
+        panels.append(
+            (title, prediction["exceedance"].to_numpy(), "probability", "YlOrRd", Normalize(0, 1))
+        )
+    size = _panel_size(points)
+    canvas, axes = figure(len(panels), 1, size) if size[0] > 6 else figure(1, len(panels), size)
+    for ax, (title, values, *style) in zip(axes, panels, strict=True):
+        _paint(ax, points, values, (names, bool(attrs["lonlat"]), attrs.get("crs")), *style)
+        ax.set_title(literal(title))
+    if model is not None and len(names) == 2 and len(model.data) <= 2000:
+        marks = model._reader.places.raw(model.data[model._is_observed])
+        marks[:, 0] = unwrapped(marks[:, 0]) if model.lonlat else marks[:, 0]
+        axes[1].autoscale(False)
+        axes[1].scatter(*marks.T, s=6, c="white", edgecolors="black", linewidths=0.3)
+    return canvas
+
+
+def _panel_size(points: Array) -> tuple[float, float]:
+    if points.shape[1] == 1:
+        return 7.0, 2.8
+    width, height = np.ptp(points[:, :2], axis=0) + 1e-12
+    if width > 1.8 * height:
+        return 8.0, max(6.3 * height / width, 1.2) + 1.0
+    return max(4.2 * width / height, 1.8) + 1.9 if height > width else 5.6, 4.9
+
+
+def _paint(
+    ax: Any,
+    points: Array,
+    values: Array,
+    frame: tuple[list[str], bool, str | None],
+    label: str,
+    colours: str,
+    norm: Normalize,
+    as_cells: bool = True,
+) -> None:
+    """Draw cells if the points form a grid, and dots if not. A third coordinate is looked down on."""
+    names, lonlat, crs = frame
+    unit = "°" if lonlat else coordinate_unit(crs)
+    labels = [literal(name) + (f" ({unit})" if unit else "") for name in names]
+    if points.shape[1] == 1:
+        ax.plot(points[:, 0], values, ".", color=COLOURS[0])
+        ax.set(xlabel=labels[0], ylabel=literal(label))
+        return
+    points = points[:, :2].copy()
+    points[:, 0] = unwrapped(points[:, 0]) if lonlat else points[:, 0]
+    try:
+        lattice = Lattice(points) if as_cells else None
+    except InputError:
+        lattice = None
+    if lattice:
+        drawn = ax.pcolormesh(
+            lattice.x, lattice.y, lattice.image(values), cmap=colours, norm=norm, rasterized=True
+        )
+    else:
+        size = np.clip(5000 / len(points), 0.5, 30)
+        drawn = ax.scatter(
+            *points.T, c=values, s=size, cmap=colours, norm=norm, linewidths=0, rasterized=True
+        )
+    ax.set_aspect(1 / max(math.cos(math.radians(points[:, 1].mean())), 0.1) if lonlat else 1)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.ticklabel_format(style="plain", useOffset=False)
+    bar = ax.figure.colorbar(
+        drawn, cax=ax.inset_axes((1.03, 0.05, 0.04, 0.9)), label=literal(label)
+    )
+    if isinstance(norm, LogNorm):
+        bar.ax.yaxis.set_major_formatter(LogFormatter())

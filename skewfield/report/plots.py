@@ -1,0 +1,7 @@
+"""Plots. Each function returns a Matplotlib figure, which a notebook shows and `savefig` saves."""
+
+from skewfield.report.chains import densities, traces
+from skewfield.report.maps import maps, sites
+from skewfield.report.model_checks import pit, residuals, variogram
+
+__all__ = ["densities", "maps", "pit", "residuals", "sites", "traces", "variogram"]

@@ -1,0 +1,45 @@
+"""What the figures share."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from skewfield.models.spatial_model import SpatialModel
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
+
+
+def literal(text: object) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3.8)
+) -> tuple[Figure, Any]:
+    """Return a figure with panels of the given size, and its axes in one list."""
+    canvas = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = canvas.subplots(rows, columns, squeeze=False).ravel()
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return canvas, axes
+
+
+def distance_unit(model: SpatialModel) -> str:
+    """Name the unit of distance, as far as it is known."""
+    return "km" if model.lonlat else coordinate_unit(model.crs) or f"units of {model.coords[0]}"
+
+
+def coordinate_unit(crs: str | None) -> str | None:
+    """Return a CRS's unit, if there is a CRS and pyproj is installed to read it."""
+    try:
+        from pyproj import CRS
+        from pyproj.exceptions import CRSError
+    except ImportError:
+        return None
+    try:
+        name = CRS.from_user_input(crs).axis_info[0].unit_name
+    except (CRSError, IndexError):
+        return None
+    return {"metre": "m", "degree": "°"}.get(name, name)

@@ -1,0 +1,116 @@
+"""A model and its fit, described for someone who has never used PyMC."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skewfield.models.parameters import SKEW
+from skewfield.models.priors import Prior
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.report.model_checks import has_residuals, whitened_residuals
+from skewfield.report.style import distance_unit
+from skewfield.results.fit import Fit
+
+_FIELDS = {
+    "gaussian": "a Gaussian field, which is symmetric",
+    "fcsn": "a flexible closed skew-normal field, which can lean to either side",
+    "stationary_csn": "a stationary closed skew-normal field; its intercept is a location, not a mean",
+    "csn": "a closed skew-normal field; its intercept is a location, not a mean",
+}
+_MEANINGS = {
+    "beta[Intercept]": "the trend where every covariate is zero",
+    "sigma": "the size of departures from the trend",
+    "nugget": "the share of variance that even the closest neighbours do not have in common",
+    "lam": "skewness: above zero, high values stand out more than low ones",
+    "gamma": "skewness, from -1 to 1: above zero, high values stand out more than low ones",
+    "alpha": "how closely the counts follow a Poisson: small means more scatter",
+}
+
+
+def describe_model(model: SpatialModel) -> str:
+    """Say what the model is."""
+    subject = model._reader.response_name
+    if model._family.is_count:
+        scale = "log odds of success" if model.family == "binomial" else "log rate"
+        subject = f"{subject} is {model.family.replace('_', ' ')} at each site. Its {scale}"
+    covariates = [term for term in model.terms if term != "Intercept"]
+    trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
+    return (
+        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: their correlation "
+        f"follows the {model.kernel} kernel, {'with' if model.nugget else 'without'} a nugget."
+    )
+
+
+def describe_priors(model: SpatialModel, uses_priors: bool) -> pd.DataFrame:
+    """Say what each parameter means, and what was assumed of it."""
+    meanings = _MEANINGS | {
+        "phi": f"the range over which correlation fades, in {distance_unit(model)}"
+    }
+    rows = {}
+    for label, prior in model.priors.items():
+        if not isinstance(prior, Prior):
+            assumed = f"fixed at {prior:g}"
+        elif uses_priors:
+            assumed = "{}: 95% between {:.3g} and {:.3g}".format(
+                prior, *prior._scipy.interval(0.95)
+            )
+        else:
+            assumed = "nothing: this method uses no prior"
+        rows[label] = (
+            meanings.get(label, f"the change in the trend for one unit of {label[5:-1]}"),
+            assumed,
+        )
+    return pd.DataFrame(rows.values(), list(rows), ["meaning", "assumed beforehand"])
+
+
+def verdict(fit: Fit) -> str:
+    """Say whether the computation can be trusted."""
+    if not fit.converged:
+        return (
+            f"{fit.method} did not converge or failed its check. Do not rely on these results yet."
+        )
+    if fit._kind == "mcmc":
+        table = fit.summary()
+        return (
+            f"{fit.method} converged: the chains agree (R-hat at most {table['r_hat'].max():.3f}), "
+            f"with at least {table['ess_bulk'].min():,.0f} effective draws and {fit.divergences} divergences."
+        )
+    return {
+        "approximate": f"{fit.method} passed its checks. It is an approximation, so it has no R-hat.",
+        "likelihood": f"{fit.method} converged after {fit.info.get('iterations')} iterations.",
+        "fixed": "Every parameter was fixed, so nothing had to converge.",
+    }[fit._kind]
+
+
+def skewness_evidence(fit: Fit) -> str:
+    """Say whether the data call for skewness."""
+    model, name = fit.model, fit.model._field.skew_name
+    if name is None:
+        if model._family.is_count or not has_residuals(fit):
+            return "This model assumes a symmetric field. Fit a skew field to test that."
+        z = whitened_residuals(fit)[0]
+        skewness, error = stats.skew(z), math.sqrt(6 / len(z))
+        advice = (
+            "Try a skew field or a logarithm."
+            if abs(skewness) > 2 * error
+            else "That gives no reason to doubt it."
+        )
+        return f"This model assumes symmetry. Its whitened residuals have skewness {skewness:.2f} ± {error:.2f}. {advice}"
+    if not model._parameters.is_free(SKEW):
+        return f"{name} was fixed, so the fit says nothing about skewness."
+    estimate, _, lower, upper = fit.summary().loc[name].iloc[:4]
+    if np.isnan(lower):
+        return (
+            f"{name} is estimated at {estimate:.3g}, with no interval: these data do not settle it."
+        )
+    finding = (
+        "That includes zero, so a Gaussian field is not ruled out."
+        if lower <= 0 <= upper
+        else f"That excludes zero: the field is skewed towards {'high' if lower > 0 else 'low'} values."
+    )
+    return (
+        f"{name} is {estimate:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}. {finding} It "
+        "describes the whitened field at these sites, and would differ for a denser survey."
+    )
