@@ -1,0 +1,30 @@
+import helpers
+import matplotlib
+import pytest
+
+import skewfield as sf
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def meuse():
+    return sf.datasets.load("meuse")
+
+
+@pytest.fixture(scope="session")
+def grid():
+    return sf.datasets.load("meuse_grid")
+
+
+@pytest.fixture(scope="session")
+def zinc_fit():
+    model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", sf.datasets.load("meuse"))
+    return helpers.fit(model, "hmc", draws=250, tune=300)
+
+
+@pytest.fixture(scope="session")
+def sids_fit():
+    data = sf.datasets.load("sids")
+    model = sf.SpatialModel("deaths74 ~ 1", data, family="poisson", exposure="births74")
+    return helpers.fit(model, "hmc", draws=150, tune=200)

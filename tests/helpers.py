@@ -1,0 +1,98 @@
+"""Reference values, and slow, obvious versions of the mathematics to test against."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import skewfield as sf
+
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+SKEWS = {
+    "gaussian": {},
+    "fcsn": {"lam": 2.5},
+    "stationary_csn": {"gamma": 0.85},
+    "csn": {"gamma": 0.85},
+}
+B = np.sqrt(2 / np.pi)
+
+
+def unit_grid(columns, rows):
+    return np.array([(i, j) for i in range(columns) for j in range(rows)], dtype=float)
+
+
+def scattered(n, seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {"x": rng.uniform(0, 10, n), "y": rng.uniform(0, 10, n), "c": rng.normal(size=n)}
+    )
+
+
+def correlation(points, phi, nugget=0.0, nu=0.5):
+    x = np.sqrt(2 * nu) * cdist(points, points) / phi + np.eye(len(points))
+    matrix = (1 - nugget) * 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def power(matrix, exponent):
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values**exponent) @ vectors.T
+
+
+def as_csn(field, c, mu, sigma, skew):
+    """A field's parameters as a general CSN."""
+    eye, zero = np.eye(len(c)), np.zeros(len(c))
+    if field == "fcsn":
+        delta = skew / np.hypot(1, skew)
+        scale = sigma / np.sqrt(1 - (B * delta) ** 2)
+        location = mu - B * delta * scale * power(c, 0.5).sum(axis=1)
+        return location, scale**2 * c, skew / scale * power(c, -0.5), zero, eye
+    gamma = skew / sigma * (power(c, -0.5) if field == "stationary_csn" else eye)
+    return mu + zero, sigma**2 * c, gamma, zero, (1 - skew**2) * eye
+
+
+def field_logp(field, c, residual, sigma, skew=0.0):
+    """A field's log density through SciPy. The csn normaliser is exact for up to three sites, and
+    is left out for more."""
+    location, cov, gamma, _, delta = as_csn(field, c, 0.0, sigma, skew)
+    values, vectors = np.linalg.eigh(cov)
+    centred = residual - location
+    logp = stats.norm.logpdf(centred @ vectors, 0, np.sqrt(values)).sum(axis=-1)
+    logp = logp + special.log_ndtr(centred @ gamma.T / np.sqrt(np.diag(delta))).sum(axis=-1)
+    n = len(c)
+    if field != "csn":
+        return logp + n * np.log(2)
+    angles = np.arcsin(skew**2 * c[np.triu_indices(n, 1)]).sum()
+    return logp - (np.log(2.0**-n + angles / (2 ** (n - 1) * np.pi)) if n <= 3 else 0)
+
+
+def finite_differences(function, x, step=1e-5):
+    x = np.asarray(x, dtype=float)
+    return np.array(
+        [(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(x.size)]
+    )
+
+
+@contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sf.SkewfieldWarning)
+        yield
+
+
+def fit(model, method="nuts", seed=1, **options):
+    with quietly():
+        return sf.fit(model, method, seed=seed, progress=False, **options)
+
+
+def assert_agree(first, second, tolerance=4):
+    """Two samplers' means differ by no more than their Monte Carlo errors allow."""
+    a, b = first.summary(), second.summary()
+    z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
+    assert z.abs().max() < tolerance, z

@@ -1,0 +1,125 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import skewfield as sf
+
+FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.nc"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "fit.nc"
+    path.write_bytes(FORMAT_1.read_bytes())
+    return path
+
+
+def test_a_loaded_fit_predicts_identically_in_a_new_process(zinc_fit, grid, tmp_path):
+    zinc_fit.save(tmp_path / "fit.nc")
+    script = (
+        "import skewfield as sf; grid = sf.datasets.load('meuse_grid')[:20]; "
+        "print(sf.load('fit.nc').predict(grid)['upper'].values.tolist())"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert json.loads(printed.stdout) == zinc_fit.predict(grid[:20])["upper"].values.tolist()
+    with az.from_netcdf(tmp_path / "fit.nc") as tree:
+        assert tree.posterior["beta"].dims == ("chain", "draw", "term")
+
+
+def test_a_count_fit_survives_saving(sids_fit, tmp_path):
+    sids_fit.save(tmp_path / "fit.nc")
+    loaded, new = sf.load(tmp_path / "fit.nc"), sids_fit.model.data[:3].assign(x=0)
+    xr.testing.assert_identical(loaded.predict(new), sids_fit.predict(new))
+    pd.testing.assert_frame_equal(loaded.summary(), sids_fit.summary())
+    assert (loaded.check(), loaded.info, loaded.model.priors) == (
+        sids_fit.check(),
+        sids_fit.info,
+        sids_fit.model.priors,
+    )
+
+
+def test_awkward_columns_survive_saving(meuse, tmp_path):
+    data = pd.DataFrame(
+        {
+            "x": meuse.x,
+            "y": meuse.y.astype("Int64"),
+            "روی/ppm": meuse.zinc,
+            "soil": pd.Categorical(
+                meuse.soil.map({1: "clay", 2: "NA", 3: "sand"}), ["sand", "NA", "clay"]
+            ),
+            "wet": meuse.ffreq == 1,
+            "use": np.where(meuse.lime, "limed", "é"),
+        }
+    ).set_axis([f"s{i}" for i in range(155)])
+    priors = {"beta": [1, 2, 3, 4, 5], "sigma": 300, "phi": 200, "nugget": 0.1, "lam": 2}
+    result = sf.fit(
+        sf.SpatialModel("`روی/ppm` ~ soil + wet + use", data, kernel=sf.Matern(0.8), priors=priors)
+    )
+    result.save(tmp_path / "fit.nc")
+    loaded = sf.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.model.data, result.model.data, check_dtype=False)
+    xr.testing.assert_identical(loaded.predict(data[:5]), result.predict(data[:5]))
+
+
+def test_format_1_opens_and_predicts_as_when_it_was_written(grid):
+    loaded = sf.load(FORMAT_1)
+    expected = json.loads(FORMAT_1.with_suffix(".json").read_text())
+    assert loaded.estimates.to_dict() == pytest.approx(expected["estimates"])
+    np.testing.assert_allclose(loaded.predict(grid[::1000])["mean"], expected["mean"], rtol=1e-6)
+
+
+def test_truncated_damaged_foreign_and_newer_files_are_explained(saved, tmp_path):
+    other = tmp_path / "other.nc"
+    with h5py.File(saved) as file:
+        offset = file["posterior/sigma"].id.get_chunk_info(0).byte_offset
+    whole = saved.read_bytes()
+    for content in (
+        whole[:5000],
+        b"x,y\n1,2\n",
+        b"",
+        whole[:offset] + b"\xff" * 4 + whole[offset + 4 :],
+    ):
+        other.write_bytes(content)
+        with pytest.raises(sf.InputError, match="truncated, damaged or not a skewfield fit"):
+            sf.load(other)
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
+    with pytest.raises(sf.InputError, match="but not a skewfield fit"):
+        sf.load(tmp_path / "foreign.nc")
+    with h5py.File(saved, "r+") as file:
+        file.attrs["skewfield_format"] = 99
+    with pytest.raises(sf.InputError, match=r"format 99.*Upgrade"):
+        sf.load(saved)
+
+
+def test_loading_runs_no_code_from_the_file(saved, tmp_path):
+    marker = tmp_path / "ran"
+    with h5py.File(saved, "r+") as file:
+        model = json.loads(file.attrs["skewfield_model"])
+        model["settings"]["formula"] = f"zinc ~ I(open('{marker}', 'w').write('a') * dist)"
+        file.attrs["skewfield_model"] = json.dumps(model)
+    with pytest.raises(sf.InputError, match="not allowed"):
+        sf.load(saved)
+    assert not marker.exists()
+
+
+def test_an_interrupted_save_keeps_the_old_file(saved, monkeypatch):
+    def interrupted(tree, path, **options):
+        Path(path).write_text("half")
+        raise KeyboardInterrupt
+
+    result = sf.load(saved)
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        result.save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert saved.read_bytes() == FORMAT_1.read_bytes()
