@@ -36,4 +36,5 @@ lint: install
 	$(BIN)/lint-imports
 
 benchmarks: install
-	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python -m pip install --quiet -c constraints.txt --group peers
+	status=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || status=1; done; exit $$status

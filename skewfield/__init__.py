@@ -27,7 +27,12 @@ _HOMES = {
     "InputError": "errors",
     "SkewfieldWarning": "errors",
 }
-_MODULES = {"datasets": "data.datasets", "models": "models", "plots": "report.plots"}
+_MODULES = {
+    "datasets": "data.datasets",
+    "models": "models",
+    "plots": "report.plots",
+    "studies": "studies",
+}
 
 __all__ = [*_HOMES, *_MODULES]
 

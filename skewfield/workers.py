@@ -1,12 +1,7 @@
 """Running independent tasks here, in local processes, or on a Dask cluster."""
 
-import multiprocessing
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from multiprocessing.connection import wait
 
 from skewfield.errors import InputError, import_extra, whole_number
 
@@ -14,32 +9,21 @@ from skewfield.errors import InputError, import_extra, whole_number
 def completed[K, R](
     tasks: Mapping[K, Callable[[], R]], workers: int = 1, scheduler: str | None = None
 ) -> Iterator[tuple[K, R]]:
-    """Yield each task's key and result as it finishes. Tasks must be picklable to leave here."""
+    """Yield each task's key and result as it finishes."""
     if scheduler is not None:
         yield from _on_dask(tasks, scheduler)
     elif min(whole_number(workers, "workers"), len(tasks)) <= 1:
         yield from ((key, task()) for key, task in tasks.items())
     else:
-        context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(workers, context, initializer=_start_worker)
-        try:
-            keys = {pool.submit(task): key for key, task in tasks.items()}
-            yield from ((keys[future], future.result()) for future in as_completed(keys))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        from joblib import Parallel, delayed
+
+        pool = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        yield from pool(delayed(_on_one_core)(key, task) for key, task in tasks.items())
 
 
-def _start_worker() -> None:
+def _on_one_core[K, R](key: K, task: Callable[[], R]) -> tuple[K, R]:
     os.environ["SKEWFIELD_CORES"] = "1"
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
-    """End this worker if its parent is killed, which the pool itself would not."""
-    if parent := multiprocessing.parent_process():
-        wait([parent.sentinel])
-        os._exit(1)
+    return key, task()
 
 
 def _on_dask[K, R](tasks: Mapping[K, Callable[[], R]], address: str) -> Iterator[tuple[K, R]]:
@@ -49,7 +33,9 @@ def _on_dask[K, R](tasks: Mapping[K, Callable[[], R]], address: str) -> Iterator
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}. Is one running?") from error
     with client:
-        keys = {client.submit(task, pure=False): key for key, task in tasks.items()}
-        for future, result in distributed.as_completed(keys, loop=client.loop, with_results=True):
-            yield keys.pop(future), result
+        futures = [
+            client.submit(_on_one_core, key, task, pure=False) for key, task in tasks.items()
+        ]
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()
             future.release()  # Or a worker's death would have it computed again.

@@ -91,7 +91,7 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument(
         "name",
         metavar="NAME",
-        help="fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, or FILE.py:VARIABLE",
+        help="fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD, or FILE.py:VARIABLE",
     )
     study.add_argument(
         "--replicates", type=int, metavar="N", help="default: as many as the paper had"

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 import pandas as pd
 
+from skewfield import studies
 from skewfield.cli import inputs, mapping
 from skewfield.inference.methods import check_method, fit_quietly
 from skewfield.inference.sampler_comparison import fit_each, tabulate
@@ -14,6 +15,8 @@ from skewfield.report.folder import Folder
 from skewfield.report.model_checks import has_residuals
 from skewfield.results import storage
 from skewfield.results.fit import Fit, load
+from skewfield.studies.figures import figures as study_figures
+from skewfield.studies.figures import is_calibration
 
 _FIGURES = ("sites", "variogram", "pit", "residuals", "densities", "traces")
 _FILES = ("summary.csv", "report.html", *(f"{name}.png" for name in _FIGURES), *mapping.FILES)
@@ -71,6 +74,25 @@ def predict(arguments: Namespace) -> None:
     wanted.write(result, folder)
     folder.remove_stale()
     print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
+
+
+def study(arguments: Namespace) -> None:
+    """Run or resume a study, and write its tables and figures."""
+    _announce(arguments, f"Running {arguments.name}, saving to {arguments.out}")
+    options = {
+        k: getattr(arguments, k)
+        for k in ("replicates", "seed", "workers", "scheduler", "overwrite")
+    }
+    result = studies.run(arguments.name, arguments.out, progress=not arguments.quiet, **options)
+    folder = Folder(arguments.out, (), overwrite=True)
+    folder.table("replicates.csv", result.rows)
+    folder.table("table.csv", result.table.reset_index())
+    print(result, end="\n\n")
+    if is_calibration(result):
+        print(result.calibration.to_string(), end="\n\n")
+    for name, figure in study_figures(result).items():
+        folder.figure(name, figure)
+    print(f"Wrote {folder.path / 'table.csv'}, with the replicates and figures beside it.")
 
 
 def _save(result: Fit, name: str, folder: Folder) -> None:

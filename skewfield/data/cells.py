@@ -57,7 +57,7 @@ class Column:
 
     def __init__(self, name: str, cells: Sequence[Any], lines: Sequence[int]) -> None:
         self.name, self.cells, self.lines = name, cells, lines
-        self._readings = {cell: readings(cell) for cell in set(cells)}
+        self._readings = {cell: readings(cell) for cell in dict.fromkeys(cells)}
         self._words = {c for c, found in self._readings.items() if not found and not _is_missing(c)}
         numbers = sum(map(bool, self._readings.values()))
         words = {cell for cell in self._words if str(cell).casefold() not in _MISSING_NUMBER}

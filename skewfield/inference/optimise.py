@@ -82,8 +82,8 @@ def maximise(
             if new_value >= value + 1e-4 * gradient @ step:
                 break
             # The top of the parabola through what is known, kept from shrinking too far.
-            promised = gradient @ step
-            step *= max(0.1, promised / (2 * (promised + value - new_value)))
+            promised = float(gradient @ step)
+            step *= min(max(promised / max(2 * (promised + value - new_value), 1e-300), 0.1), 0.5)
         else:
             climb.converged = bool(gradient @ inverse @ gradient < 1e3 * tolerance)
             if is_fresh or climb.converged:

@@ -11,8 +11,9 @@ from skewfield.numerics.prior_density import log_prior
 from skewfield.numerics.roots import dot
 from skewfield.numerics.special import expit
 
-# With no prior to hold it λ can run to infinity, so it moves as sinh(u/2), as γ's shape does.
-_HYPERBOLIC = -1
+# With no prior to hold it the skewness can run to its limit, where the likelihood is a cliff. So
+# it stops at a shape of 100, and λ moves through δ = λ/√(1 + λ²), just as γ does.
+_MOST_DELTA, _THROUGH_DELTA = 100 / math.hypot(1, 100), -1
 
 
 @compiled
@@ -30,12 +31,13 @@ def _constrain(
             x, slope, bend = lower + math.exp(u), math.exp(u), 1.0
         elif upper < np.inf:
             x, slope, bend = upper - math.exp(-u), math.exp(-u), -1.0
-        elif spec[k, 2] == _HYPERBOLIC:
-            x, slope, bend = math.sinh(u / 2), math.cosh(u / 2) / 2, 0.0
         else:
             x, slope, bend = u, 1.0, 0.0
+        is_inside = lower <= x <= upper if spec[k, 2] == _THROUGH_DELTA else lower < x < upper
+        if spec[k, 2] == _THROUGH_DELTA and spec[k, 3]:
+            x, slope = x / math.sqrt(1 - x * x), slope / (1 - x * x) ** 1.5
         theta[free[k]], slopes[0, k], slopes[1, k] = x, slope, bend
-        log_jacobian += math.log(slope) if lower < x < upper and 1e-100 < slope < 1e100 else -np.inf
+        log_jacobian += math.log(slope) if is_inside and 1e-100 < slope < 1e100 else -np.inf
     return theta, slopes, log_jacobian
 
 
@@ -78,7 +80,8 @@ class Space:
         self._spec = np.array(rows, dtype=float).reshape(self.size, 7)
         if not use_priors:
             self._spec[:, :2] = np.column_stack([parameters.lower, parameters.upper])[self.free]
-            self._spec[self.free == SKEW % len(parameters.fixed), 2] = _HYPERBOLIC
+            skew = -_MOST_DELTA, _MOST_DELTA, _THROUGH_DELTA, math.isinf(parameters.upper[SKEW])
+            self._spec[self.free == SKEW % len(parameters.fixed), :4] = skew
         self._frame = np.vstack([np.eye(self.size), np.zeros(self.size)])
 
     @property
@@ -134,12 +137,14 @@ class Space:
         priors = self.parameters.free_priors.values()
         for k, (x, prior) in enumerate(zip(theta[self.free], priors, strict=True)):
             lower, upper = self._spec[k, :2]
+            if self._spec[k, 2] == _THROUGH_DELTA and self._spec[k, 3]:
+                x /= math.hypot(1, x)
             x = x if lower < x < upper else prior._scipy.median()
             if lower > -np.inf or upper < np.inf:
                 above, below = (gap if gap < np.inf else 1.0 for gap in (x - lower, upper - x))
                 values[k] = math.log(above / below)
             else:
-                values[k] = 2 * math.asinh(x) if self._spec[k, 2] == _HYPERBOLIC else x
+                values[k] = x
         return np.linalg.solve(self.scale, values - self._frame[-1])
 
     def is_unbounded(self, index: int) -> bool:

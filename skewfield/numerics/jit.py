@@ -19,13 +19,20 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile a function on first use, and keep the machine code on disk."""
-    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=True, **_OPTIONS)(function)
+    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=True, **_OPTIONS)(
+        function
+    )
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a hot function that allocates nothing, and so need not count references."""
     return numba.njit(
-        cache=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS
+        cache=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+        forceinline=True,
+        **_OPTIONS,
     )(function)
 
 

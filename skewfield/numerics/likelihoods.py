@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from skewfield.numerics.jit import Array, compiled, scipy_special
+from skewfield.numerics.special import softplus_below_zero
 
 CONTINUOUS, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(4)
 
@@ -20,10 +21,9 @@ def count_kernel(
 ) -> tuple[float, float, float, float]:
     """Return the terms that involve η, their slope, the weight (minus curvature) and its slope."""
     if code == BINOMIAL:
-        small = math.exp(-abs(eta))
-        p = 1 / (1 + small) if eta > 0 else small / (1 + small)
-        weight = size * small / (1 + small) ** 2
-        value = y * eta - size * (max(eta, 0.0) + math.log1p(small))
+        excess, rarer = softplus_below_zero(-abs(eta))
+        p, weight = 1 - rarer if eta > 0 else rarer, size * rarer * (1 - rarer)
+        value = y * eta - size * (max(eta, 0.0) + excess)
         return value, y - size * p, weight, weight * (1 - 2 * p)
     mean = size * math.exp(eta)
     if code == POISSON:

@@ -8,6 +8,7 @@ from scipy.special import expit
 from skewfield.numerics.chebyshev import ChebyshevTable, PackedTable, combine
 from skewfield.numerics.jit import EPS, Array
 from skewfield.numerics.kernels import Matern
+from skewfield.numerics.reuse import reused
 from skewfield.numerics.roots import direct_root, root_entries, unpack
 from skewfield.numerics.sites import Sites
 
@@ -110,7 +111,7 @@ class RootTable(ChebyshevTable):
 
     def compute(self, x: float, ys: Array) -> tuple[Array, Array]:
         """Return the root at one log range and several logit nuggets."""
-        spatial, vectors = np.linalg.eigh(self.kernel(self.sites.distances, math.exp(x)))
+        spatial, vectors = self._spectrum(x)
         nuggets = (expit(ys) if self.nugget is None else np.full(len(ys), self.nugget))[:, None]
         values = (1 - nuggets) * spatial + nuggets
         usable = values[:, 0] > EPS * values[:, -1] / _COARSEST
@@ -125,3 +126,13 @@ class RootTable(ChebyshevTable):
         rows[~usable] = np.nan
         relative = np.maximum(self.tolerance, EPS * values[:, -1] / values[:, 0])
         return rows, relative * np.abs(rows).max(axis=1)
+
+    def _spectrum(self, x: float) -> tuple[Array, Array]:
+        """Return R's eigendecomposition. A table with a basis is the data's own, but this is not."""
+
+        def decompose() -> tuple[Array, Array]:
+            return np.linalg.eigh(self.kernel(self.sites.distances, math.exp(x)))
+
+        if len(self.basis) and len(self.sites) <= 600:
+            return reused(self.sites.points, ("spectrum", self.kernel, x), decompose)
+        return decompose()

@@ -1,12 +1,13 @@
 """Scalar special functions for compiled code."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from skewfield.numerics.jit import Array, compiled, scipy_special
+from skewfield.numerics.jit import Array, compiled, helper, scipy_special
 
 LOG_2PI = math.log(2 * math.pi)
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -18,16 +19,39 @@ _ndtri_exp = scipy_special("ndtri_exp", 1)
 _LOWEST, _HIGHEST, _PIECES_PER_UNIT, _DEGREE = -16.0, 9.0, 8, 7
 
 
-def _log_cdf_pieces() -> Array:
+def _pieces(function: Callable[[Array], Array], lowest: float, highest: float) -> Array:
+    """Fit a polynomial to each short piece of a function."""
     nodes = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
-    starts = np.arange(_LOWEST, _HIGHEST + 1 / _PIECES_PER_UNIT, 1 / _PIECES_PER_UNIT)
-    values = special.log_ndtr(starts + nodes[:, None] / _PIECES_PER_UNIT)
+    starts = np.arange(lowest, highest + 1 / _PIECES_PER_UNIT, 1 / _PIECES_PER_UNIT)
+    values = function(starts + nodes[:, None] / _PIECES_PER_UNIT)
     pieces = polynomial.polyfit(nodes, values - values[0], _DEGREE)
     pieces[0] += values[0]
     return np.ascontiguousarray(pieces.T)
 
 
-_PIECES = _log_cdf_pieces()
+_LOG_CDF = _pieces(special.log_ndtr, _LOWEST, _HIGHEST)
+_SOFTPLUS = _pieces(lambda x: np.log1p(np.exp(x)), _LOWEST, 0.0)
+
+
+@helper
+def _read(pieces: Array, x: float) -> tuple[float, float]:
+    position = (x - _LOWEST) * _PIECES_PER_UNIT
+    piece = np.uint64(position)
+    t = position - piece
+    value, slope = pieces[piece, _DEGREE], 0.0
+    for power in range(_DEGREE - 1, -1, -1):
+        slope = slope * t + value
+        value = value * t + pieces[piece, power]
+    return value, slope * _PIECES_PER_UNIT
+
+
+@compiled
+def softplus_below_zero(x: float) -> tuple[float, float]:
+    """Return log(1 + exp(x)) and its derivative, for x ≤ 0, to relative errors of 1e-12."""
+    if x > _LOWEST:
+        return _read(_SOFTPLUS, x)
+    small = math.exp(x)
+    return small * (1 - small / 2), small / (1 + small)
 
 
 @compiled
@@ -41,14 +65,7 @@ def log_cdf(x: float) -> tuple[float, float]:
     if not x > _LOWEST:
         scaled = _erfcx(-x / math.sqrt(2.0), 0)
         return math.log(scaled / 2) - x * x / 2, HALF_NORMAL_MEAN / scaled
-    position = (x - _LOWEST) * _PIECES_PER_UNIT
-    piece = np.uint64(position)
-    t = position - piece
-    value, slope = _PIECES[piece, _DEGREE], 0.0
-    for power in range(_DEGREE - 1, -1, -1):
-        slope = slope * t + value
-        value = value * t + _PIECES[piece, power]
-    return value, slope * _PIECES_PER_UNIT
+    return _read(_LOG_CDF, x)
 
 
 @compiled

@@ -200,7 +200,7 @@ def _quadrature(
         - (f + g) ** 2 / (4 * wide)
         - (f - g) ** 2 / (4 * narrow)
     )
-    total, sums, gaps = 0.0, 0.0, 0.0
+    total, sums, gaps, per_sum, per_gap = 0.0, 0.0, 0.0, 1 / (2 * wide), 1 / (2 * narrow)
     for c in range(work.size):
         work[c] = 0.0
     for k in range(rule.shape[1]):
@@ -208,7 +208,7 @@ def _quadrature(
         own, row_total = _site(rows, i, x)[0] + rule[1, k] - top, 0.0
         for m in range(rule.shape[1]):
             y = g + lean * (x - f) + sd_g * rule[0, m]
-            along, across = (x + y) ** 2 / (2 * wide), (x - y) ** 2 / (2 * narrow)
+            along, across = (x + y) ** 2 * per_sum, (x - y) ** 2 * per_gap
             value, slope, _ = _site(rows, j, y)
             mass = math.exp(own + value + rule[1, m] - (along + across) / 2)
             row_total, sums, gaps = row_total + mass, sums + mass * along, gaps + mass * across

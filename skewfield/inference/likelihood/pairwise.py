@@ -32,7 +32,7 @@ def find_pairs(sites: Sites, radius: float | None) -> tuple[Array, float]:
     if radius is None:
         probe = sites.points[evenly(len(sites), 5000)]
         reach = sites.tree.query(probe, k=[min(_USUAL_NEIGHBOURS + 1, len(sites))])[0]
-        radius = float(np.median(reach))
+        radius = float(np.quantile(reach, 0.4))
     if not radius > 0:
         raise InputError(f"radius must be positive, not {radius}.")
     count = (sites.tree.count_neighbors(sites.tree, radius * (1 + 1e-9)) - len(sites)) // 2
@@ -163,7 +163,7 @@ def qpem(
     progress: bool,
     *,
     radius: float | None = None,
-    nodes: int = 8,
+    nodes: int = 6,
     max_iterations: int = 200,
     neighbours: int = 60,
 ) -> Outcome:

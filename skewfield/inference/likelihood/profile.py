@@ -46,12 +46,12 @@ def profile_interval(
     def end(side: int) -> float:
         inside, outside, at = 0.0, math.inf, min(Z_95 * error, 1.5 / unit)
         direction = side * drift
-        for _ in range(30):
+        for _ in range(60):
             root, slope, position = root_deviance(top.position + at * direction)
             if math.isfinite(root):
                 direction = (position - top.position) / at
             inside, outside = (at, outside) if root < Z_95 else (inside, at)
-            if inside * unit > _FURTHEST:
+            if min(inside, inside + side * top.position[coordinate]) * unit > _FURTHEST:
                 return (space.parameters.upper if side > 0 else space.parameters.lower)[index]
             newton = at + (Z_95 - root) / (side * slope) if side * slope > 0 else math.inf
             at = min(newton, at + 1.5 / unit)

@@ -6,7 +6,7 @@ stretch and a shift. The Jacobian is exact, so rough amounts cost speed, never a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,8 +60,12 @@ def _variance(stretch: Stretch, theta: Array) -> tuple[float, float, float, floa
 
 
 @compiled
-def to_intercept(stretch: Stretch, theta: Array, level: Array) -> float:
-    """Turn the stand-in in θ into the intercept, and return the log Jacobian."""
+def to_intercept(theta: Array, level: Array, *fields: Any) -> float:
+    """Turn the stand-in in θ into the intercept, and return the log Jacobian.
+
+    A `Stretch` is passed field by field, which Numba dispatches several times faster.
+    """
+    stretch = Stretch(*fields)
     log_factor = stretch.power / 2 * math.log(_variance(stretch, theta)[0] / stretch.variance)
     average = dot(stretch.covariates, theta) - stretch.centre
     theta[stretch.index_] += average * math.expm1(log_factor) - theta[SIGMA] * level[SHIFT, 0]
@@ -69,8 +73,9 @@ def to_intercept(stretch: Stretch, theta: Array, level: Array) -> float:
 
 
 @compiled
-def pull_back_intercept(stretch: Stretch, theta: Array, level: Array, theta_bar: Array) -> None:
+def pull_back_intercept(theta: Array, level: Array, theta_bar: Array, *fields: Any) -> None:
     """Turn a gradient in the intercept into one in the stand-in, with the Jacobian's own."""
+    stretch = Stretch(*fields)
     variance, by_sigma, by_phi, by_nugget = _variance(stretch, theta)
     along, sigma = theta_bar[stretch.index_], theta[SIGMA]
     growth = math.expm1(stretch.power / 2 * math.log(variance / stretch.variance))

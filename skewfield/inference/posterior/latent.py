@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from skewfield.numerics.density import matrix_logp, standard_logp
 from skewfield.numerics.fields import symmetric_root
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.likelihoods import alpha_kernel, count_constant, count_kernel
+from skewfield.numerics.reuse import reused
 from skewfield.numerics.root_table import RootTable
 from skewfield.numerics.roots import dot, packed_times
 
@@ -158,10 +160,8 @@ class LatentTarget(Target):
         self.shares = _warp_shares(model, mode)
         nugget = None if parameters.is_free(NUGGET) else parameters.fixed[NUGGET]
         self.tables = [
-            RootTable(
-                data.sites, model.kernel, nugget, power=p, tolerance=_TOLERANCE, budget=_TABLE_BYTES
-            )
-            for p in ([-0.5] if self.shares is None else [-0.5, 0.5])
+            _table(model, nugget, power)
+            for power in ([-0.5] if self.shares is None else [-0.5, 0.5])
         ]
         require_finite(self(np.zeros(self.size))[0], model)
 
@@ -193,6 +193,14 @@ class LatentTarget(Target):
     ) -> tuple[float, Array, Array, Array]:
         inputs = self.model._field.code, theta, level, latent, self.guide, self.counts, *expansions
         return _plain(*inputs) if self.shares is None else _warped(*inputs, self.shares)
+
+
+def _table(model: SpatialModel, nugget: float | None, power: float) -> RootTable:
+    sites, kernel = model._observed.sites, model.kernel
+    build = partial(
+        RootTable, sites, kernel, nugget, power=power, tolerance=_TOLERANCE, budget=_TABLE_BYTES
+    )
+    return reused(sites.points, ("root", kernel, nugget, power), build)
 
 
 def _warp_shares(model: SpatialModel, mode: Mode) -> Array | None:

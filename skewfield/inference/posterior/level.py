@@ -10,6 +10,7 @@ from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics import density
 from skewfield.numerics.jit import Array
 from skewfield.numerics.normaliser import NormaliserTable
+from skewfield.numerics.reuse import reused
 from skewfield.numerics.sites import Sites
 from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.numerics.spline import smooth
@@ -78,7 +79,10 @@ class ProbitLevel(Level):
     """The `csn` field's probit factors act as EP's sites do, on average."""
 
     def __init__(self, model: SpatialModel) -> None:
-        self.table = NormaliserTable(model._observed.sites, model.kernel)
+        sites, kernel = model._observed.sites, model.kernel
+        self.table = reused(
+            sites.points, ("normaliser", kernel), lambda: NormaliserTable(sites, kernel)
+        )
 
     def __call__(self, theta: Array) -> Array:
         """Return the rows that `Level` describes."""

@@ -55,7 +55,7 @@ class RegressionTarget(Target):
         self, theta: Array, level: Array, latent: Array, gradient: bool
     ) -> tuple[float, Array, Array, Array]:
         """Return the log likelihood and its gradient; there is nothing latent."""
-        weights, coefficients = self.table.expansion(theta[PHI], theta[NUGGET])
+        weights, coefficients = self.table.expansion(theta.item(PHI), theta.item(NUGGET))
         weights = weights if gradient else weights[:1]
         logp, bar = _likelihood(self._code, theta, self._mixing, self._basis, weights, coefficients)
         return logp, bar, latent, latent

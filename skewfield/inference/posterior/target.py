@@ -69,7 +69,7 @@ class Target(ABC):
                 value -= level[LOG_NORMALISER, 0]
                 theta_bar[PHI : SKEW + 1] -= level[LOG_NORMALISER, 1:]
             if self.stretch:
-                pull_back_intercept(self.stretch, theta, level, theta_bar)
+                pull_back_intercept(theta, level, theta_bar, *self.stretch)
             if -np.inf < value < np.inf:
                 found = space.pull_back(theta_bar, slopes)
                 return value, np.concatenate((found, latent_bar)) if self.latent_size else found
@@ -100,4 +100,4 @@ class Target(ABC):
     def _finish(self, theta: Array) -> tuple[Array, float]:
         """Put the intercept in place of its stand-in; return the level and the log Jacobian."""
         level = self.level(theta)
-        return level, to_intercept(self.stretch, theta, level) if self.stretch else 0.0
+        return level, to_intercept(theta, level, *self.stretch) if self.stretch else 0.0

@@ -1,0 +1,72 @@
+"""What the benchmarks share. Run a script for all its parts, or name some: `bench_glmm.py speed`."""
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+warnings.simplefilter("ignore")
+_missed: list[str] = []
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
+    """Return the seconds that a call took, and its result."""
+    began = time.perf_counter()
+    result = function(*args, **kwargs)
+    return time.perf_counter() - began, result
+
+
+def medians(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Time calls in turn, after one round to warm up, so that drift in the machine hits all alike."""
+    seconds = [[timed(call)[0] for call in calls.values()] for _ in range(rounds + 1)]
+    return dict(zip(calls, np.median(seconds[1:], axis=0).tolist(), strict=True))
+
+
+def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    result = function(*args)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """Return a function's result, and the peak memory in GB of a process that does nothing else."""
+    # A process started from this one would inherit its peak, so one is forked from a small server.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_with_peak, function, *args).result()
+
+
+def report(
+    name: str, value: float, least: float = -np.inf, most: float = np.inf, note: str = ""
+) -> None:
+    """Print a figure against its target."""
+    target = f"at least {least:g}" if least > -np.inf else f"at most {most:g}"
+    if not (met := least <= value <= most):
+        _missed.append(name)
+    print(f"{'ok    ' if met else 'MISSED'} {name}: {value:.4g} ({target}) {note}", flush=True)
+
+
+def run(*parts: Callable[[], None]) -> None:
+    """Run the parts that were asked for, and exit with 1 if a target was missed."""
+    for part in parts:
+        if not sys.argv[1:] or part.__name__ in sys.argv[1:]:
+            part()
+    sys.exit(bool(_missed))
+
+
+def unit_grid(side: int) -> pd.DataFrame:
+    """Return a square grid, with its standardised x as the covariate c."""
+    x, y = np.divmod(np.arange(side * side, dtype=float), side)
+    return pd.DataFrame({"x": x, "y": y, "c": (x - x.mean()) / x.std()})
+
+
+def scattered(n: int, seed: int = 0) -> pd.DataFrame:
+    """Return sites at the papers' density, 200 to 19 by 15, with standardised y as the covariate c."""
+    x, y = (np.random.default_rng(seed).random((n, 2)) * [19, 15] * (n / 200) ** 0.5).T
+    return pd.DataFrame({"x": x, "y": y, "c": (y - y.mean()) / y.std()})

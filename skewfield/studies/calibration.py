@@ -1,0 +1,80 @@
+"""Simulation-based calibration (Talts et al., 2018): draw the truth from the prior, then rank it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skewfield.inference.methods import fit_quietly
+from skewfield.models.priors import Prior
+from skewfield.models.simulation import simulate
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.kernels import Matern
+from skewfield.results.fit import Fit
+from skewfield.studies.study import Study
+
+
+def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any) -> Study:
+    """Return the study that checks a Bayesian method on a model's sites and priors.
+
+    Parameters
+    ----------
+    model : SpatialModel
+        Its priors, defaults included, are held fixed. They should be tight enough to give
+        realistic data.
+    method, **options
+        As for `fit`.
+
+    Returns
+    -------
+    Study
+        Run it, and read `StudyResult.calibration`.
+    """
+    settings = model._settings() | {"priors": model.priors, "kernel": model.kernel.nu}
+    arm = partial(_fit, settings, method, options)
+    return Study(
+        f"calibration of {method}", partial(_draw, settings, model.data), {method: arm}, 200
+    )
+
+
+def _model(settings: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
+    return SpatialModel(data=data, **settings | {"kernel": Matern(settings["kernel"])})
+
+
+def _draw(
+    settings: dict[str, Any], rows: pd.DataFrame, rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    model = _model(settings, rows)
+    truth = {
+        k: float(prior._scipy.ppf(rng.random()))
+        for k, prior in model._parameters.free_priors.items()
+    }
+    return simulate(model, truth, seed=rng), truth
+
+
+def _fit(
+    settings: dict[str, Any], method: str, options: dict[str, Any], data: pd.DataFrame, seed: int
+) -> Fit:
+    return fit_quietly(_model(settings, data), method, seed=seed, **options)
+
+
+def small_model(family: str, field: str) -> SpatialModel:
+    """Return a model on 12 sites, with priors that keep its counts moderate."""
+    rng = np.random.default_rng(12)
+    rows = pd.DataFrame(
+        {"x": rng.uniform(0, 5, 12), "y": rng.uniform(0, 5, 12), "c": rng.normal(size=12)}
+    )
+    priors = {
+        "beta": Prior("Normal", mu=[1.5, 0], sigma=0.5),
+        "sigma": Prior("Gamma", alpha=6, beta=8),
+        "phi": Prior("Gamma", alpha=4, beta=3),
+    }
+    return SpatialModel(
+        "z ~ c",
+        rows.assign(z=np.arange(1, 13)),
+        family=family,
+        field=field,
+        nugget=False,
+        priors=priors,
+    )

@@ -1,0 +1,53 @@
+"""The studies that have names."""
+
+import runpy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from skewfield.errors import InputError, choose
+from skewfield.numerics.fields import FIELDS
+from skewfield.studies import papers
+from skewfield.studies.calibration import calibration_study, small_model
+from skewfield.studies.study import Study
+
+
+def _calibration(name: str, family: str, field: str) -> Study:
+    study = calibration_study(small_model(family, field), draws=300, tune=200, chains=2)
+    return replace(study, name=name)
+
+
+_CALIBRATIONS = {"sbc_regression": ("gaussian", "fcsn")} | {
+    f"sbc_{field}": ("poisson", field) for field in FIELDS
+}
+STUDIES: dict[str, Callable[[], Study]] = {
+    build.__name__: build
+    for build in (
+        papers.fcsn_2025,
+        papers.csn_2021b,
+        papers.stationary_2023,
+        papers.ml_2021a,
+        papers.inla_2014,
+    )
+} | {name: partial(_calibration, name, *model) for name, model in _CALIBRATIONS.items()}
+
+
+def get(name: str) -> Study:
+    """Return a named study.
+
+    Parameters
+    ----------
+    name : str
+        A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". A
+        calibration check: "sbc_regression", or "sbc_" and a field's name. Or "FILE.py:VARIABLE",
+        which runs your file and takes the `Study` in that variable.
+    """
+    path, _, variable = name.rpartition(":")
+    if not path.endswith(".py"):
+        return choose(STUDIES, name, "study")()
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    if not isinstance(study := runpy.run_path(path).get(variable), Study):
+        raise InputError(f"{path} has no Study called {variable!r}.")
+    return study
