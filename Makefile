@@ -3,7 +3,7 @@ INSTALLED := .venv/.installed
 FRESH := .venv/.compiled-code-is-fresh
 KERNELS := $(shell grep -rlE '^@(compiled|helper|jitable)' skewfield --include='*.py')
 
-.PHONY: install demo test test-slow lint benchmarks
+.PHONY: install demo test test-slow lint notebooks benchmarks
 
 install: $(FRESH)
 
@@ -34,6 +34,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: install
+	$(BIN)/python -m pip install --quiet -c constraints.txt --group notebooks
+	$(BIN)/python scripts/run_notebooks.py
 
 benchmarks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt --group peers

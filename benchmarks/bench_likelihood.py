@@ -50,7 +50,10 @@ def speed() -> None:
         calls = {method: partial(_ours, data, options, method) for method in limits}
         seconds = medians(calls | {"peer": partial(peer, True), "bare": partial(peer, False)})
         for method, most in limits.items():
-            note = f"{seconds[method]:.2f} s against {seconds['peer']:.2f} s ({seconds['bare']:.2f} s without errors)"
+            note = (
+                f"{seconds[method]:.2f} s against {seconds['peer']:.2f} s "
+                f"({seconds['bare']:.2f} s without errors)"
+            )
             report(
                 f"{method} time over GPBoost's",
                 seconds[method] / seconds["peer"],

@@ -1,4 +1,4 @@
-"""What the benchmarks share. Run a script for all its parts, or name some: `bench_glmm.py speed`."""
+"""What the benchmarks share. To run only some parts, name them: `bench_glmm.py speed`."""
 
 import multiprocessing
 import resource
@@ -24,7 +24,7 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[floa
 
 
 def medians(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
-    """Time calls in turn, after one round to warm up, so that drift in the machine hits all alike."""
+    """Time calls in turn, after a round to warm up, so that drift hits all alike."""
     seconds = [[timed(call)[0] for call in calls.values()] for _ in range(rounds + 1)]
     return dict(zip(calls, np.median(seconds[1:], axis=0).tolist(), strict=True))
 
@@ -67,6 +67,6 @@ def unit_grid(side: int) -> pd.DataFrame:
 
 
 def scattered(n: int, seed: int = 0) -> pd.DataFrame:
-    """Return sites at the papers' density, 200 to 19 by 15, with standardised y as the covariate c."""
+    """Return sites at the papers' density, 200 to 19 by 15, with standardised y as c."""
     x, y = (np.random.default_rng(seed).random((n, 2)) * [19, 15] * (n / 200) ** 0.5).T
     return pd.DataFrame({"x": x, "y": y, "c": (y - y.mean()) / y.std()})

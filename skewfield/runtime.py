@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 from rich.console import Console
@@ -74,7 +75,7 @@ def thread_map[T, R](
 def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advance]:
     """Show a bar on stderr, and yield the function that advances it."""
     console = Console(stderr=True)
-    if not show or not (console.is_terminal or console.is_jupyter):
+    if not show or not (find_spec("ipywidgets") if console.is_jupyter else console.is_terminal):
         yield lambda amount: None
         return
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())

@@ -25,7 +25,10 @@ def run(tmp_path, monkeypatch, capsys, meuse):
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
-    script = "import sys, skewfield.cli as c\ntry: c.main(['fit', '--help'])\nfinally: print('numpy' in sys.modules)"
+    script = (
+        "import sys, skewfield.cli as c\ntry: c.main(['fit', '--help'])\nfinally: "
+        "print('numpy' in sys.modules)"
+    )
     printed = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout
@@ -44,7 +47,8 @@ def test_fitting_never_imports_pytensor():
 
 
 def test_fit_then_predict(run, tmp_path):
-    line = 'fit soil.csv "log(zinc) ~ sqrt(dist)" --coords x y --method ml --predict grid.csv --threshold 500 --out a'
+    line = 'fit soil.csv "log(zinc) ~ sqrt(dist)" --coords x y --method ml'
+    line += " --predict grid.csv --threshold 500 --out a"
     status, out, _ = run(line + " --crs EPSG:28992 --raster tif nc --quantiles 0.1")
     assert status == 0
     assert "beta[sqrt(dist)]" in out
@@ -75,7 +79,10 @@ def test_fit_then_predict(run, tmp_path):
 
 
 def test_compare_writes_tables_plots_and_a_self_contained_report(run, tmp_path):
-    line = "compare soil.csv 'zinc ~ lead' --field gaussian --no-nugget --methods hmc metropolis inla --draws 100 --tune 100"
+    line = (
+        "compare soil.csv 'zinc ~ lead' --field gaussian --no-nugget --methods hmc "
+        "metropolis inla --draws 100 --tune 100"
+    )
     assert run(line + " --out a")[0] == 0
     assert {"r_hat", "ess_tail", "divergences", "seconds", "ess_per_second", "cv_rmse"} <= set(
         pd.read_csv("a/comparison.csv")
@@ -94,9 +101,12 @@ def test_compare_writes_tables_plots_and_a_self_contained_report(run, tmp_path):
     "options",
     [
         "'lime ~ 1' --family binomial --field stationary_csn --method apem --option radius=900",
-        "'copper ~ 1' --family negative_binomial --exposure lead --field gaussian --method laplace --kernel 0.8",
-        "'zinc ~ x' --coords x y elev --field csn --prior gamma=0.8 --prior phi=300 --prior nugget=0.1 --method ml",
-        "'zinc ~ 1' --coords y --method hmc --draws 20 --tune 20 --prior 'lam = Normal(mu=1, sigma=2)'",
+        "'copper ~ 1' --family negative_binomial --exposure lead --field gaussian "
+        "--method laplace --kernel 0.8",
+        "'zinc ~ x' --coords x y elev --field csn --prior gamma=0.8 --prior phi=300 "
+        "--prior nugget=0.1 --method ml",
+        "'zinc ~ 1' --coords y --method hmc --draws 20 --tune 20 --prior 'lam = "
+        "Normal(mu=1, sigma=2)'",
     ],
 )
 def test_other_families_fields_and_dimensions(run, options):

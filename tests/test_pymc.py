@@ -1,4 +1,4 @@
-"""The distributions inside PyMC models, under Numba. An object-mode fallback warns, and so fails."""
+"""The distributions inside PyMC models, under Numba. Object mode would warn, and so fail."""
 
 import numpy as np
 import pymc as pm

@@ -163,7 +163,7 @@ def test_gdal_places_rasters_correctly(meuse, grid, tmp_path, name):
         tmp_path / name if name.endswith("tif") else f"NETCDF:{tmp_path / name}:mean"
     ) as raster:
         assert (raster.crs.to_epsg(), raster.res) == (28992, (40, 40))
-        corners = grid[["x", "y"]].to_numpy()[::300] + [19, -19]
+        corners = grid[["x", "y"]].to_numpy()[::300] + np.array([19, -19])
         np.testing.assert_allclose(
             [cell[0] for cell in raster.sample(corners)], prediction["mean"][::300]
         )

@@ -8,8 +8,10 @@ from skewfield import __version__
 
 _EXAMPLES = {
     "fit": """\
-  skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --predict meuse_grid --threshold 500 --out zinc
-  skewfield fit survey.xlsx "cases ~ 1" --coords lon lat --lonlat --family binomial --trials n --out map""",
+  skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --predict meuse_grid \\
+      --threshold 500 --out zinc
+  skewfield fit survey.xlsx "cases ~ 1" --coords lon lat --lonlat \\
+      --family binomial --trials n --out map""",
     "compare": '  skewfield compare meuse "zinc ~ cadmium + lead" --coords x y --out samplers',
     "predict": "  skewfield predict zinc/fit.nc meuse_grid --raster tif --out layer",
     "study": "  skewfield study fcsn_2025 --replicates 20 --out study",
@@ -91,7 +93,10 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument(
         "name",
         metavar="NAME",
-        help="fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD, or FILE.py:VARIABLE",
+        help=(
+            "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, "
+            "sbc_FIELD, or FILE.py:VARIABLE"
+        ),
     )
     study.add_argument(
         "--replicates", type=int, metavar="N", help="default: as many as the paper had"
@@ -118,7 +123,9 @@ def _model(group: Any) -> None:
     add(
         "--family",
         default="gaussian",
-        help="gaussian (any continuous response; the default), poisson, binomial, negative_binomial",
+        help=(
+            "gaussian (any continuous response; the default), poisson, binomial, negative_binomial"
+        ),
     )
     add("--field", default="fcsn", help="fcsn (default), gaussian, stationary_csn, csn")
     add(

@@ -76,7 +76,8 @@ class Map:
             return
         if arguments.target or arguments.threshold is not None:
             raise InputError(
-                f"That map needs {', '.join(covariates)} at every cell. Give them with --predict GRID."
+                f"That map needs {', '.join(covariates)} at every cell. Give them with "
+                "--predict GRID."
             )
         self.target = "field"
         self.caption = (

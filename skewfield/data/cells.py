@@ -19,7 +19,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202b\u202c\u061c"
 _SIGNS = str.maketrans({"−": "-", "–": "-", "٫": ".", "٬": " ", "’": " ", "'": " "})
 _FORMS = {
     mark: re.compile(
-        rf"[-+]?((?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?"
+        rf"[-+]?((?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][-+]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
@@ -87,7 +88,8 @@ class Column:
         for cell, found in self._readings.items():
             if len(set(found.values())) == 2 and mark is None:
                 raise InputError(
-                    f"{cell!r} in column {self.name!r}, line {self.lines[self.cells.index(cell)]}, could "
+                    f"{cell!r} in column {self.name!r}, line "
+                    f"{self.lines[self.cells.index(cell)]}, could "
                     "be a decimal or have a thousands separator. Set decimal (--decimal . or ,)."
                 )
             known[cell] = found.get(mark or ".", next(iter(found.values()), math.nan))

@@ -96,7 +96,8 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.flo
         raise InputError(
             f"Column {column.name!r} is not a number in {name_rows(column.index[text])}: "
             f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a detection "
-            "limit, one that you can defend), or remove the row. For a category, write C(...) around it."
+            "limit, one that you can defend), or remove the row. For a category, write "
+            "C(...) around it."
         )
     if (bad := np.isinf(values) | (missing & (not allow_missing))).any():
         raise InputError(

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 from skewfield.errors import InputError, SkewfieldWarning
@@ -107,12 +108,10 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _evenness(sample: str, delimiter: str) -> float:
     widths: Counter[int] = Counter()
-    try:
+    with suppress(InputError):  # The rows before a fault still count.
         widths.update(
             len(cells) for _, cells in islice(_rows(sample, delimiter), 200) if any(cells)
         )
-    except InputError:
-        pass  # The rows before the fault still count.
     # R leaves the row names out of the header, so a row one short counts a little.
     even = max(
         (n + widths[width - 1] / 2 * (width > 2) for width, n in widths.items() if width > 1),

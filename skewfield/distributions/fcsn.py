@@ -56,7 +56,7 @@ def _cholesky_logp(residual: Array, cov: Array, lam: Array) -> tuple[Array, Arra
 
 
 class FCSNLogp(CompiledOp):
-    """The log density of (x - mu, cov, lam), with gradients that never divide by eigenvalue gaps."""
+    """The log density of (x - mu, cov, lam), with gradients that divide by no eigenvalue gap."""
 
     __props__ = ("root",)
     gufunc_signature = "(n),(n,n),()->(),(n),(n,n),()"

@@ -1,6 +1,6 @@
 """The graph of a spatial field's log density, on the smallest table that will serve."""
 
-from dataclasses import dataclass, field
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -28,14 +28,14 @@ def shared(*arrays: Any) -> list[Any]:
     return [pytensor.shared(np.asarray(array), borrow=True) for array in arrays]
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class FieldTables:
     """A field's fixed parts, and the tables built for it so far."""
 
     field: Field
     sites: Sites
     kernel: Matern
-    _built: dict[Any, list[Any]] = field(default_factory=dict)
+    _built: dict[Any, list[Any]] = dataclasses.field(default_factory=dict)
 
     def logp(
         self, value: Any, mu: Any, sigma: Any, phi: Any, skew: Any, nugget: Any

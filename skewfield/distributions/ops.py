@@ -20,8 +20,9 @@ from skewfield.distributions.linking import call_by_symbol
 class CompiledOp(Op):
     """An Op defined by a gufunc signature and one function that Numba can compile.
 
-    The function takes C-ordered arrays, 0-d for scalars, and returns a tuple of them. If `gradients` is not
-    zero, the first output is a scalar, and the rest are its gradients in that many first inputs.
+    The function takes C-ordered arrays, 0-d for scalars, and returns a tuple of them. If
+    `gradients` is not zero, the first output is a scalar, and the rest are its gradients in that
+    many first inputs.
     """
 
     __props__: tuple[str, ...] = ()
@@ -44,7 +45,7 @@ class CompiledOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         """Run the same compiled function under the other backends."""
-        results = self.function()(*(np.require(x, requirements="CW") for x in inputs))
+        results = self.function()(*(np.require(x, requirements=["C", "W"]) for x in inputs))
         for cell, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             cell[0] = result
 

@@ -17,7 +17,7 @@ from skewfield.numerics.roots import mirror, semidefinite_factor
 
 @dataclass
 class Mode:
-    """The approximation N(field, V) to f given y, where f ~ N(0, K) and V⁻¹ = K⁻¹ + diag(weight)."""
+    """The approximation N(field, V) to f given y, for f ~ N(0, K): V⁻¹ = K⁻¹ + diag(weight)."""
 
     cov: Array
     field: Array

@@ -39,7 +39,7 @@ def on_space(space: Space, function: Objective) -> Objective:
 
 
 def secant_update(inverse: Array, step: Array, change: Array) -> Array:
-    """Return the BFGS update of an inverse curvature, after a step lowered the gradient by `change`."""
+    """Update an inverse curvature by BFGS, after a step lowered the gradient by `change`."""
     bend = change @ step
     if not bend > 1e-12 * np.linalg.norm(change) * np.linalg.norm(step):
         return 2 * inverse  # The function is not concave here, so be bolder.

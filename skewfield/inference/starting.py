@@ -15,7 +15,7 @@ from skewfield.numerics.likelihoods import POISSON, count_terms
 
 def starting_values(model: SpatialModel) -> Array:
     """Return a parameter vector from a non-spatial fit; fixed parameters keep their values."""
-    data, parameters = model._observed, model._parameters
+    parameters = model._parameters
     beta, residual, variance = _trend(model)
     theta = np.zeros(len(parameters.fixed))
     theta[BETA], theta[SIGMA] = beta, math.sqrt(variance)

@@ -180,7 +180,8 @@ class _Vetting:
 
     def _refusal(self) -> InputError:
         return InputError(
-            f"The term {self.expression[:80]!r} is not allowed. A formula may use columns, numbers, "
+            f"The term {self.expression[:80]!r} is not allowed. A formula may use "
+            "columns, numbers, "
             f"arithmetic and {', '.join(sorted(_FUNCTIONS))}. Compute anything else as a column."
         )
 

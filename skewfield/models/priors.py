@@ -58,7 +58,7 @@ class _HalfT(stats.rv_continuous):
         return stats.t.ppf((1 + p) / 2, nu)
 
 
-_half_t = _HalfT(a=0.0)
+_half_t: Any = _HalfT(a=0.0)
 
 
 class Prior:

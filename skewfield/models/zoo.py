@@ -1,4 +1,4 @@
-"""The papers' models. Each is a `SpatialModel` with its paper's field, kernel and prior families."""
+"""The papers' models. Each is a `SpatialModel` with a paper's field, kernel and prior families."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -86,7 +86,7 @@ class PackedTable(NamedTuple):
 
     coefficients: Array
     degrees: Array
-    index: Array
+    spans: Array
     """For each cell of a rectangle, its first and last term; equal if it has none."""
     frame: Array
     """The rectangle's lowest corner, then the widths of a cell; 0 for an unused second axis."""

@@ -128,7 +128,7 @@ class RootTable(ChebyshevTable):
         return rows, relative * np.abs(rows).max(axis=1)
 
     def _spectrum(self, x: float) -> tuple[Array, Array]:
-        """Return R's eigendecomposition. A table with a basis is the data's own, but this is not."""
+        """Return R's eigendecomposition, which unlike a basis table outlives the response."""
 
         def decompose() -> tuple[Array, Array]:
             return np.linalg.eigh(self.kernel(self.sites.distances, math.exp(x)))

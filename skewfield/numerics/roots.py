@@ -130,6 +130,6 @@ def direct_root(
 
 
 def semidefinite_factor(cov: Array, tolerance: float = -1.0) -> Array:
-    """Return F with FF' = cov, by a pivoted Cholesky that stops at rounding error or `tolerance`."""
+    """Return F with FF' = cov, by a pivoted Cholesky that stops at rounding or `tolerance`."""
     lower, pivots, rank, _ = lapack.dpstrf(cov, lower=1, tol=tolerance)
     return np.tril(lower[:, :rank])[np.argsort(pivots)]

@@ -75,7 +75,8 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
             for name, fit in fits.items()
             if (draws := _draws(fit, label)) is not None
         }
-        line = np.linspace(*np.quantile(np.concatenate(list(found.values())), [0.001, 0.99]), 200)
+        low, high = np.quantile(np.concatenate(list(found.values())), [0.001, 0.99])
+        line = np.linspace(low, high, 200)
         for name, draws in found.items():
             if curves := fits[name]._tree.children.get("marginals"):
                 curve = curves.to_dataset().sel(parameter=label)

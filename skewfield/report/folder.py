@@ -1,6 +1,5 @@
 """A folder of results, in which every file is either whole or absent."""
 
-import io
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from skewfield.errors import InputError, list_some
+from skewfield.report.style import as_png
 from skewfield.runtime import atomic_path
 
 
@@ -70,10 +70,8 @@ class Folder:
 
     def figure(self, name: str, figure: Figure) -> bytes:
         """Write a PNG, and return it."""
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
-        self.write(f"{name}.png", buffer.getvalue())
-        return buffer.getvalue()
+        self.write(f"{name}.png", image := as_png(figure))
+        return image
 
 
 def _inert(cell: Any) -> Any:

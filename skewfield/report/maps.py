@@ -55,7 +55,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         if attrs["target"] == "field"
         else ("viridis", LogNorm() if is_wide else Normalize())
     )
-    panels = [
+    panels: list[tuple[Any, ...]] = [
         ("Predictive mean", mean, quantity, *colours),
         (
             "Predictive sd",
@@ -102,7 +102,7 @@ def _paint(
     norm: Normalize,
     as_cells: bool = True,
 ) -> None:
-    """Draw cells if the points form a grid, and dots if not. A third coordinate is looked down on."""
+    """Draw cells if the points form a grid, and dots if not, as seen from above."""
     names, lonlat, crs = frame
     unit = "°" if lonlat else coordinate_unit(crs)
     labels = [literal(name) + (f" ({unit})" if unit else "") for name in names]

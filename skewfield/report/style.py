@@ -1,5 +1,6 @@
 """What the figures share."""
 
+import io
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -8,6 +9,20 @@ from skewfield.models.spatial_model import SpatialModel
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
+
+
+class _ShownFigure(Figure):
+    """A figure that a notebook shows without pyplot, which would keep it alive."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self, dpi=80)
+
+
+def as_png(canvas: Figure, dpi: int = 110) -> bytes:
+    """Render a figure."""
+    buffer = io.BytesIO()
+    canvas.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+    return buffer.getvalue()
 
 
 def literal(text: object) -> str:
@@ -19,7 +34,7 @@ def figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3.8)
 ) -> tuple[Figure, Any]:
     """Return a figure with panels of the given size, and its axes in one list."""
-    canvas = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    canvas = _ShownFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = canvas.subplots(rows, columns, squeeze=False).ravel()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)

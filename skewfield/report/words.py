@@ -16,7 +16,9 @@ from skewfield.results.fit import Fit
 _FIELDS = {
     "gaussian": "a Gaussian field, which is symmetric",
     "fcsn": "a flexible closed skew-normal field, which can lean to either side",
-    "stationary_csn": "a stationary closed skew-normal field; its intercept is a location, not a mean",
+    "stationary_csn": (
+        "a stationary closed skew-normal field; its intercept is a location, not a mean"
+    ),
     "csn": "a closed skew-normal field; its intercept is a location, not a mean",
 }
 _MEANINGS = {
@@ -38,7 +40,8 @@ def describe_model(model: SpatialModel) -> str:
     covariates = [term for term in model.terms if term != "Intercept"]
     trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
     return (
-        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: their correlation "
+        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: "
+        "their correlation "
         f"follows the {model.kernel} kernel, {'with' if model.nugget else 'without'} a nugget."
     )
 
@@ -75,10 +78,13 @@ def verdict(fit: Fit) -> str:
         table = fit.summary()
         return (
             f"{fit.method} converged: the chains agree (R-hat at most {table['r_hat'].max():.3f}), "
-            f"with at least {table['ess_bulk'].min():,.0f} effective draws and {fit.divergences} divergences."
+            f"with at least {table['ess_bulk'].min():,.0f} effective draws and "
+            f"{fit.divergences} divergences."
         )
     return {
-        "approximate": f"{fit.method} passed its checks. It is an approximation, so it has no R-hat.",
+        "approximate": (
+            f"{fit.method} passed its checks. It is an approximation, so it has no R-hat."
+        ),
         "likelihood": f"{fit.method} converged after {fit.info.get('iterations')} iterations.",
         "fixed": "Every parameter was fixed, so nothing had to converge.",
     }[fit._kind]
@@ -97,7 +103,10 @@ def skewness_evidence(fit: Fit) -> str:
             if abs(skewness) > 2 * error
             else "That gives no reason to doubt it."
         )
-        return f"This model assumes symmetry. Its whitened residuals have skewness {skewness:.2f} ± {error:.2f}. {advice}"
+        return (
+            "This model assumes symmetry. Its whitened residuals have skewness "
+            f"{skewness:.2f} ± {error:.2f}. {advice}"
+        )
     if not model._parameters.is_free(SKEW):
         return f"{name} was fixed, so the fit says nothing about skewness."
     estimate, _, lower, upper = fit.summary().loc[name].iloc[:4]
@@ -108,9 +117,13 @@ def skewness_evidence(fit: Fit) -> str:
     finding = (
         "That includes zero, so a Gaussian field is not ruled out."
         if lower <= 0 <= upper
-        else f"That excludes zero: the field is skewed towards {'high' if lower > 0 else 'low'} values."
+        else (
+            "That excludes zero: the field is skewed towards "
+            f"{'high' if lower > 0 else 'low'} values."
+        )
     )
     return (
-        f"{name} is {estimate:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}. {finding} It "
+        f"{name} is {estimate:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}. "
+        f"{finding} It "
         "describes the whitened field at these sites, and would differ for a denser survey."
     )

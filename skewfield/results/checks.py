@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from skewfield.results.fit import Fit
 
 TOLERATED_DIVERGENCES = 0.005
-"""The share of divergent draws that a latent field may have; a continuous response may have none."""
+"""The share of divergent draws that a latent field may have; a continuous response, none."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +72,8 @@ def _chains(fit: "Fit") -> Iterator[str]:
     if fit.divergences > total * TOLERATED_DIVERGENCES * fit.model._family.is_count:
         higher = 1 - (1 - fit.info["target_accept"]) / 4
         yield (
-            f"There were divergences in {fit.divergences} of {total} draws, so part of the posterior "
+            f"There were divergences in {fit.divergences} of {total} draws, so part of "
+            "the posterior "
             f"may have been missed. Try target_accept={higher:.4g}, or a tighter prior on phi."
         )
 
@@ -85,7 +86,8 @@ def _long_range(fit: "Fit") -> Iterator[str]:
         yield (
             f"The range reaches beyond the study area: with phi near {phi:.3g}, sites {extent:.3g} "
             f"apart still have correlation {correlation:.2f}. The data cannot separate sigma, phi "
-            "and the intercept. Try a trend in the coordinates; maps within the area are still sound."
+            "and the intercept. Try a trend in the coordinates; maps within the "
+            "area are still sound."
         )
 
 
@@ -98,8 +100,10 @@ def _repeated_priors(fit: "Fit") -> Iterator[str]:
         if parameters.position[label] == SKEW % len(parameters.fixed):
             if spread > 0.7 and 0.05 < np.mean(fit._theta[..., SKEW] > 0) < 0.95:
                 yield (
-                    f"The data cannot identify the skewness: the posterior of {label} mostly repeats "
-                    "its prior, and allows either sign. Do not interpret it; field='gaussian' should "
+                    f"The data cannot identify the skewness: the posterior of {label} "
+                    "mostly repeats "
+                    "its prior, and allows either sign. Do not interpret it; "
+                    "field='gaussian' should "
                     "predict about as well."
                 )
         elif spread > 0.85 and shift < 0.1:

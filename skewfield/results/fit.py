@@ -86,7 +86,7 @@ class Fit:
     @property
     def divergences(self) -> int:
         """The number of divergent draws."""
-        stats = self._tree.children.get("sample_stats", {})
+        stats: Any = self._tree.children.get("sample_stats", {})
         return int(stats["diverging"].sum()) if "diverging" in stats else 0
 
     @property

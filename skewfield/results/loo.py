@@ -118,8 +118,10 @@ def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
             or not np.allclose(y[order], first, rtol=1e-9, atol=1e-12 * np.abs(first).max())
         ):
             raise InputError(
-                f"{name!r} and {next(iter(fits))!r} do not model the same responses. Fits must share "
-                "their rows, be all counts or all continuous, and transform y by a logarithm at most."
+                f"{name!r} and {next(iter(fits))!r} do not model the same "
+                "responses. Fits must share "
+                "their rows, be all counts or all continuous, and transform y by a "
+                "logarithm at most."
             )
     table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
     table = table.sort_values("elpd", ascending=False)

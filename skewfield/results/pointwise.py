@@ -1,4 +1,4 @@
-"""How each draw predicts rows whose response is known: held-out rows, or each fitted row in turn."""
+"""How each draw predicts rows whose response is known: held-out rows, or each fitted row."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from skewfield.runtime import progress_bar, thread_map
 if TYPE_CHECKING:
     from skewfield.results.fit import Fit
 
-_REPLICATES = 1000
+_REPLICATES, _MOST_VALUES = 1000, 1e7
 _MOST_COMPANIONS = 10
 
 
@@ -44,11 +44,12 @@ class _Scorer:
     """Scores fixed rows under one draw's laws."""
 
     def __init__(
-        self, model: SpatialModel, y: Array, sizes: Array, points: int, draws: int
+        self, model: SpatialModel, y: Array, sizes: Array, points: int, draws: int, total: int
     ) -> None:
         self.family, self.original = model._family, original_scale(model)
         self.y, self.sizes, self.points = y, sizes, points
-        self.replicates = math.ceil(_REPLICATES / draws)
+        # `total` counts the rows of every chunk, whose replicates are all kept.
+        self.replicates = math.ceil(min(_REPLICATES, _MOST_VALUES / total) / draws)
 
     def continuous(self, law: Conditional, rng: np.random.Generator) -> Pointwise:
         mixture, log_mass = law.resolve(self.points, self.original.tilt if self.original else 0.0)
@@ -60,7 +61,7 @@ class _Scorer:
     def counts(
         self, law: Conditional, rng: np.random.Generator, given: SiteCounts | None, both: SiteCounts
     ) -> Pointwise:
-        """Integrate the site's latent value out, given the other counts there, then with its own."""
+        """Integrate the site's value out, given the other counts there, then with its own."""
         family = self.family
         assert isinstance(family, CountFamily)
         mixture, log_mass = law.resolve(self.points, rate_of(family).tilt, given)
@@ -104,14 +105,14 @@ def held_out(fit: "Fit", new: Any, draws: int | None) -> tuple[Pointwise, Array]
     predictor = fit._predictor(draws)
 
     def score_chunk(span: slice, chunk: NewRows) -> Pointwise:
-        scorer = _Scorer(model, y[span], sizes[span], predictor.points, len(predictor.theta))
+        scorer = _Scorer(
+            model, y[span], sizes[span], predictor.points, len(predictor.theta), len(y)
+        )
         distances = predictor.distances(chunk)
 
         def score(draw: int) -> Pointwise:
-            law, rng = (
-                predictor.conditional(draw, chunk, distances),
-                np.random.default_rng([draw, span.start]),
-            )
+            law = predictor.conditional(draw, chunk, distances)
+            rng = np.random.default_rng([draw, span.start])
             if model._family.is_count:
                 return scorer.alone(law, rng, predictor.theta[draw, ALPHA])
             if not law.scale.all():
@@ -130,7 +131,12 @@ def left_out(model: SpatialModel, theta: Array, latent: Array | None, progress: 
     """Score each fitted row given the other rows, and given the latent field at the other sites."""
     data, inverse_root = model._observed, _inverse_roots(model, theta)
     scorer = _Scorer(
-        model, data.y, data.sizes, grid_points(model._field, theta[:, SKEW]), len(theta)
+        model,
+        data.y,
+        data.sizes,
+        grid_points(model._field, theta[:, SKEW]),
+        len(theta),
+        len(data.y),
     )
     companions = None if latent is None else _Companions(model)
 
@@ -160,7 +166,7 @@ def left_out_locally(predictor: NeighbourPredictor) -> Pointwise:
     parts = []
     for span, chunk in predictor.chunks(rows):
         law = predictor.conditional(0, chunk, chunk.points, np.arange(len(data.y))[span])
-        scorer = _Scorer(model, data.y[span], data.sizes[span], predictor.points, 1)
+        scorer = _Scorer(model, data.y[span], data.sizes[span], predictor.points, 1, len(data.y))
         parts.append(
             _stacked(
                 [scorer.alone(law, np.random.default_rng(span.start), predictor.theta[0, ALPHA])]

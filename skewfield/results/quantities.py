@@ -113,7 +113,7 @@ def rate_of(family: CountFamily) -> Transformed:
 def original_scale(model: SpatialModel) -> Transformed | None:
     """Return the response before its logarithm was taken, if one was."""
     log = model._reader.log_response
-    return log and Transformed(log.to_original, log.from_original, 2 * log.rate)
+    return Transformed(log.to_original, log.from_original, 2 * log.rate) if log else None
 
 
 def check_target(model: SpatialModel, target: str) -> str:

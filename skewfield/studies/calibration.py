@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al., 2018): draw the truth from the prior, then rank it."""
+"""Simulation-based calibration (Talts et al., 2018): draw the truth from the prior; rank it."""
 
 from functools import partial
 from typing import Any
@@ -10,7 +10,6 @@ from skewfield.inference.methods import fit_quietly
 from skewfield.models.priors import Prior
 from skewfield.models.simulation import simulate
 from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.kernels import Matern
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
@@ -31,21 +30,17 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     Study
         Run it, and read `StudyResult.calibration`.
     """
-    settings = model._settings() | {"priors": model.priors, "kernel": model.kernel.nu}
+    settings = model._settings() | {"priors": model.priors}
     arm = partial(_fit, settings, method, options)
     return Study(
         f"calibration of {method}", partial(_draw, settings, model.data), {method: arm}, 200
     )
 
 
-def _model(settings: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
-    return SpatialModel(data=data, **settings | {"kernel": Matern(settings["kernel"])})
-
-
 def _draw(
     settings: dict[str, Any], rows: pd.DataFrame, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, float]]:
-    model = _model(settings, rows)
+    model = SpatialModel(data=rows, **settings)
     truth = {
         k: float(prior._scipy.ppf(rng.random()))
         for k, prior in model._parameters.free_priors.items()
@@ -56,7 +51,7 @@ def _draw(
 def _fit(
     settings: dict[str, Any], method: str, options: dict[str, Any], data: pd.DataFrame, seed: int
 ) -> Fit:
-    return fit_quietly(_model(settings, data), method, seed=seed, **options)
+    return fit_quietly(SpatialModel(data=data, **settings), method, seed=seed, **options)
 
 
 def small_model(family: str, field: str) -> SpatialModel:

@@ -14,6 +14,7 @@ import pandas as pd
 from skewfield import __version__
 from skewfield.errors import InputError
 from skewfield.models.priors import Prior
+from skewfield.numerics.kernels import Matern
 from skewfield.runtime import atomic_path
 from skewfield.studies.study import Study
 
@@ -68,8 +69,9 @@ def _describe(thing: Any, seen: set[int]) -> str:
     if isinstance(thing, np.ndarray | pd.DataFrame | pd.Series):
         return sha256(pd.DataFrame(np.ravel(thing)).to_csv().encode()).hexdigest()
     if isinstance(thing, Mapping | list | tuple):
-        return f"[{','.join(_describe(x, seen) for x in (thing.items() if isinstance(thing, Mapping) else thing))}]"
-    if isinstance(thing, str | int | float | None):
+        parts = thing.items() if isinstance(thing, Mapping) else thing
+        return f"[{','.join(_describe(part, seen) for part in parts)}]"
+    if isinstance(thing, str | int | float | Matern | None):
         return repr(thing)
     if not inspect.isfunction(thing) or id(thing) in seen:
         return type(thing).__name__

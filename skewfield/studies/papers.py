@@ -106,7 +106,8 @@ def csn_2021b() -> Study:
 
 def _cross_validation(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[str, str], float]:
     """Score the counts, and the log of their predicted mean against the true latent value."""
-    latent, found = (-2.5 + 0.8 * data["c"] + data["latent_field"]).to_numpy(), {}
+    latent = (-2.5 + 0.8 * data["c"] + data["latent_field"]).to_numpy()
+    found: dict[tuple[str, str], float] = {}
     for arm, fit in fits.items():
         scores = fit.loo(progress=False)
         predicted = np.log(scores.pointwise["mean"].to_numpy())
@@ -164,7 +165,7 @@ def _both_smoothnesses(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str
 
 
 def inla_2014() -> Study:
-    """Return INLA against MCMC on a simulated stand-in for 20 rainfall stations, and 6 new sites."""
+    """Return INLA against MCMC on a simulated stand-in for 20 stations, and 6 new sites."""
     x, y = np.random.default_rng(2014).uniform([52, 34.5], [57, 37.3], (26, 2)).T
     sites, truth = (
         pd.DataFrame({"x": x, "y": y, "days": 150}),

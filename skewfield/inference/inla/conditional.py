@@ -139,7 +139,8 @@ class FoldedCounts(Folded):
                 break
             if longest < self.precision:
                 value = terms[0].sum() + count_constants(code, data.y, data.sizes, alpha).sum()
-                # The prior term is known only after the last step, so carry the likelihood there too.
+                # The prior term is known only after the last step, so carry the likelihood there
+                # too.
                 value += terms[1] @ (step[site] + self.design @ step_b)
                 field, b = field + step, b + step_b
                 value -= (pull @ field + b @ b + np.linalg.slogdet(schur)[1]) / 2

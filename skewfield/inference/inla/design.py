@@ -22,7 +22,7 @@ type LogDensity = Callable[[Array], float]
 
 @dataclass
 class Design:
-    """Weighted points that integrate over the hyperparameters, and a finer cloud for their shape."""
+    """Weighted points that integrate over the hyperparameters, and a cloud for their shape."""
 
     name: str
     points: Array
@@ -43,7 +43,7 @@ def explore(log_density: LogDensity, size: int) -> Design:
 
 def _grid(log_density: LogDensity, size: int) -> Design:
     """Step along and between the axes until the log density has dropped by a set amount."""
-    step, origin = (0.5, 0.75, 0.9)[size - 1], (0,) * size
+    step, origin = (0.5, 0.9, 1.0)[size - 1], (0,) * size
     found, pending = {origin: log_density(np.zeros(size))}, deque([origin])
     while pending and len(found) < _MOST_POINTS:
         here = pending.pop()

@@ -26,7 +26,7 @@ class Marginal(NamedTuple):
 def mixed(mixture: Mixture, weights: Array, variable: int) -> Marginal:
     """Return one variable's marginal, mixed over the design's points."""
     means, sds = mixture.mean[:, variable], mixture.sd[:, variable]
-    mean = weights @ means
+    mean = float(weights @ means)
     sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     values = mean + sd * np.sinh(np.linspace(-3, 3, POINTS))
     position = (values - mixture.start[:, variable, None]) / mixture.step[:, variable, None]
@@ -44,7 +44,7 @@ def mixed(mixture: Mixture, weights: Array, variable: int) -> Marginal:
 
 
 def smoothed(unconstrained: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Return a grid, a density on it and the 95% interval, from a weighted cloud in one variable."""
+    """Return a grid, a density on it and the 95% interval, from a weighted cloud."""
     order = np.argsort(unconstrained)
     levels = np.cumsum(weights[order]) - weights[order] / 2
     low, lower, upper, high = np.interp(

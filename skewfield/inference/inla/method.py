@@ -121,7 +121,7 @@ def _log_posterior(folded: Folded, space: Space) -> LogDensity:
 
 
 def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
-    """Return the space whose origin is the mode and whose axes are the Hessian's, and if it was found."""
+    """Return the space on the Hessian's axes at the mode, and whether the mode was found."""
     log_density, steps = _log_posterior(folded, space), np.eye(space.size)
 
     def objective(position: Array) -> tuple[float, Array]:

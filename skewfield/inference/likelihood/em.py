@@ -110,7 +110,8 @@ def _iterate(
                 root = whitening(current.information, _WIDEST)
                 inverse = root @ root
             step = inverse @ current.score
-            # Squared distances from the root, in standard errors: as it seems, and from noise alone.
+            # Squared distances from the root, in standard errors: as it seems, and from noise
+            # alone.
             distance = float(current.score @ step)
             blur = 0.0 if current.noise is None else float(np.vdot(inverse, current.noise))
             stats = {"score_norm": distance**0.5}
@@ -135,7 +136,8 @@ def _iterate(
             step /= max(1.0, measure(step) / reach)
             for _ in range(20):
                 following = expect(position + step, False)
-                # The trapezoid rule gives the gain in likelihood; not every method has a likelihood.
+                # The trapezoid rule gives the gain in likelihood; not every method has a
+                # likelihood.
                 gain = (current.score + following.score) @ step / 2
                 doubt = (
                     0.0 if current.noise is None else 2 * float(step @ current.noise @ step) ** 0.5

@@ -113,7 +113,9 @@ class MonteCarloEStep(EStep):
         """Replace `draws` with a chain at this position."""
         density, centre = self.target.given(self.space.theta(position)), self.draws.mean(axis=0)
         # A mean of few draws is mostly noise, which would spoil the proposals that it centres.
-        centre *= max(0.0, 1 - 3 * len(centre) / len(self.draws) / max(centre @ centre, 1e-9))
+        centre *= max(
+            0.0, 1 - 3 * len(centre) / len(self.draws) / max(float(centre @ centre), 1e-9)
+        )
         state, draws = (self.draws[-1], *density(self.draws[-1])), []
         self._step.restart()
         for iteration in range(_BURN_IN + count):
@@ -126,7 +128,7 @@ class MonteCarloEStep(EStep):
         self.draws = np.array(draws[_BURN_IN:])
 
     def log_likelihood(self, position: Array) -> tuple[float, float]:
-        """Bridge from N(0, I) to the draws (Meng and Wong, 1996); return the estimate and its error."""
+        """Return a bridge estimate from N(0, I) (Meng and Wong, 1996), and its error."""
         target, data = self.target, self.target.model._observed
 
         def log_ratios(draws: Array) -> Array:

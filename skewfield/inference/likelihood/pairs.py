@@ -185,7 +185,7 @@ def _quadrature(
 
     Adds the scores in β and α, and returns those in a and b, and the pair's log likelihood.
     """
-    f, g, s, t, v, w = _pair_mode(rows, modes, i, j, a, b, 0.0, 0.0)
+    f, g, _, _, v, w = _pair_mode(rows, modes, i, j, a, b, 0.0, 0.0)
     wide, narrow = (a + b) ** 2, (a - b) ** 2
     diagonal, off = (1 / wide + 1 / narrow) / 2, (1 / wide - 1 / narrow) / 2
     det = 1 / (wide * narrow) + diagonal * (v + w) + v * w

@@ -38,7 +38,8 @@ def find_pairs(sites: Sites, radius: float | None) -> tuple[Array, float]:
     count = (sites.tree.count_neighbors(sites.tree, radius * (1 + 1e-9)) - len(sites)) // 2
     if not 0 < count <= MAX_PAIRS:
         raise InputError(
-            f"A radius of {radius:.4g} gives {count:,} pairs; it must give from 1 to {MAX_PAIRS:,}. "
+            f"A radius of {radius:.4g} gives {count:,} pairs; it must give from 1 to "
+            f"{MAX_PAIRS:,}. "
             f"Neighbouring sites are about {sites.spacing:.4g} apart."
         )
     pairs = sites.tree.query_pairs(radius * (1 + 1e-9), output_type="ndarray")
@@ -53,7 +54,7 @@ def _rule(nodes: int) -> Array:
 
 
 class PairwiseEStep(EStep):
-    """Sums expected scores over pairs: by quadrature with `nodes` a side, or if 0 in closed form."""
+    """Sums expected scores over pairs: on `nodes` nodes a side, or if 0 in closed form."""
 
     def __init__(self, model: SpatialModel, pairs: Array, nodes: int) -> None:
         self.model, self.pairs, points = model, pairs, model._observed.sites.points
@@ -117,10 +118,10 @@ class PairwiseEStep(EStep):
             return scores.sum(axis=0), scores.T @ scores if is_first else 0.0, loglik
 
         parts = thread_map(block, range(0, len(self.pairs), _BLOCK), threads)
-        score, information, loglik = (sum(part) for part in zip(*parts, strict=True))
+        score, information, loglik = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         return Expectation(
             score * self._weight, information * self._weight if is_first else None
-        ), loglik
+        ), float(loglik)
 
 
 def _fit(

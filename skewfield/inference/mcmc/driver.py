@@ -105,8 +105,8 @@ class Sampler:
                 break
             following = _next_run(model, theta, found, settings, target_accept is None)
         info = {key: getattr(settings, key) for key in ("draws", "tune", "chains", "target_accept")}
-        field = field if model._family.is_count else None
-        return Outcome("mcmc", theta, field, info | {"runs": runs}, stats=found.stats)
+        latent = field if model._family.is_count else None
+        return Outcome("mcmc", theta, latent, info | {"runs": runs}, stats=found.stats)
 
 
 def _next_run(

@@ -30,7 +30,7 @@ def _update_sites(
     weight: Array,
     noise: Array,
 ) -> None:
-    """Move each site by a random walk. `whiten` is Σ^(-1/2); `noise` is normal, then exponential."""
+    """Walk each site in turn. `whiten` is Σ^(-1/2); `noise` is normal, then exponential."""
     z = np.empty(field.size)
     for j in range(field.size):
         z[j] = dot(field, whiten[j])

@@ -27,13 +27,13 @@ def transition(
     """Take one HMC step with a unit mass matrix; return the new state and its statistics."""
     position, logp, gradient = state
     momentum = rng.standard_normal(position.size)
-    energy, error = momentum @ momentum / 2 - logp, 0.0
+    energy, error = float(momentum @ momentum) / 2 - logp, 0.0
     for _ in range(steps):
         momentum += step / 2 * gradient
         position = position + step * momentum
         logp, gradient = density(position)
         momentum += step / 2 * gradient
-        error = momentum @ momentum / 2 - logp - energy
+        error = float(momentum @ momentum) / 2 - logp - energy
         if not error < 1000:
             break
     chance = acceptance(-error)

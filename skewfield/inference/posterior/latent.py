@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -191,8 +191,11 @@ class LatentTarget(Target):
     def _evaluate(
         self, theta: Array, level: Array, latent: Array, expansions: list[Array]
     ) -> tuple[float, Array, Array, Array]:
-        inputs = self.model._field.code, theta, level, latent, self.guide, self.counts, *expansions
-        return _plain(*inputs) if self.shares is None else _warped(*inputs, self.shares)
+        kernel: Any = _plain if self.shares is None else _warped
+        inputs = expansions if self.shares is None else [*expansions, self.shares]
+        return kernel(
+            self.model._field.code, theta, level, latent, self.guide, self.counts, *inputs
+        )
 
 
 def _table(model: SpatialModel, nugget: float | None, power: float) -> RootTable:

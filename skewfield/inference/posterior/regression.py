@@ -1,5 +1,7 @@
 """The log posterior of a continuous response, at O(n) a gradient."""
 
+from typing import Any
+
 import numpy as np
 
 from skewfield.errors import InputError
@@ -66,8 +68,8 @@ class RegressionTarget(Target):
         weights = self._mixing @ np.append(-theta[BETA], 1)
         return weights @ row.reshape(self._basis.shape) / theta[SIGMA]
 
-    def climbs(self, **options: float) -> list[Climb]:
-        """Ascend from each sign of the skewness, since neither need lead to the other; best first."""
+    def climbs(self, **options: Any) -> list[Climb]:
+        """Ascend from each sign of the skewness, as neither need lead to the other; best first."""
         space, starts = self.space, [np.zeros(self.space.size)]
         require_finite(self(starts[0])[0], self.model)
         if self.model._parameters.is_free(SKEW):
