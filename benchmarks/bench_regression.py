@@ -46,7 +46,7 @@ def gradient() -> None:
             "sf.fit": partial(_repeat, target, np.zeros(target.size), 5000),
         }
         with threadpool_limits(1):  # As in a chain, which has one core.
-            seconds = medians(calls)
+            seconds = medians(calls, 15)
         for path in ("model.pymc", "sf.fit"):
             note = f"{seconds[path] * 200:.1f} us against {seconds['eigh'] * 100:.1f} ms"
             report(

@@ -85,6 +85,7 @@ def test_non_latin_names_in_a_code_page_reach_a_formula(tmp_path):
         (CLEAN + "1,2,3,4,5\n", "Line 5 has more cells"),
         (CLEAN + '1,2,3,"open\n', "Line 5 has a quotation mark"),
         ("1,2,3\n4,5,6\n", "holds numbers, not column names"),
+        (CLEAN.replace("é", "éèê").encode() + b"1,2,3,\xe9\n", "stray byte on line 5"),
         ("", "empty"),
         ("x,y\n", "no rows"),
         (b"\x89PNG\r\n\x1a\n\x00\x01\x02\x03\x04\x05\x06" * 9, "not text|not utf"),

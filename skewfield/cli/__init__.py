@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,10 @@ from skewfield.errors import InputError, SkewfieldWarning
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # A console may lack the letters of a column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(words)
     arguments.words, arguments.notes = words, []
 

@@ -16,7 +16,9 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"
 _MISSING_NUMBER = {"none", "nil", "-", "--", "–", "—", ".", "..", "?"}
 _TRUTH = {"true": True, "false": False}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202b\u202c\u061c"))
-_SIGNS = str.maketrans({"−": "-", "–": "-", "٫": ".", "٬": " ", "’": " ", "'": " "})
+_SIGNS = str.maketrans(
+    {"−": "-", "–": "-", "٫": ".", "٬": " ", "’": " ", "'": " ", "．": ".", "－": "-"}
+)
 _FORMS = {
     mark: re.compile(
         rf"[-+]?((?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"

@@ -42,7 +42,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
             raise InputError(
                 f"The file is not {encoding} text. Set encoding (--encoding)."
             ) from error
-        text = _from_code_page(raw)
+        text = _from_code_page(raw, getattr(error, "start", 0))
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if re.search("[\0-\x08\x0e-\x19]", text):
         raise InputError(
@@ -51,7 +51,14 @@ def decode(raw: bytes, encoding: str | None) -> str:
     return text
 
 
-def _from_code_page(raw: bytes) -> str:
+def _from_code_page(raw: bytes, first_fault: int) -> str:
+    lenient = raw[:1_000_000].decode("utf-8", "replace")
+    faults = lenient.count("\ufffd")
+    if 4 * faults < len(lenient) - len(lenient.encode("ascii", "ignore")):
+        line = raw.count(b"\n", 0, first_fault) + 1
+        raise InputError(
+            f"The file is UTF-8 but for a stray byte on line {line}. Retype that cell."
+        )
     words = re.findall(rb"[\x80-\xff]+", raw[:1_000_000])
     guess = "cp1252"
     # Western accents stand alone among ASCII letters; other scripts fill whole words.

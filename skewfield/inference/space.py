@@ -18,9 +18,10 @@ _MOST_DELTA, _THROUGH_DELTA = 100 / math.hypot(1, 100), -1
 
 @compiled
 def _constrain(
-    position: Array, frame: Array, free: Array, spec: Array, fixed: Array
-) -> tuple[Array, Array, float]:
-    theta, slopes, log_jacobian = fixed.copy(), np.empty((2, free.size)), 0.0
+    position: Array, frame: Array, free: Array, spec: Array, theta: Array, slopes: Array
+) -> float:
+    """Fill `theta` and `slopes`; NumPy allocates them faster than Numba can hand them back."""
+    log_jacobian = 0.0
     for k in range(free.size):
         u = frame[-1, k] + dot(frame[k], position)
         lower, upper = spec[k, 0], spec[k, 1]
@@ -38,7 +39,7 @@ def _constrain(
             x, slope = x / math.sqrt(1 - x * x), slope / (1 - x * x) ** 1.5
         theta[free[k]], slopes[0, k], slopes[1, k] = x, slope, bend
         log_jacobian += math.log(slope) if is_inside and 1e-100 < slope < 1e100 else -np.inf
-    return theta, slopes, log_jacobian
+    return log_jacobian
 
 
 @compiled
@@ -105,9 +106,8 @@ class Space:
 
         The Jacobian leaves out the constant determinant of `scale`.
         """
-        theta, slopes, log_jacobian = _constrain(
-            position, self._frame, self.free, self._spec, self.parameters.fixed
-        )
+        theta, slopes = self.parameters.fixed.copy(), np.empty((2, self.size))
+        log_jacobian = _constrain(position, self._frame, self.free, self._spec, theta, slopes)
         return theta, slopes, log_jacobian if self.use_priors or log_jacobian == -np.inf else 0.0
 
     def theta(self, position: Array) -> Array:

@@ -40,7 +40,7 @@ def standard_logp(code: int, z: Array, w: Array, skew: float) -> tuple[float, Ar
     n = z.size
     shape, gain, shift, d_shape, d_gain, d_shift = skew_normal_form(code, skew)
     logp, skew_bar = n * (math.log(gain) - LOG_2PI / 2), n * d_gain / gain
-    z_bar, w_bar = np.empty(n), np.zeros(n)
+    z_bar, w_bar = np.empty(n), np.zeros(w.size)
     if code in (FCSN, STATIONARY_CSN):
         logp += n * math.log(2.0)
     for i in range(n):
@@ -101,7 +101,8 @@ def basis_logp(
     scaled = np.empty(count)
     for k in range(count):
         scaled[k] = weights[k] / sigma
-    z, w = _mix(rows[0], scaled, n), _mix(basis.ravel(), scaled, n)
+    z = _mix(rows[0], scaled, n)
+    w = _mix(basis.ravel(), scaled, n) if code == CSN else z[:0]
     logp, z_bar, w_bar, slopes = _logp_and_slopes(code, rows, z, w, sigma, skew)
     weights_bar = np.empty(count)
     for k in range(count):

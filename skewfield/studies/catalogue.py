@@ -14,7 +14,7 @@ from skewfield.studies.study import Study
 
 
 def _calibration(name: str, family: str, field: str) -> Study:
-    study = calibration_study(small_model(family, field), draws=300, tune=200, chains=2)
+    study = calibration_study(small_model(family, field), draws=250, tune=150, chains=2)
     return replace(study, name=name)
 
 

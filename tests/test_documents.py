@@ -1,0 +1,55 @@
+"""The manual's examples run, and the notebooks' written-out models are the zoo's."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import quietly
+
+import skewfield as sf
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with quietly():
+        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            exec(block, names)
+    assert names["sf"] is sf
+
+
+def test_links_lead_somewhere_and_every_public_name_is_listed():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name in sf.__all__:
+        assert getattr(sf, name).__doc__
+        assert f"sf.{name}" in reference
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("paper_*.ipynb")), ids=lambda p: p.stem
+)
+def test_a_written_out_model_has_the_logp_of_its_zoo_entry(path, monkeypatch):
+    monkeypatch.setenv("SKEWFIELD_SMALL", "1")
+    names, rng = {}, np.random.default_rng(0)
+    with quietly():
+        for cell in json.loads(path.read_text())["cells"]:
+            if "model" in cell["metadata"].get("tags", ()):
+                exec("".join(cell["source"]), names)
+    models = names["written_out"], names["model"].pymc
+    written, zoo = (model.compile_logp(mode="FAST_COMPILE") for model in models)
+    sizes = {"beta": len(names["model"].terms), "field": len(names["data"])}
+    for _ in range(3):
+        point = {v.name: rng.normal(0, 0.5, sizes.get(v.name, ())) for v in models[1].value_vars}
+        assert np.isfinite(zoo(point))
+        assert written(point) == pytest.approx(zoo(point), rel=1e-8)
