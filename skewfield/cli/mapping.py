@@ -76,11 +76,11 @@ class Map:
             return
         if arguments.target or arguments.threshold is not None:
             raise InputError(
-                f"That map needs {', '.join(covariates)} at every cell. Give them with "
-                "--predict GRID."
+                f"That map needs {', '.join(covariates)} at every cell. Give them with --predict "
+                "GRID."
             )
         self.target = "field"
         self.caption = (
-            "The spatial field alone: how far each place lies above or below the trend. To map the "
-            f"response itself, give a grid that has {', '.join(covariates)} with --predict."
+            "The spatial field alone: how far each place lies above or below the trend. To map "
+            f"the response itself, give a grid that has {', '.join(covariates)} with --predict."
         )

@@ -91,8 +91,8 @@ class Column:
             if len(set(found.values())) == 2 and mark is None:
                 raise InputError(
                     f"{cell!r} in column {self.name!r}, line "
-                    f"{self.lines[self.cells.index(cell)]}, could "
-                    "be a decimal or have a thousands separator. Set decimal (--decimal . or ,)."
+                    f"{self.lines[self.cells.index(cell)]}, could be a decimal or have a "
+                    "thousands separator. Set decimal (--decimal . or ,)."
                 )
             known[cell] = found.get(mark or ".", next(iter(found.values()), math.nan))
         known |= {self.cells[i]: str(self.cells[i]) for i in self.faults}

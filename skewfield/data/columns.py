@@ -95,8 +95,8 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.flo
     if (text := np.isnan(values) & ~missing).any():
         raise InputError(
             f"Column {column.name!r} is not a number in {name_rows(column.index[text])}: "
-            f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a detection "
-            "limit, one that you can defend), or remove the row. For a category, write "
+            f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a "
+            "detection limit, one that you can defend), or remove the row. For a category, write "
             "C(...) around it."
         )
     if (bad := np.isinf(values) | (missing & (not allow_missing))).any():
@@ -125,8 +125,8 @@ def labels(column: pd.Series) -> pd.Series:
     """Return a factor's values as text, so that 1, 1.0 and "1" are one level."""
     if (missing := column.isna()).any():
         raise InputError(
-            f"Column {column.name!r} is missing in {name_rows(column.index[missing])}. "
-            "Fill in the values, or remove those rows."
+            f"Column {column.name!r} is missing in {name_rows(column.index[missing])}. Fill in "
+            "the values, or remove those rows."
         )
     return column.astype(object).map(label)
 

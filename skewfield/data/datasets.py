@@ -20,7 +20,8 @@ def load(name: str) -> pd.DataFrame:
     name : str
         ``"meuse"`` has topsoil metals at 155 sites on the Meuse flood plain (Rikken and van Rijn),
         and ``"meuse_grid"`` the 3,103 cells on which to map them. ``"sids"`` has births and
-        sudden infant deaths in North Carolina's 100 counties (Cressie, 1993).
+        sudden infant deaths in North Carolina's 100 counties (Cressie, 1993). meuse's ``soil``
+        and ``ffreq`` are classes coded as numbers, so write ``C(soil)`` in a formula.
 
     Examples
     --------

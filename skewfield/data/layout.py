@@ -87,9 +87,8 @@ def _with_row_names(names: list[str], body: list[Row]) -> list[str]:
 def _check_widths(names: list[str], body: list[Row]) -> None:
     if long := [line for line, cells in body if any(cell != "" for cell in cells[len(names) :])]:
         raise InputError(
-            f"Line {list_some(long)} has more cells than the header's "
-            f"{len(names)}. Quote cells that "
-            "hold the delimiter, or set delimiter (--delimiter) or header (--header)."
+            f"Line {list_some(long)} has more cells than the header's {len(names)}. Quote cells "
+            "that hold the delimiter, or set delimiter (--delimiter) or header (--header)."
         )
     named = max(k for k, name in enumerate(names) if name) + 1
     if short := [line for line, cells in body if len(cells) < named]:
@@ -112,8 +111,8 @@ def _report(column: Column, values: pd.Series) -> None:
     ):
         message = (
             f"Column {column.name!r} has {values[odd].iloc[0]:g} on line "
-            f"{list_some(values.index[odd])}, "
-            "which was read as a number. If it means missing, empty those cells."
+            f"{list_some(values.index[odd])}, which was read as a number. If it means missing, "
+            "empty those cells."
         )
     else:
         return

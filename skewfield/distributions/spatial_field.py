@@ -150,8 +150,8 @@ def _checked_sites(sites: Any, must_differ: Any) -> Any:
         raise InputError(f"sites must have a row for each site, but has shape {points.shape}.")
     if len(points) > MAX_DENSE_SITES:
         raise InputError(
-            f"{len(points):,} sites is over SpatialField's limit of {MAX_DENSE_SITES:,}. "
-            "Use a subsample, or split the region."
+            f"{len(points):,} sites is over SpatialField's limit of {MAX_DENSE_SITES:,}. Use a "
+            "subsample, or split the region."
         )
     if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
         raise InputError(f"sites is not finite in {name_rows(bad)}.")

@@ -75,8 +75,8 @@ class Design:
         if (unseen := ~text.isin(levels)).any():
             raise InputError(
                 f"Column {column.name!r} has levels that the fit never saw "
-                f"({list_some(text[unseen].unique())}) in {name_rows(column.index[unseen])}. "
-                f"It knows {list_some(levels)}."
+                f"({list_some(text[unseen].unique())}) in {name_rows(column.index[unseen])}. It "
+                f"knows {list_some(levels)}."
             )
         return pd.Categorical(text.map(levels), categories=list(levels.values()))
 

@@ -180,9 +180,9 @@ class _Vetting:
 
     def _refusal(self) -> InputError:
         return InputError(
-            f"The term {self.expression[:80]!r} is not allowed. A formula may use "
-            "columns, numbers, "
-            f"arithmetic and {', '.join(sorted(_FUNCTIONS))}. Compute anything else as a column."
+            f"The term {self.expression[:80]!r} is not allowed. A formula may use columns, "
+            f"numbers, arithmetic and {', '.join(sorted(_FUNCTIONS))}. Compute anything else as a "
+            "column."
         )
 
 

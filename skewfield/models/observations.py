@@ -57,8 +57,8 @@ class Observations:
 
     Attributes
     ----------
-    y, sizes, design : ndarray
-        Each row's response, exposure or trials, and covariates.
+    y, sizes, design, coordinates : ndarray
+        Each row's response, exposure or trials, covariates, and coordinates as given.
     sites : Sites
         Where the field lives: at each row if the response is continuous, else at each distinct
         place, in order of first appearance.
@@ -70,7 +70,7 @@ class Observations:
         self._reader, self.index = reader, frame.index
         self.y, self.sizes = reader.response(frame), reader.sizes(frame)
         self.design = reader.trend.matrix
-        points = reader.places.points(frame)
+        self.coordinates, points = reader.places.raw(frame), reader.places.points(frame)
         self.site_of = first = np.arange(len(points))
         if reader.family.is_count:
             _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)

@@ -156,8 +156,8 @@ class SpatialModel:
         unit = "chordal kilometres" if self.lonlat else f"the units of {', '.join(self.coords)}"
         lines = [
             f"SpatialModel: {self.formula}",
-            f"  {self.family if self._family.is_count else 'continuous'} response, "
-            f"{rows:,} rows at {sites:,} sites",
+            f"  {self.family if self._family.is_count else 'continuous'} response, {rows:,} rows "
+            f"at {sites:,} sites",
             f"  {self.field} field, {self.kernel} kernel, {'a' if self.nugget else 'no'} nugget; "
             f"phi is in {unit}",
         ]

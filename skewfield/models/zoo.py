@@ -37,8 +37,8 @@ def fcsn_regression(
         As for `SpatialModel`.
     """
     citation = (
-        "Hosseini and Karimi (2025), Bayesian assessment of a skew spatial regression model based "
-        "on a flexible closed skew-normal random field using HMC (in Persian)."
+        "Hosseini and Karimi (2025), Bayesian assessment of a skew spatial regression model "
+        "based on a flexible closed skew-normal random field using HMC (in Persian)."
     )
     defining = {"family": "gaussian", "field": "fcsn"}
     return _build(citation, defining, {"nugget": False}, formula, data, coords, **options)
@@ -66,8 +66,8 @@ def csn_sglmm(
         As for `SpatialModel`.
     """
     citation = (
-        "Hosseini and Karimi (2021b), Hamiltonian Monte Carlo methods for the skew spatial "
-        "GLMM (in Persian)."
+        "Hosseini and Karimi (2021b), Hamiltonian Monte Carlo methods for the skew spatial GLMM "
+        "(in Persian)."
     )
     return _sglmm(citation, "csn", {"family": "poisson"}, formula, data, coords, **options)
 
@@ -136,7 +136,7 @@ def bayesian_sglmm(
         As for `SpatialModel`.
     """
     citation = (
-        "Hosseini, Karimi and Mohammadkarimi (2014), Inference of spatial GLMMs using "
-        "integrated nested Laplace approximation (in Persian)."
+        "Hosseini, Karimi and Mohammadkarimi (2014), Inference of spatial GLMMs using integrated "
+        "nested Laplace approximation (in Persian)."
     )
     return _sglmm(citation, "gaussian", {"family": "binomial"}, formula, data, coords, **options)

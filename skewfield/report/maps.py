@@ -26,7 +26,7 @@ def sites(model: SpatialModel) -> Figure:
         Whose data to show.
     """
     data, reader = model._observed, model._reader
-    points = reader.places.raw(model.data[model._is_observed])
+    points = data.coordinates
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     canvas, (ax,) = figure(size=_panel_size(points))
     frame = list(model.coords), model.lonlat, model.crs
@@ -76,7 +76,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         _paint(ax, points, values, (names, bool(attrs["lonlat"]), attrs.get("crs")), *style)
         ax.set_title(literal(title))
     if model is not None and len(names) == 2 and len(model.data) <= 2000:
-        marks = model._reader.places.raw(model.data[model._is_observed])
+        marks = model._observed.coordinates.copy()
         marks[:, 0] = unwrapped(marks[:, 0]) if model.lonlat else marks[:, 0]
         axes[1].autoscale(False)
         axes[1].scatter(*marks.T, s=6, c="white", edgecolors="black", linewidths=0.3)

@@ -40,9 +40,9 @@ def describe_model(model: SpatialModel) -> str:
     covariates = [term for term in model.terms if term != "Intercept"]
     trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
     return (
-        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: "
-        "their correlation "
-        f"follows the {model.kernel} kernel, {'with' if model.nugget else 'without'} a nugget."
+        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: their "
+        f"correlation follows the {model.kernel} kernel, {'with' if model.nugget else 'without'} "
+        "a nugget."
     )
 
 
@@ -77,9 +77,9 @@ def verdict(fit: Fit) -> str:
     if fit._kind == "mcmc":
         table = fit.summary()
         return (
-            f"{fit.method} converged: the chains agree (R-hat at most {table['r_hat'].max():.3f}), "
-            f"with at least {table['ess_bulk'].min():,.0f} effective draws and "
-            f"{fit.divergences} divergences."
+            f"{fit.method} converged: the chains agree (R-hat at most "
+            f"{table['r_hat'].max():.3f}), with at least {table['ess_bulk'].min():,.0f} effective "
+            f"draws and {fit.divergences} divergences."
         )
     return {
         "approximate": (
@@ -104,8 +104,8 @@ def skewness_evidence(fit: Fit) -> str:
             else "That gives no reason to doubt it."
         )
         return (
-            "This model assumes symmetry. Its whitened residuals have skewness "
-            f"{skewness:.2f} ± {error:.2f}. {advice}"
+            f"This model assumes symmetry. Its whitened residuals have skewness {skewness:.2f} ± "
+            f"{error:.2f}. {advice}"
         )
     if not model._parameters.is_free(SKEW):
         return f"{name} was fixed, so the fit says nothing about skewness."
@@ -118,12 +118,12 @@ def skewness_evidence(fit: Fit) -> str:
         "That includes zero, so a Gaussian field is not ruled out."
         if lower <= 0 <= upper
         else (
-            "That excludes zero: the field is skewed towards "
-            f"{'high' if lower > 0 else 'low'} values."
+            f"That excludes zero: the field is skewed towards {'high' if lower > 0 else 'low'} "
+            "values."
         )
     )
     return (
         f"{name} is {estimate:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}. "
-        f"{finding} It "
-        "describes the whitened field at these sites, and would differ for a denser survey."
+        f"{finding} It describes the whitened field at these sites, and would differ for a denser "
+        "survey."
     )

@@ -72,9 +72,9 @@ def _chains(fit: "Fit") -> Iterator[str]:
     if fit.divergences > total * TOLERATED_DIVERGENCES * fit.model._family.is_count:
         higher = 1 - (1 - fit.info["target_accept"]) / 4
         yield (
-            f"There were divergences in {fit.divergences} of {total} draws, so part of "
-            "the posterior "
-            f"may have been missed. Try target_accept={higher:.4g}, or a tighter prior on phi."
+            f"There were divergences in {fit.divergences} of {total} draws, so part of the "
+            f"posterior may have been missed. Try target_accept={higher:.4g}, or a tighter prior "
+            "on phi."
         )
 
 
@@ -84,10 +84,10 @@ def _long_range(fit: "Fit") -> Iterator[str]:
     correlation = model.kernel(np.array([extent]), phi)[0]
     if model._parameters.is_free(PHI) and correlation > 0.2:
         yield (
-            f"The range reaches beyond the study area: with phi near {phi:.3g}, sites {extent:.3g} "
-            f"apart still have correlation {correlation:.2f}. The data cannot separate sigma, phi "
-            "and the intercept. Try a trend in the coordinates; maps within the "
-            "area are still sound."
+            f"The range reaches beyond the study area: with phi near {phi:.3g}, sites "
+            f"{extent:.3g} apart still have correlation {correlation:.2f}. The data cannot "
+            "separate sigma, phi and the intercept. Try a trend in the coordinates; maps within "
+            "the area are still sound."
         )
 
 
@@ -100,14 +100,12 @@ def _repeated_priors(fit: "Fit") -> Iterator[str]:
         if parameters.position[label] == SKEW % len(parameters.fixed):
             if spread > 0.7 and 0.05 < np.mean(fit._theta[..., SKEW] > 0) < 0.95:
                 yield (
-                    f"The data cannot identify the skewness: the posterior of {label} "
-                    "mostly repeats "
-                    "its prior, and allows either sign. Do not interpret it; "
-                    "field='gaussian' should "
-                    "predict about as well."
+                    f"The data cannot identify the skewness: the posterior of {label} mostly "
+                    "repeats its prior, and allows either sign. Do not interpret it; "
+                    "field='gaussian' should predict about as well."
                 )
         elif spread > 0.85 and shift < 0.1:
             yield (
-                f"The posterior of {label} only repeats its prior, {prior}. Fix it, or choose that "
-                "prior with care, since the data say little about it."
+                f"The posterior of {label} only repeats its prior, {prior}. Fix it, or choose "
+                "that prior with care, since the data say little about it."
             )

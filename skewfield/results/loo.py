@@ -102,27 +102,22 @@ def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
     scores = {name: fit._left_out(True).scores("original") for name, fit in fits.items()}
-    densities, observed = {}, []
-    for name, score in scores.items():
-        data, y = fits[name].model._observed, score.pointwise["observed"].to_numpy()
-        raw = fits[name].model._reader.places.raw(
-            fits[name].model.data[fits[name].model._is_observed]
-        )
-        order = np.lexsort([y, *raw.T])
-        densities[name] = score.pointwise["log_density"].to_numpy()[order]
-        observed.append((fits[name].model._family.is_count, y[order]))
-        is_count, first = observed[0]
-        if (
-            is_count != observed[-1][0]
-            or len(data.y) != len(first)
-            or not np.allclose(y[order], first, rtol=1e-9, atol=1e-12 * np.abs(first).max())
-        ):
+    # Sorting lines the fits' rows up, whatever order each was given in.
+    rows = {
+        name: s.pointwise.iloc[
+            np.lexsort([s.pointwise["observed"], *fits[name].model._observed.coordinates.T])
+        ]
+        for name, s in scores.items()
+    }
+    first = next(iter(fits))
+    for name, fit in fits.items():
+        is_alike = fit.model._family.is_count == fits[first].model._family.is_count
+        if not (is_alike and _are_equal(rows[name]["observed"], rows[first]["observed"])):
             raise InputError(
-                f"{name!r} and {next(iter(fits))!r} do not model the same "
-                "responses. Fits must share "
-                "their rows, be all counts or all continuous, and transform y by a "
-                "logarithm at most."
+                f"{name!r} and {first!r} do not model the same responses. Fits must share their "
+                "rows, be all counts or all continuous, and transform y by a logarithm at most."
             )
+    densities = {name: found["log_density"].to_numpy() for name, found in rows.items()}
     table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
     table = table.sort_values("elpd", ascending=False)
     gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
@@ -131,3 +126,7 @@ def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
     table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
     table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
     return table
+
+
+def _are_equal(a: pd.Series, b: pd.Series) -> bool:
+    return len(a) == len(b) and np.allclose(a, b, rtol=1e-9, atol=1e-12 * b.abs().max())

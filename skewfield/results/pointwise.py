@@ -117,7 +117,7 @@ def held_out(fit: "Fit", new: Any, draws: int | None) -> tuple[Pointwise, Array]
                 return scorer.alone(law, rng, predictor.theta[draw, ALPHA])
             if not law.scale.all():
                 raise InputError(
-                    f"With no nugget the response is known exactly at a fitted site, so it has no "
+                    "With no nugget the response is known exactly at a fitted site, so it has no "
                     f"density in {name_rows(chunk.frame.index[law.scale == 0])}. Fit a nugget."
                 )
             return scorer.continuous(law, rng)

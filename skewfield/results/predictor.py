@@ -64,8 +64,8 @@ class NewRows:
         else:
             return
         warnings.warn(
-            f"The new sites {problem}, so the map will show little but the trend. Check that their "
-            "coordinates have the same units, order and projection as the data's.",
+            f"The new sites {problem}, so the map will show little but the trend. Check that "
+            "their coordinates have the same units, order and projection as the data's.",
             SkewfieldWarning,
             stacklevel=4,
         )

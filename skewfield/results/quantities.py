@@ -130,6 +130,6 @@ def sizes_of(model: SpatialModel, frame: Any) -> Array:
         return model._reader.sizes(frame)
     except InputError as error:
         raise InputError(
-            f"New counts need each new row's own {model._family.size_name}. {error} "
-            "To map without it, use target='rate'."
+            f"New counts need each new row's own {model._family.size_name}. {error} To map "
+            "without it, use target='rate'."
         ) from error

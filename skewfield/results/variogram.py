@@ -165,7 +165,7 @@ def binned(
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
         chosen = np.random.default_rng(0).choice(chosen, MAX_SITES, replace=False)
     points, values = data.sites.points[chosen], values[chosen]
-    raw = model._reader.places.raw(model.data[model._is_observed])[data.first_row[chosen]]
+    raw = data.coordinates[data.first_row[chosen]]
     sums = np.zeros((4, len(edges) - 1))
     for start in range(0, len(points), 256):
         distance = cdist(points[start : start + 256], points[start:])

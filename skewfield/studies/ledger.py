@@ -34,8 +34,8 @@ class Ledger:
             if earlier and saved != settings and not overwrite:
                 other = ", ".join(key for key in settings if saved.get(key) != settings[key])
                 raise InputError(
-                    f"{out} holds a run with other settings ({other}), which this one must not mix "
-                    "with. Choose another folder, or overwrite it (--overwrite)."
+                    f"{out} holds a run with other settings ({other}), which this one must not "
+                    "mix with. Choose another folder, or overwrite it (--overwrite)."
                 )
             for file in earlier if overwrite else ():
                 file.unlink()

@@ -7,27 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
-from scipy.special import ndtr
 
 from skewfield.errors import choose, whole_number
-from skewfield.inference.inla import correction, importance
+from skewfield.inference.inla import importance
 from skewfield.inference.inla.conditional import Folded, FoldedCounts
 from skewfield.inference.inla.design import Design, LogDensity, explore
+from skewfield.inference.inla.draws import latent_posterior
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
 from skewfield.inference.optimise import maximise
 from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.models.parameters import ALPHA, BETA
+from skewfield.models.parameters import BETA
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
-from skewfield.numerics.mixture import Mixture
-from skewfield.numerics.roots import semidefinite_factor
 from skewfield.results.outcome import Outcome, estimates_group
-from skewfield.runtime import progress_bar, thread_map
-
-_NEGLIGIBLE = 1e-3  # The total weight of the points whose latent marginals are not worked out.
+from skewfield.runtime import progress_bar
 
 
 def inla(
@@ -40,7 +35,7 @@ def inla(
 ) -> Outcome:
     """Approximate the posterior of a model with a Gaussian field."""
     corrected = choose({"laplace": True, "gaussian": False}, marginals, "form of marginals")
-    half, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)
+    pairs, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)
     folded = FoldedCounts(model, start[BETA]) if model._family.is_count else Folded(model)
     hyper = model._parameters.fixing(dict(zip(folded.index, folded.mean, strict=True)))
     with progress_bar("Exploring the hyperparameters", None, progress):
@@ -49,51 +44,9 @@ def inla(
         )
         folded.precision = 2e-3  # Only the search for the mode takes differences.
         design = explore(_log_posterior(folded, space), space.size)
-
-    # The second half of the draws mirrors the first, so that averages over them are steadier.
-    levels = (np.arange(half) + rng.random()) / half
-    ordered = np.argsort(design.cloud[:, 0]) if space.size else np.zeros(1, dtype=int)
-    picked = ordered[
-        np.minimum(
-            np.searchsorted(np.cumsum(design.cloud_weights[ordered]), levels), len(ordered) - 1
-        )
-    ]
-    positions = design.cloud[rng.permutation(picked)]
-    ascending = np.argsort(design.weights)
-    used = ascending[np.cumsum(design.weights[ascending]) > _NEGLIGIBLE]
-    nearest = (
-        KDTree(design.points[used]).query(positions)[1] if space.size else np.zeros(half, dtype=int)
+    mixture, weights, theta, latent = latent_posterior(
+        folded, space, design, corrected, pairs, rng, progress
     )
-    variables = np.empty(
-        (2, half, len(folded.sd) + model._family.is_count * len(model._observed.sites))
-    )
-
-    def at_point(task: tuple[int, np.random.Generator]) -> Mixture:
-        k, generator = task
-        theta = space.theta(design.points[used[k]])
-        gaussian = folded.gaussian(theta)
-        margins = correction.marginals(folded, gaussian, theta[ALPHA], corrected)
-        if (mine := nearest == k).any() and gaussian.mean.size:
-            sd = np.sqrt(np.diag(gaussian.cov))
-            factor = semidefinite_factor(gaussian.cov / sd / sd[:, None])
-            noise = factor @ generator.standard_normal((factor.shape[1], mine.sum()))
-            drawn = margins.invert(ndtr(np.hstack([noise, -noise]))[None])[0]
-            variables[:, mine] = drawn.T.reshape(2, mine.sum(), -1)
-        advance(1)
-        return margins
-
-    with progress_bar("Latent marginals", len(used), progress) as advance:
-        mixture = Mixture.of(thread_map(at_point, enumerate(rng.spawn(len(used)))))
-    weights, count = design.weights[used] / design.weights[used].sum(), len(folded.sd)
-    flat = variables.reshape(2 * half, -1)
-    theta = np.tile([space.theta(position) for position in positions], (2, 1))
-    theta[:, folded.index] = folded.mean + folded.sd * flat[:, :count]
-    latent = (
-        flat[None, :, count:] - flat[:, :count] @ folded.site_design.T
-        if model._family.is_count
-        else None
-    )
-
     found = _hyper_marginals(space, design)
     for k, index in enumerate(folded.index):
         b, mean, sd = mixed(mixture, weights, k), folded.mean[k], folded.sd[k]
@@ -107,7 +60,7 @@ def inla(
         )
     info = _info(folded, space, design, found_mode, rng) | {"marginals": marginals}
     groups = _groups({label: found[label] for label in model._parameters.free_priors})
-    return Outcome("approximate", theta[None], latent, info, groups=groups)
+    return Outcome("approximate", theta, latent, info, groups=groups)
 
 
 def _log_posterior(folded: Folded, space: Space) -> LogDensity:

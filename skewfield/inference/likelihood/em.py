@@ -110,34 +110,25 @@ def _iterate(
                 root = whitening(current.information, _WIDEST)
                 inverse = root @ root
             step = inverse @ current.score
-            # Squared distances from the root, in standard errors: as it seems, and from noise
-            # alone.
+            # Squared standard errors from the root: as it seems, and from noise alone.
             distance = float(current.score @ step)
             blur = 0.0 if current.noise is None else float(np.vdot(inverse, current.noise))
-            stats = {"score_norm": distance**0.5}
-            path.append(
-                (
-                    position,
-                    stats | ({"mc_error": blur**0.5, "draws": current.draws} if blur else {}),
-                )
-            )
+            stats = {"mc_error": blur**0.5, "draws": current.draws} if blur else {}
+            path.append((position, {"score_norm": distance**0.5} | stats))
             if blur <= expect.tolerance**2 and distance <= expect.tolerance**2 + 2 * blur:
                 if blur:  # The last step removes what the noisy step before it left.
                     path.append((position + step / max(1.0, measure(step)), {}))
                 return path, current, True
             if iteration == max_iterations or not np.isfinite(distance):
                 break
-            if (
-                distance < 6 * blur
-                and not expect.sharpen(blur / expect.tolerance**2)
-                and distance < 2 * blur
-            ):
-                break
+            if distance < 6 * blur:  # Noise is taking over, so draw more, or give up at the limit.
+                has_grown = expect.sharpen(blur / expect.tolerance**2)
+                if not has_grown and distance < 2 * blur:
+                    break
             step /= max(1.0, measure(step) / reach)
             for _ in range(20):
                 following = expect(position + step, False)
-                # The trapezoid rule gives the gain in likelihood; not every method has a
-                # likelihood.
+                # Not every method has a likelihood, so take its gain from the trapezoid rule.
                 gain = (current.score + following.score) @ step / 2
                 doubt = (
                     0.0 if current.noise is None else 2 * float(step @ current.noise @ step) ** 0.5

@@ -39,11 +39,10 @@ def find_pairs(sites: Sites, radius: float | None) -> tuple[Array, float]:
     if not 0 < count <= MAX_PAIRS:
         raise InputError(
             f"A radius of {radius:.4g} gives {count:,} pairs; it must give from 1 to "
-            f"{MAX_PAIRS:,}. "
-            f"Neighbouring sites are about {sites.spacing:.4g} apart."
+            f"{MAX_PAIRS:,}. Neighbouring sites are about {sites.spacing:.4g} apart."
         )
     pairs = sites.tree.query_pairs(radius * (1 + 1e-9), output_type="ndarray")
-    return pairs.astype(np.int64, copy=False), radius
+    return pairs.astype(np.int64, copy=False), float(radius)
 
 
 def _rule(nodes: int) -> Array:

@@ -116,8 +116,8 @@ def report(
     edges = boundaries(model, theta)
     for index, why in edges.items():
         cautions.append(
-            f"{parameters.label(index)} ended on a boundary, so it has no standard error. "
-            f"It tends to {why}."
+            f"{parameters.label(index)} ended on a boundary, so it has no standard error. It "
+            f"tends to {why}."
         )
     if not converged:
         failures.append(

@@ -62,8 +62,8 @@ class Conditionals:
         is_by_site = np.array_equal(self.design[data.site_of], data.design[:, self.free_beta])
         if not is_by_site or any(getattr(prior, "name", "") != "Normal" for prior in priors):
             raise InputError(
-                "gibbs draws beta from a normal full conditional, which needs Normal priors on it "
-                "and covariates that do not vary within a site. Use nuts, hmc or metropolis."
+                "gibbs draws beta from a normal full conditional, which needs Normal priors on "
+                "it and covariates that do not vary within a site. Use nuts, hmc or metropolis."
             )
         forms = np.array([prior._compiled[1:3] for prior in priors]).reshape(-1, 2)  # type: ignore[union-attr]
         self.prior_mean, self.prior_sd = forms.T
