@@ -67,8 +67,9 @@ def test_the_samplers_density_is_the_pymc_models(family, field, nugget):
     """They differ by the log Jacobian of the samplers' coordinates, found here numerically."""
     truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | SKEWS[field]
     truth |= {"alpha": 5} if family == "negative_binomial" else {}
-    data = sf.simulate("z ~ c", truth, scattered(8), family=family, field=field, seed=3)
-    model = sf.SpatialModel("z ~ c", data, family=family, field=field, nugget=nugget)
+    options = {"family": family, "field": field, "trials": "m" if family == "binomial" else None}
+    data = sf.simulate("z ~ c", truth, scattered(8).assign(m=6), seed=3, **options)
+    model = sf.SpatialModel("z ~ c", data, nugget=nugget, **options)
     target, built, gaps = posterior_of(model), model.pymc, []
     plain = pm.model.transform.conditioning.remove_value_transforms(built)
     logp = plain.compile_logp(mode="FAST_COMPILE")

@@ -9,6 +9,7 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import quietly
 
 import skewfield as sf
 from skewfield.cli import main
@@ -134,12 +135,12 @@ def test_dask_gives_the_same_result_though_a_worker_is_killed(
 @pytest.mark.parametrize("name", STUDIES)
 def test_named_studies_simulate_and_line_up_with_their_papers(name):
     study = sf.studies.get(name)
-    data, truth = study.simulate(np.random.default_rng(0))
+    with quietly():  # The papers treat degrees as a plane, which draws a hint.
+        data, truth = study.simulate(np.random.default_rng(0))
     assert len(data) >= 12
-    assert all(arm in study.arms for arm, _ in study.published)
-    assert not study.published or any(
-        quantity in truth or study.scores for _, quantity in study.published
-    )
+    for arm, quantity in study.published:
+        assert arm in study.arms
+        assert quantity in truth or study.scores
 
 
 def test_the_bands_hold_uniform_ranks_95_times_in_100():

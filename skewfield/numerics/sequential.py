@@ -7,7 +7,7 @@ from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.kernels import Matern
 from skewfield.numerics.sites import Sites, distances_within
 
-_NEIGHBOURS, _BLOCK = 20, 4096
+_NEIGHBOURS, _BLOCK = 30, 2048
 
 
 @compiled
