@@ -8,6 +8,7 @@ from helpers import (
     field_logp,
     finite_differences,
     fit,
+    power,
     scattered,
     unit_grid,
 )
@@ -220,6 +221,27 @@ def test_apem_score_is_the_expectation_under_the_pairs_approximation(field):
     weights = special.softmax(quadratic + log_prior(mode + away, position))
     expected = finite_differences(lambda at: weights @ log_prior(mode + away, at), position)
     np.testing.assert_allclose(expect(position, False).score, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("gamma", [0.95, -0.95])
+def test_skew_apem_recovers_isolated_pairs_and_warns_that_others_differ(gamma):
+    """Far-apart pairs do follow the two-site field, and large counts make the E-step exact."""
+    rng, count = np.random.default_rng(0), 1500
+    apart = rng.uniform(0.5, 8, count)
+    z = gamma * abs(rng.normal(size=(count, 2))) + rng.normal(0, (1 - gamma**2) ** 0.5, (count, 2))
+    w = [power(correlation([[0], [h]], 6), 0.5) @ own for h, own in zip(apart, z, strict=True)]
+    data = pd.DataFrame(
+        {
+            "x": np.outer(apart, [0, 1]).ravel(),
+            "y": np.repeat(100.0 * np.arange(count), 2),
+            "n": rng.poisson(np.exp(5 + np.ravel(w))),
+        }
+    )
+    model = sf.SpatialModel("n ~ 1", data, family="poisson", field="stationary_csn")
+    with pytest.warns(sf.SkewfieldWarning, match="two-site field"):
+        found = sf.fit(model, "apem", radius=9, seed=1, progress=False).summary()
+    assert (abs(found["estimate"] - [5, 1, 6, gamma]) < 4 * found["se"]).all(), found
+    assert found.loc["gamma", "se"] < 0.02
 
 
 def test_aemg_is_a_fixed_point_of_the_papers_m_step():

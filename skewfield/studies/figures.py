@@ -58,7 +58,8 @@ def _boxes(rows: pd.DataFrame, column: str) -> Figure:
         ax.invert_yaxis()
     for ax in axes[len(groups) :]:
         ax.set_visible(False)
-    canvas.supxlabel("Outliers are not drawn. A dashed line marks the truth.", fontsize="small")
+    truth = " A dashed line marks the truth." if column == "estimate" else ""
+    canvas.supxlabel(f"Outliers are not drawn.{truth}", fontsize="small")
     return canvas
 
 

@@ -1,5 +1,6 @@
 """QPEM and APEM: EM on the pairwise likelihood, in time and memory linear in the sites."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,22 @@ class PairwiseEStep(EStep):
         ), float(loglik)
 
 
+def _cautions(model: SpatialModel, pairs: Array, radius: float) -> Iterator[str]:
+    data = model._observed
+    if (alone := np.bincount(pairs.ravel(), minlength=len(data.sites))[data.site_of] == 0).any():
+        yield (
+            f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
+            "estimates ignore the counts there. Raise radius to include them."
+        )
+    if model._field.has_skewed_root:
+        shifted = "" if model.field == "fcsn" else ", and the intercept is not the whole field's"
+        yield (
+            "apem gives each pair the two-site field, which a pair within a larger skew field "
+            f"does not follow. The skewness can be far off, even in sign{shifted}. Use hmcemg or "
+            "nuts before interpreting it."
+        )
+
+
 def _fit(
     name: str,
     model: SpatialModel,
@@ -148,11 +165,7 @@ def _fit(
     info |= {"field_mean": float(mean), "field_sd": float(sd)}
     if nodes:
         info["pairwise_loglik"] = expect.log_likelihood(position)
-    if (alone := np.bincount(pairs.ravel(), minlength=len(data.sites))[data.site_of] == 0).any():
-        info["cautions"] = [
-            f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
-            "estimates ignore the counts there. Raise radius to include them."
-        ]
+    info["cautions"] = list(_cautions(model, pairs, radius))
     cov = sandwich(model, expect.space, position, expect.score, rng, mean)
     return result.report(model, expect.space, path, cov, converged=converged, info=info)
 
