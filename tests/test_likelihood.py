@@ -16,7 +16,10 @@ from scipy import optimize, special, stats
 
 import skewfield as sf
 from skewfield.inference.gaussian_approximation import GaussianApproximation
+from skewfield.inference.likelihood.em import EStep, Expectation, solve
 from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
+from skewfield.inference.likelihood.result import sign_cautions
+from skewfield.inference.space import Space
 from skewfield.numerics.reuse import reusing
 from skewfield.numerics.sequential import SequentialField
 from skewfield.numerics.sites import Sites
@@ -161,6 +164,30 @@ def test_monte_carlo_em_reaches_the_brute_force_maximum(method, field):
     np.testing.assert_allclose(table["se"], errors, rtol=0.15)
     assert result.loglik == pytest.approx(-top.fun, abs=0.1)
     assert result.history["draws"].max() > result.history["draws"].iloc[0]
+
+
+@pytest.mark.parametrize("higher", [2.0, -2.0])
+def test_em_keeps_the_higher_of_the_two_signs_maxima(meuse, higher):
+    fixed = {"beta": 0, "sigma": 1, "phi": 300}
+    model = sf.SpatialModel("lime ~ 1", meuse, family="binomial", priors=fixed)
+    space = Space(model._parameters, use_priors=False)
+
+    class TwoPeaks(EStep):
+        def height(self, position):
+            at = position[0]
+            return np.logaddexp(2 - 2 * (at - higher) ** 2, -2 * (at + higher) ** 2)
+
+        def __call__(self, position, is_first):
+            return Expectation(finite_differences(self.height, position), np.array([[4.0]]))
+
+    expect = TwoPeaks(space)
+    expect.starts = [np.array([1.5]), np.array([-1.5])]
+    path, _, converged = solve(model, expect, 50, "", False)
+    assert converged
+    assert path[-1][0][0] == pytest.approx(higher, abs=0.01)
+    for gap, count in ((1.0, 1), (3.0, 0)):
+        peaks = [(space.theta(at), gap * k) for k, at in enumerate(expect.starts)]
+        assert len(sign_cautions(model, peaks)) == count
 
 
 @pytest.mark.parametrize("size", [1, 3000])

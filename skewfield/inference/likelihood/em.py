@@ -23,6 +23,8 @@ from skewfield.numerics.fields import shape_from_sample
 from skewfield.numerics.jit import Array
 from skewfield.runtime import progress_bar
 
+HEIGHT_ERROR = 0.5
+"""The largest Monte Carlo error that a log likelihood may have and still be used."""
 _WIDEST = 10.0
 
 type Path = list[tuple[Array, dict[str, float]]]
@@ -59,6 +61,10 @@ class EStep(ABC):
         """Grow the Monte Carlo sample; return whether there was room to."""
         return False
 
+    def height(self, position: Array) -> float:
+        """Return the log likelihood where a run ended, or NaN if there is none to trust."""
+        return math.nan
+
 
 def skewed_starts(
     model: SpatialModel, theta: Array, sample: Array, shift: Callable[[Array], float]
@@ -86,17 +92,21 @@ def solve(
 ) -> tuple[Path, Expectation, bool]:
     """Return the path, the last expectation, and whether the score test passed.
 
-    Zero skewness is a root of every score, and traps a run that began on the wrong side of it.
-    So a run that ends near there is repeated from the other side.
+    Each sign of the skewness can have its own maximum, so the higher of two runs is kept. With no
+    likelihood to choose by, the second is made only if the first was trapped near zero skewness,
+    which is a root of every score.
     """
-    runs = []
+    runs, heights, ranks = [], [], []
     for start in expect.starts:
-        path, last, converged = _iterate(expect, start, max_iterations, label, progress)
-        shape = abs(model._field.form(expect.space.theta(path[-1][0])[SKEW])[0])
-        runs.append(((converged, shape), (path, last, converged)))
-        if shape > 1:
+        runs.append(_iterate(expect, start, max_iterations, label, progress))
+        end, converged = runs[-1][0][-1][0], runs[-1][2]
+        shape = abs(model._field.form(expect.space.theta(end)[SKEW])[0])
+        height = expect.height(end) if len(expect.starts) > 1 else math.nan
+        heights.append(height + HEIGHT_ERROR * converged)  # A converged run wins a tie.
+        ranks.append((converged, min(shape, 1)))
+        if math.isnan(height) and shape > 1:
             break
-    return max(runs, key=lambda run: run[0])[1]
+    return runs[int(np.argmax(heights)) if np.isfinite(heights).all() else ranks.index(max(ranks))]
 
 
 def _iterate(

@@ -8,6 +8,7 @@ less noisy and Louis's formula does not subtract two nearly equal numbers.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,7 +16,7 @@ from scipy.special import expit
 
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.likelihood import result
-from skewfield.inference.likelihood.em import EStep, Expectation, skewed_starts, solve
+from skewfield.inference.likelihood.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
 from skewfield.inference.mcmc import hmc
 from skewfield.inference.mcmc.chain import StepSize, acceptance
 from skewfield.inference.mcmc.metropolis import crank_nicolson
@@ -83,6 +84,8 @@ class MonteCarloEStep(EStep):
         self._step = StepSize(0.4, target_accept, largest=1.0)
         self._count = _FIRST_DRAWS
         self.draws = np.zeros((1, target.latent_size))
+        self.peaks: list[tuple[Array, float]] = []
+        """Each θ whose `height` was taken, with that height."""
 
     def __call__(self, position: Array, is_first: bool) -> Expectation:
         """Return the mean score, and the observed information by Louis's formula."""
@@ -108,6 +111,15 @@ class MonteCarloEStep(EStep):
         before = self._count
         self._count = min(math.ceil(before * np.clip(1.5 * factor, 1.2, 4)), self._max_draws)
         return self._count > before
+
+    def height(self, position: Array) -> float:
+        """Estimate the log likelihood from a new sample."""
+        self.sample(position, result.LATENT_DRAWS)
+        loglik, error = self.log_likelihood(position)
+        self.peaks.append(
+            (self.space.theta(position), loglik if error < HEIGHT_ERROR else math.nan)
+        )
+        return self.peaks[-1][1]
 
     def sample(self, position: Array, count: int) -> None:
         """Replace `draws` with a chain at this position."""
@@ -190,7 +202,10 @@ def _fit(
     expect.sample(position, result.LATENT_DRAWS)
     latent = np.array([expect.target.unpack(np.append(position, draw))[1] for draw in expect.draws])
     loglik, error = expect.log_likelihood(position)
-    info = result.with_aic(loglik, space) | {"loglik_mcse": error} if error < 0.5 else {}
+    info: dict[str, Any] = (
+        result.with_aic(loglik, space) | {"loglik_mcse": error} if error < HEIGHT_ERROR else {}
+    )
+    info["cautions"] = result.sign_cautions(model, expect.peaks)
     assert last.information is not None
     cov = result.inverse_information(
         last.information, result.interior(model, space, space.theta(position))

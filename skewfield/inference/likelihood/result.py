@@ -54,6 +54,20 @@ def boundaries(model: SpatialModel, theta: Array) -> dict[int, str]:
     return {at % len(theta): why for at, hit, why in tests if hit and parameters.is_free(at)}
 
 
+def sign_cautions(model: SpatialModel, peaks: list[tuple[Array, float]]) -> list[str]:
+    """Say so if the runs from the two signs, each a θ and its log likelihood, fit about equally."""
+    if len(peaks) < 2:
+        return []
+    (first, height), (second, other) = peaks
+    if not (first[SKEW] * second[SKEW] < 0 and abs(height - other) < Z_95**2 / 2):
+        return []
+    return [
+        f"The data cannot identify the skewness: {model._field.skew_name} = {first[SKEW]:.2f} and "
+        f"{second[SKEW]:.2f} fit about equally well, whatever the interval says. Do not interpret "
+        "it; field='gaussian' should predict about as well."
+    ]
+
+
 def interior(model: SpatialModel, space: Space, theta: Array) -> Array:
     """Mark the coordinates of a starting space that have a standard error."""
     edges = list(boundaries(model, theta))
