@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from helpers import quietly
 
 import skewfield as sf
+from skewfield.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,6 +26,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             exec(block, names)
     assert names["sf"] is sf
+
+
+def test_the_command_line_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / "command-line.md").read_text().replace("\\\n", "")
+    examples = re.findall(r"^skewfield (fit [a-z].*)", text, re.MULTILINE)
+    assert [main(shlex.split(example)) for example in examples] == [0, 0]
+    assert (tmp_path / "zinc" / "predictions.tif").exists()
 
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():

@@ -1,7 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SKEWS, assert_agree, correlation, field_logp, finite_differences, fit, scattered
+from helpers import (
+    SKEWS,
+    assert_agree,
+    correlation,
+    field_logp,
+    finite_differences,
+    fit,
+    quietly,
+    scattered,
+)
 from scipy import stats
 
 import skewfield as sf
@@ -35,6 +44,32 @@ def test_the_papers_model_on_meuse(comparison):
 def test_the_default_model_on_meuse(meuse):
     model = sf.SpatialModel("zinc ~ cadmium + lead", meuse)
     assert_converged_and_agree(sf.compare_samplers(model, seed=1, progress=False))
+
+
+def count_model(name, field):
+    if name == "sids":
+        sids = sf.datasets.load("sids")
+        return sf.SpatialModel(
+            "deaths74 ~ 1", sids, family="poisson", exposure="births74", field=field
+        )
+    if name == "binary":
+        meuse = sf.datasets.load("meuse")
+        return sf.SpatialModel("lime ~ sqrt(dist)", meuse, family="binomial", field=field)
+    with quietly():
+        sparse = sf.studies.get("csn_2021b").simulate(np.random.default_rng(0))[0]
+        return sf.SpatialModel("n ~ c", sparse, family="poisson", field=field)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["gaussian", "fcsn"])
+@pytest.mark.parametrize("name", ["sids", "binary", "sparse"])
+def test_the_defaults_converge_on_counts(name, field):
+    result = fit(count_model(name, field))
+    table, share = result.summary(), result.divergences / result.info["draws"] / 4
+    print(table, result.info, share, sep="\n")
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"].min() >= 400
+    assert share < 0.005
 
 
 def test_estimates_are_labelled_as_arviz_does(comparison):
