@@ -121,3 +121,25 @@ def test_least_squares_recovers_an_exact_variogram():
     h = np.linspace(1, 30, 12)
     table = pd.DataFrame({"distance": h, "pairs": 50, "classical": 4 * (1 - 0.75 * np.exp(-h / 7))})
     assert Variogram(table).fit().tolist() == pytest.approx([2, 7, 0.25], rel=1e-6)
+
+
+def test_a_row_that_no_draw_affects_is_scored_exactly():
+    truth, options = {"beta": 1, "sigma": 1, "phi": 1}, {"family": "poisson", "field": "gaussian"}
+    sites = scattered(30)
+    sites.loc[0, "x"] = 1e4
+    data = sf.simulate("n ~ 1", truth, sites, seed=1, **options)
+    result = fit(sf.SpatialModel("n ~ 1", data, priors={"phi": 1.0}, **options), "laplace")
+    with quietly():
+        lone = result.loo().pointwise.iloc[0]
+    mu, sigma = result.estimates[["beta[Intercept]", "sigma"]]
+    exact = stats.norm(mu, sigma).expect(
+        lambda eta: stats.poisson.pmf(data.n[0], np.exp(eta)), lb=-15, ub=15
+    )
+    assert lone["log_density"] == pytest.approx(np.log(exact), abs=1e-3)
+    assert lone["pareto_k"] == 0
+
+
+def test_too_few_draws_make_leave_one_out_unreliable(meuse):
+    result = fit(sf.SpatialModel("zinc ~ 1", meuse[::5]), "hmc", draws=10, tune=50, chains=1)
+    with pytest.warns(sf.SkewfieldWarning, match="unreliable"):
+        assert len(result.loo().unreliable) == len(result.model.data)

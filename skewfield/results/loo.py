@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from skewfield.errors import InputError
+from skewfield.numerics.jit import Array
 from skewfield.results.draws import evenly
 from skewfield.results.neighbours import NeighbourPredictor
 from skewfield.results.pointwise import left_out, left_out_locally
@@ -60,13 +61,24 @@ class LeaveOneOut:
 
         if len(self.results.mean) == 1:
             return None
-        posterior = self.fit._tree["posterior"].to_dataset()
-        tree = xr.DataTree.from_dict(self.groups() | {"posterior": posterior})
-        all_vary = np.ptp(self.fit._theta[..., : len(self.fit.model.terms)], axis=(0, 1)).all()
-        efficiency = None if self.fit._kind == "mcmc" and all_vary else 1.0
+        free, efficiency = self.fit._theta[..., self.fit.model._parameters.free], 1.0
+        if self.fit._kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
+            ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
+            efficiency = float(ess.mean()) / len(self.results.mean)
+        log_weights, shapes = zip(
+            *(_smoothed(row, efficiency) for row in self.results.log_density.T), strict=True
+        )
+        tree = xr.DataTree.from_dict(self.groups())
+        like = tree["log_likelihood"]["y"]
         with warnings.catch_warnings():  # `Fit.loo` gives this warning, with the rows' names.
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-            return az.loo(tree, pointwise=True, reff=efficiency)
+            return az.loo(
+                tree,
+                pointwise=True,
+                reff=efficiency,
+                log_weights=like.copy(data=np.transpose(log_weights).reshape(like.shape)),
+                pareto_k=xr.DataArray(np.array(shapes), {"row": like["row"]}),
+            )
 
     def scores(self, scale: str) -> Scores:
         """Reweight the draws for each row, and score."""
@@ -80,6 +92,19 @@ class LeaveOneOut:
         if psis is not None:
             table["pareto_k"] = psis.pareto_k.to_numpy()
         return Scores(table, psis)
+
+
+def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:
+    """Return one row's log weights and Pareto k, including where ArviZ can fit no tail."""
+    from arviz_stats.base import array_stats
+
+    if np.ptp(log_density) < 1e-3:  # No draw matters to the row, as at a site far from the rest.
+        return -log_density - logsumexp(-log_density), 0.0
+    try:
+        log_weights, shape = array_stats.psislw(log_density, efficiency)
+    except ValueError:  # Too few distinct draws, so the row is reported as unreliable.
+        return -log_density - logsumexp(-log_density), np.inf
+    return log_weights, float(shape)
 
 
 def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
