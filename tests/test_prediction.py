@@ -252,3 +252,13 @@ def test_held_out_intervals_cover(field):
         inside.extend(data.z[120:].between(found["lower"].values, found["upper"].values))
     print(f"coverage of {field}: {np.mean(inside):.3f}")
     assert 0.93 <= np.mean(inside) <= 0.97
+
+
+def test_every_panel_of_a_map_frames_the_predicted_rows(zinc_fit, grid):
+    part = grid[:300]
+    canvas = sf.plots.maps(zinc_fit.predict(part, threshold=500, draws=4), zinc_fit.model)
+    assert len(canvas.axes) == 3
+    for ax in canvas.axes:
+        assert ax.get_aspect() == 1
+        np.testing.assert_allclose(ax.get_xlim(), [part.x.min() - 20, part.x.max() + 20])
+        np.testing.assert_allclose(ax.get_ylim(), [part.y.min() - 20, part.y.max() + 20])

@@ -78,7 +78,8 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     if model is not None and len(names) == 2 and len(model.data) <= 2000:
         marks = model._observed.coordinates.copy()
         marks[:, 0] = unwrapped(marks[:, 0]) if model.lonlat else marks[:, 0]
-        axes[1].autoscale(False)
+        # Sites beyond the map must not widen it.
+        axes[1].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
         axes[1].scatter(*marks.T, s=6, c="white", edgecolors="black", linewidths=0.3)
     return canvas
 
