@@ -33,15 +33,20 @@ class Design:
     is_complete: bool = True
 
 
-def explore(log_density: LogDensity, size: int) -> Design:
-    """Use a grid, or a central composite design when there are too many axes for one."""
+def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
+    """Use a grid, or a central composite design when there are too many axes for one.
+
+    `further` gives the extra drop in log density that the grid may follow at a point.
+    """
     if not size:
         point, one = np.empty((1, 0)), np.ones(1)
         return Design("none", point, one, log_density(point[0]), point, one)
-    return _grid(log_density, size) if size <= MOST_FOR_A_GRID else _composite(log_density, size)
+    if size > MOST_FOR_A_GRID:
+        return _composite(log_density, size)
+    return _grid(log_density, size, further)
 
 
-def _grid(log_density: LogDensity, size: int) -> Design:
+def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     """Step along and between the axes until the log density has dropped by a set amount."""
     step, origin = (0.5, 0.9, 1.0)[size - 1], (0,) * size
     found, pending = {origin: log_density(np.zeros(size))}, deque([origin])
@@ -50,8 +55,8 @@ def _grid(log_density: LogDensity, size: int) -> Design:
         for axis, move in product(range(size), (-1, 1)):
             there = (*here[:axis], here[axis] + move, *here[axis + 1 :])
             if there not in found:
-                found[there] = log_density(step * np.array(there))
-                if found[there] > found[origin] - _DROP:
+                found[there] = log_density(point := step * np.array(there))
+                if found[there] > found[origin] - _DROP - further(point):
                     pending.append(there)
     points, logs = step * np.array(list(found)), np.array(list(found.values()))
     total = logsumexp(logs)

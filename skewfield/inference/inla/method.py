@@ -18,7 +18,7 @@ from skewfield.inference.optimise import maximise
 from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.models.parameters import BETA
+from skewfield.models.parameters import BETA, PHI
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
 from skewfield.results.outcome import Outcome, estimates_group
@@ -43,7 +43,7 @@ def inla(
             folded, starting_space(model, start, use_priors=True, parameters=hyper)
         )
         folded.precision = 2e-3  # Only the search for the mode takes differences.
-        design = explore(_log_posterior(folded, space), space.size)
+        design = explore(_log_posterior(folded, space), space.size, _long_ranges(space))
     mixture, weights, theta, latent = latent_posterior(
         folded, space, design, corrected, pairs, rng, progress
     )
@@ -71,6 +71,12 @@ def _log_posterior(folded: Folded, space: Space) -> LogDensity:
         return value
 
     return log_density
+
+
+def _long_ranges(space: Space) -> LogDensity:
+    """Follow φ's upper tail further, since its variance weights that tail by φ²."""
+    mode = space.theta(np.zeros(space.size))[PHI]
+    return lambda position: 2 * math.log(min(max(space.theta(position)[PHI] / mode, 1), 20))
 
 
 def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
