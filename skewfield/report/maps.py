@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from skewfield.data.rasters import Lattice, coordinates_of
 from skewfield.errors import InputError
@@ -134,4 +134,4 @@ def _paint(
         drawn, cax=ax.inset_axes((1.03, 0.05, 0.04, 0.9)), label=literal(label)
     )
     if isinstance(norm, LogNorm):
-        bar.ax.yaxis.set_major_formatter(LogFormatter())
+        bar.ax.yaxis.set_major_formatter("{x:g}")
