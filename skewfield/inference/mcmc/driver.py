@@ -113,8 +113,8 @@ def _next_run(
     model: SpatialModel, theta: Array, found: Chains, settings: Settings, may_retune: bool
 ) -> Settings | None:
     """Return better settings if the run fell short and they might mend it."""
-    ess, _, rhat = chain_diagnostics(theta[..., model._parameters.free]).T
-    following = settings
+    bulk, tail, rhat = chain_diagnostics(theta[..., model._parameters.free]).T
+    ess, following = np.minimum(bulk, tail), settings
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
         wanted = settings.draws * max(2, math.ceil(2 * MIN_ESS / ess.min()))
         following = replace(following, draws=min(wanted, MOST_DRAWS))
