@@ -69,7 +69,7 @@ class LeaveOneOut:
             *(_smoothed(row, efficiency) for row in self.results.log_density.T), strict=True
         )
         tree = xr.DataTree.from_dict(self.groups())
-        like = tree["log_likelihood"]["y"]
+        like = tree["log_likelihood"].to_dataset()["y"]
         with warnings.catch_warnings():  # `Fit.loo` gives this warning, with the rows' names.
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
             return az.loo(

@@ -181,7 +181,8 @@ def binned(
                 <= tolerance
             )
         gap, slot = np.abs(values[i] - values[j]), np.searchsorted(edges, distance) - 1
-        for total, term in zip(sums, (1, distance, gap**2, np.sqrt(gap)), strict=True):
+        terms = np.array([np.ones(len(gap)), distance, gap**2, np.sqrt(gap)])
+        for total, term in zip(sums, terms, strict=True):
             total += np.bincount(slot, keep * term, len(total))
     pairs, distance, squares, roots = sums[:, sums[0] > 0]
     return pd.DataFrame(
