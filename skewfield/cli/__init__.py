@@ -12,9 +12,8 @@ from skewfield.errors import InputError, SkewfieldWarning
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # A console may lack the letters of a column's name.
+    # A console may lack the letters of a column's name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(words)
     arguments.words, arguments.notes = words, []

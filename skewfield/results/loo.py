@@ -98,12 +98,13 @@ def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:
     """Return one row's log weights and Pareto k, including where ArviZ can fit no tail."""
     from arviz_stats.base import array_stats
 
+    unsmoothed = -log_density - logsumexp(-log_density)
     if np.ptp(log_density) < 1e-3:  # No draw matters to the row, as at a site far from the rest.
-        return -log_density - logsumexp(-log_density), 0.0
+        return unsmoothed, 0.0
     try:
         log_weights, shape = array_stats.psislw(log_density, efficiency)
     except ValueError:  # Too few distinct draws, so the row is reported as unreliable.
-        return -log_density - logsumexp(-log_density), np.inf
+        return unsmoothed, np.inf
     return log_weights, float(shape)
 
 

@@ -98,8 +98,9 @@ def solve(
     """
     runs, heights, ranks = [], [], []
     for start in expect.starts:
-        runs.append(_iterate(expect, start, max_iterations, label, progress))
-        end, converged = runs[-1][0][-1][0], runs[-1][2]
+        path, last, converged = _iterate(expect, start, max_iterations, label, progress)
+        runs.append((path, last, converged))
+        end = path[-1][0]
         shape = abs(model._field.form(expect.space.theta(end)[SKEW])[0])
         height = expect.height(end) if len(expect.starts) > 1 else math.nan
         heights.append(height + HEIGHT_ERROR * converged)  # A converged run wins a tie.
