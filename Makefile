@@ -1,21 +1,14 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-FRESH := .venv/.compiled-code-is-fresh
-KERNELS := $(shell grep -rlE '^@(compiled|helper|jitable)' skewfield --include='*.py')
 
 .PHONY: install demo test test-slow lint notebooks benchmarks
 
-install: $(FRESH)
+install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || { python=$$(sh scripts/find-python.sh) && "$$python" -m venv .venv; }
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e '.[dask,excel,geo]' --group dev
-	touch $@
-
-# Numba notices an edit to a function's own file, but not to a file that it calls into.
-$(FRESH): $(INSTALLED) $(KERNELS)
-	find skewfield -name '*.nb[ic]' -delete
 	touch $@
 
 demo: install

@@ -17,7 +17,7 @@ _HOMES = {
     "fit": "inference.methods",
     "compare_samplers": "inference.sampler_comparison",
     "load": "results.fit",
-    "compare": "results.loo",
+    "compare": "results.comparison",
     "cross_validate": "inference.cross_validation",
     "variogram": "results.variogram",
     "make_grid": "models.grids",

@@ -87,7 +87,7 @@ def test_the_correction_mends_the_gaussian_marginals():
             {"exposure": "m", "priors": {"beta[c]": sf.Prior("Laplace", mu=0, b=1)}},
             "grid",
         ),
-        ("negative_binomial", {"exposure": "m", "nugget": True}, "ccd"),
+        ("negative_binomial", {"exposure": "m", "nugget": True}, "importance"),
     ],
 )
 def test_inla_is_close_to_a_sampler(family, options, design):
@@ -98,7 +98,7 @@ def test_inla_is_close_to_a_sampler(family, options, design):
         .reset_index()
     )
     truth = {"beta": [-1, 0.5], "sigma": 0.8, "phi": 1.5} | (
-        {"alpha": 10, "nugget": 0.2} if design == "ccd" else {}
+        {"alpha": 10, "nugget": 0.2} if design == "importance" else {}
     )
     options = options | {"family": family, "field": "gaussian"}
     model = sf.SpatialModel(
@@ -107,14 +107,10 @@ def test_inla_is_close_to_a_sampler(family, options, design):
     approximate, exact = fit(model, "inla"), fit(model, "hmc", draws=1500, tune=300)
     a, b = approximate.summary(), exact.summary()
     assert (approximate.info["design"], approximate.converged) == (design, True)
-    # A composite design sees only the middle of the posterior, so it is the rougher.
-    assert ((a["mean"] - b["mean"]).abs() / b["sd"]).max() < (0.1 if design == "grid" else 0.3)
-    assert (
-        (a["sd"] / b["sd"])
-        .drop("phi")
-        .between(*((0.9, 1.1) if design == "grid" else (0.6, 1.4)))
-        .all()
-    )
+    assert ((a["mean"] - b["mean"]).abs() / b["sd"]).max() < 0.1
+    assert (a["sd"] / b["sd"]).drop("phi").between(0.9, 1.1).all()
+    # The range's sd rests on a tail that the chains hardly visit, so its quantiles stand in.
+    np.testing.assert_allclose(*(t.loc["phi", ["lower", "upper"]] for t in (a, b)), rtol=0.15)
     assert sf.compare({"a": approximate, "b": exact})["elpd_diff"].min() > -2
 
 

@@ -1,10 +1,58 @@
+import math
+import os
+import re
+import shutil
 import subprocess
 import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
+
+
+PROBE = "from skewfield.numerics.univariate import log_kernel as f; import numpy as n; "
+PROBE += "print(f(n.zeros((1, 1)), n.zeros((1, 1)), n.zeros(1))[0])"
+
+
+@pytest.fixture
+def copy(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(ROOT / "skewfield", tmp_path / "skewfield", ignore=ignored)
+
+
+def probe(copy, **variables):
+    kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    options = {"cwd": copy.parent, "env": kept | variables, "capture_output": True, "text": True}
+    return subprocess.run([sys.executable, "-c", PROBE], check=True, **options)
+
+
+def test_compiled_code_follows_an_edit_to_a_file_that_it_calls(copy):
+    before, source = float(probe(copy).stdout), copy / "numerics" / "special.py"
+    assert list(copy.rglob("*.nbi"))
+    edited = source.read_text().replace("(special.log_ndtr,", "(lambda x: special.log_ndtr(x) + 1,")
+    source.write_text(edited)
+    assert float(probe(copy).stdout) == pytest.approx(before + 1)
+
+
+def test_it_runs_with_nowhere_to_keep_compiled_code(copy):
+    for package in list(copy.rglob("__init__.py")):
+        package.with_name("__pycache__").touch()  # Unlike a read-only folder, this stops root too.
+    done = probe(copy, HOME=str(copy / "__init__.py"))
+    assert float(done.stdout) == pytest.approx(math.log(0.5))
+    assert done.stderr.count("NUMBA_CACHE_DIR") == 1
+
+
+def test_every_import_is_declared_and_private_interfaces_are_bounded():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + [*chain(*project["optional-dependencies"].values())]
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_"): line for line in wanted}
+    source = "\n".join(file.read_text() for file in (ROOT / "skewfield").rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:import|from(?= \S+ import)) (\w+)", source, re.MULTILINE))
+    assert imported - sys.stdlib_module_names - set(declared) == {"skewfield"}
+    assert all("<" in declared[name] for name in ("numba", "llvmlite", "nutpie", "pytensor"))
 
 
 @pytest.mark.slow

@@ -54,22 +54,15 @@ def test_a_second_data_set_of_the_same_shape_has_the_same_cache_key():
     assert keys[0] == keys[1]
 
 
-@pytest.mark.parametrize(
-    ("family", "field", "nugget"),
-    [("gaussian", field, True) for field in SKEWS]
-    + [
-        ("poisson", "fcsn", False),
-        ("binomial", "stationary_csn", True),
-        ("negative_binomial", "csn", False),
-    ],
-)
-def test_the_samplers_density_is_the_pymc_models(family, field, nugget):
+@pytest.mark.parametrize("field", SKEWS)
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "negative_binomial"])
+def test_the_samplers_density_is_the_pymc_models(family, field):
     """They differ by the log Jacobian of the samplers' coordinates, found here numerically."""
     truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | SKEWS[field]
     truth |= {"alpha": 5} if family == "negative_binomial" else {}
     options = {"family": family, "field": field, "trials": "m" if family == "binomial" else None}
     data = sf.simulate("z ~ c", truth, scattered(8).assign(m=6), seed=3, **options)
-    model = sf.SpatialModel("z ~ c", data, nugget=nugget, **options)
+    model = sf.SpatialModel("z ~ c", data, nugget=family in ("gaussian", "binomial"), **options)
     target, built, gaps = posterior_of(model), model.pymc, []
     plain = pm.model.transform.conditioning.remove_value_transforms(built)
     logp = plain.compile_logp(mode="FAST_COMPILE")
@@ -115,3 +108,25 @@ def test_compiled_priors_are_pymcs(name):
     logp = pm.logp(getattr(pm, name).dist(**PRIORS[name]), x)
     expected = pytensor.function([x], [logp, pytensor.grad(logp, x)], mode="FAST_COMPILE")(0.4)
     np.testing.assert_allclose(np.add(log_prior(*form, 0.4), [constant, 0]), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
+def test_values_of_the_wrong_length_never_reach_compiled_code(mode):
+    mu, cov = pytensor.tensor.vector(), pytensor.tensor.matrix()
+    field = sf.SpatialField.dist(scattered(6)[["x", "y"]], mu, 1.0, 2.0, 1.0)
+    for dist in (field, sf.FCSN.dist(mu, cov, 1.0)):
+        logp = pytensor.function([mu, cov], pm.logp(dist, 2 * mu), mode, on_unused_input="ignore")
+        assert np.isfinite(logp(np.ones(6), np.eye(6)))
+        for rows in (4, 8):
+            with pytest.raises(ValueError, match="one entry for each site"):
+                logp(np.ones(rows), np.eye(6))
+
+
+def test_a_fit_says_that_it_ignores_edits_to_the_pymc_model():
+    priors = {"sigma": 1, "phi": 1, "nugget": 0.1}
+    model = sf.SpatialModel("c ~ 1", scattered(10), field="gaussian", priors=priors)
+    with model.pymc:
+        plain = sf.fit(model, "ml")
+        pm.Potential("pin", -(model.pymc["beta"] ** 2).sum())
+    with pytest.warns(sf.SkewfieldWarning, match="model.pymc has been edited"):
+        assert sf.fit(model, "ml").loglik == plain.loglik

@@ -142,3 +142,28 @@ def test_batched_parameters_equal_their_members():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(sf.InputError, match=message):
         sf.SpatialField.dist(**{"sites": GRID, "phi": 1, "skew": 1} | options)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: sf.SpatialField.dist(GRID, phi=-2.0, skew=1.0),
+        lambda: sf.SpatialField.dist(GRID, sigma=[1, -1.0], phi=2.0, skew=1.0),
+        lambda: sf.SpatialField.dist(GRID, phi=2.0, skew=1.0, nugget=1.5),
+        lambda: sf.SpatialField.dist(GRID, phi=2.0, skew=1.0, field="stationary_csn"),
+        lambda: sf.FCSN.dist(0, [[1, 2], [2, 1]], 1.0),
+        lambda: sf.FCSN.dist(0, [[1, 0.5], [0, 1]], 1.0, root="cholesky"),
+        lambda: sf.CSN.dist(0, [[1, 2], [2, 1]], [0.1, 0.1]),
+        lambda: sf.CSN.dist(0, np.eye(2), [3, 3], delta=-1.0),
+    ],
+)
+def test_invalid_parameters_give_no_draws(make):
+    with pytest.raises(ValueError, match="must"):
+        pm.draw(make())
+
+
+def test_second_derivatives_are_refused_by_name():
+    with pm.Model() as model:
+        sf.FCSN("y", pm.Normal("mu"), np.eye(2), 1.0, observed=[0.3, -0.2])
+    with pytest.raises(NotImplementedError, match="no second derivatives"):
+        pm.find_hessian({"mu": np.array(0.0)}, model=model)

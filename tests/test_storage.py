@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import arviz as az
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import fit, quietly, scattered
 
 import skewfield as sf
 
@@ -123,3 +125,82 @@ def test_an_interrupted_save_keeps_the_old_file(saved, monkeypatch):
         result.save(saved)
     assert list(saved.parent.iterdir()) == [saved]
     assert saved.read_bytes() == FORMAT_1.read_bytes()
+
+
+def test_additions_to_idata_are_saved_and_edits_change_no_draws(saved):
+    result = sf.load(saved)
+    before = result.summary()
+    result.idata["posterior"]["variance"] = result.idata["posterior"]["sigma"] ** 2
+    result.idata["mine"] = xr.DataTree(xr.Dataset({"a": 1.0}))
+    result.save(saved)
+    result.idata["posterior"]["sigma"] *= 2
+    with pytest.warns(sf.SkewfieldWarning, match="without the edits to posterior/sigma"):
+        result.save(saved)
+    loaded = sf.load(saved)
+    pd.testing.assert_frame_equal(loaded.summary(), before)
+    np.testing.assert_array_equal(
+        loaded.idata.posterior["variance"], loaded.idata.posterior["sigma"] ** 2
+    )
+    assert loaded.idata["mine"]["a"] == 1
+
+
+CODES = np.array([9, 10, 11] * 8)
+DAYS = pd.Timestamp("2024-03-01") + pd.to_timedelta(CODES, "D")
+COLUMNS = {
+    **{kind: pd.array(CODES, kind) for kind in ("float16", "uint8", "Int16", "Float32", "string")},
+    "arrow": pd.array(CODES, "int64[pyarrow]"),
+    "huge": pd.array(CODES + 2**60, "Int64"),
+    "boolean": pd.array(CODES > 9, "boolean"),
+    "decimal": [Decimal(int(k)) / 4 for k in CODES],
+    "numpy objects": pd.array(list(CODES), object),
+    "bytes": [b"\xff%d" % k for k in CODES],
+    "mixed": [k if k < 11 else "more" for k in CODES.tolist()],
+    "datetime": DAYS,
+    "zoned": DAYS.tz_localize("Asia/Tehran"),
+    "date": DAYS.date,
+    "period": DAYS.to_period("D"),
+    "duration": DAYS - DAYS[0],
+    "cut": pd.cut(CODES, [8, 9, 10, 11]),
+    "intervals": pd.cut(CODES, [8, 9, 10, 11]).astype(object),
+    "categories of days": pd.Categorical(DAYS),
+}
+
+
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_every_type_of_column_survives_saving(kind, tmp_path):
+    data = scattered(24).assign(k=COLUMNS[kind]).set_axis(DAYS)
+    priors = {"beta": np.float32(0.5), "sigma": np.int8(1), "phi": 2, "nugget": 0.1, "lam": 2}
+    result = sf.fit(
+        sf.SpatialModel("c ~ C(k)", data, nugget=np.True_, priors=priors), seed=np.int64(1)
+    )
+    result.save(tmp_path / "fit.nc")
+    loaded = sf.load(tmp_path / "fit.nc")
+    assert loaded.model.terms == result.model.terms
+    assert loaded.model.data["k"].tolist() == data["k"].tolist()
+    xr.testing.assert_identical(loaded.predict(data[:3]), result.predict(data[:3]))
+
+
+def test_numpy_scalars_as_options_survive_saving(tmp_path):
+    options = {"draws": np.int32(10), "tune": np.int64(10), "target_accept": np.float32(0.75)}
+    fit(sf.SpatialModel("c ~ 1", scattered(10)), **options).save(tmp_path / "fit.nc")
+    assert sf.load(tmp_path / "fit.nc").info["target_accept"] == 0.75
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "message"),
+    [
+        ("c ~ 1", {"coords": ["lat", "lon"], "lonlat": True}, "latitude taken as the longitude"),
+        ("c ~ scale(`a (1)`) + scale(`a [1]`)", {}, "confused two columns"),
+    ],
+)
+def test_a_format_1_fit_that_was_wrong_says_so(formula, settings, message, tmp_path):
+    data = scattered(12).assign(lon=lambda d: d.x, lat=lambda d: d.y)
+    data["a (1)"], data["a [1]"] = data.x**2, data.y**2
+    with quietly():
+        result = fit(sf.SpatialModel(formula, data, field="gaussian", **settings), "inla")
+    result.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        model = json.loads(file.attrs["skewfield_model"])
+        model["settings"] |= settings | {"kernel": 0.5}
+        file.attrs.update(skewfield_format=1, skewfield_model=json.dumps(model))
+    assert message in sf.load(tmp_path / "fit.nc").check().failures[0]

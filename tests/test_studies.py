@@ -18,6 +18,10 @@ from skewfield.studies.calibration import small_model
 from skewfield.studies.catalogue import STUDIES
 from skewfield.studies.results import rank_bands, rank_counts
 
+SCORES = {
+    "csn_2021b": ("cv_mspe", "cv_mspe_latent", "cv_rrmspe", "cv_rrmspe_latent"),
+    "inla_2014": ("mean_squared_difference", "mean_absolute_difference"),
+}
 DEFINITION = """
 import time
 import skewfield as sf
@@ -140,7 +144,18 @@ def test_named_studies_simulate_and_line_up_with_their_papers(name):
     assert len(data) >= 12
     for arm, quantity in study.published:
         assert arm in study.arms
-        assert quantity in truth or study.scores
+        assert quantity in truth or quantity in SCORES.get(name, ())
+
+
+@pytest.mark.parametrize("name", SCORES)
+def test_named_studies_give_the_scores_that_their_papers_publish(name):
+    study = sf.studies.get(name)
+    with quietly():
+        data = study.simulate(np.random.default_rng(0))[0]
+        fit = study.arms[[*study.arms][-1]](data, 1)
+        found = study.scores(dict.fromkeys(study.arms, fit), data)
+    assert set(found) == {key for key in study.published if key[1] in SCORES[name]}
+    assert np.isfinite(list(found.values())).all()
 
 
 def test_the_bands_hold_uniform_ranks_95_times_in_100():

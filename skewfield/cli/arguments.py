@@ -81,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
             help="the rows to predict (default: a grid over the sites)",
         )
         _map(group)
-        _files(each.add_argument_group("reading DATA, where it is ambiguous"))
+        _files(each.add_argument_group("reading DATA, or a GRID that is ambiguous"))
 
     predict = command("predict", "Predict new rows from a saved fit.")
     predict.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")

@@ -15,6 +15,7 @@ from skewfield.report.folder import Folder
 from skewfield.report.model_checks import has_residuals
 from skewfield.results import storage
 from skewfield.results.fit import Fit, load
+from skewfield.results.scores import best_scale
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
 
@@ -97,7 +98,7 @@ def study(arguments: Namespace) -> None:
 
 def _save(result: Fit, name: str, folder: Folder) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    storage.write(folder.claim(name), result.model, result._tree, result.info)
+    storage.write(folder.claim(name), result.model, result._groups, result.info)
     folder.remove_stale()
     result.save(folder.claim(name))
 
@@ -116,7 +117,7 @@ def _finish(
     _announce(arguments, "Mapping, cross-validating and writing the report")
     images, scores = (
         {"map": wanted.write(first, folder)},
-        first.loo(scale="original", progress=not arguments.quiet),
+        first.loo(scale=best_scale(first.model), progress=not arguments.quiet),
     )
     figures = {
         "sites": plots.sites(first.model),

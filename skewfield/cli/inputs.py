@@ -4,6 +4,7 @@ import ast
 import re
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from skewfield.data import datasets
-from skewfield.data.rasters import crs_as_wkt
+from skewfield.data.geography import parse_crs
 from skewfield.data.tables import read_numbered
 from skewfield.errors import InputError
 from skewfield.models.priors import Prior
@@ -32,11 +33,19 @@ def table(source: str, arguments: Namespace | None) -> pd.DataFrame:
         return read_numbered(source, *options)
 
 
+def grid(arguments: Namespace) -> pd.DataFrame:
+    """Return the rows to predict. The flags for DATA apply too, if the grid needs any."""
+    if arguments.command != "predict":
+        with suppress(InputError):
+            return table(arguments.grid, None)
+    return table(arguments.grid, arguments)
+
+
 def model(arguments: Namespace) -> SpatialModel:
     """Return the model that the arguments describe."""
     is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
     if arguments.crs and find_spec("pyproj"):
-        crs_as_wkt(arguments.crs)
+        parse_crs(arguments.crs)
     plain = ("family", "field", "nugget", "exposure", "trials", "lonlat", "crs")
     return SpatialModel(
         arguments.formula,

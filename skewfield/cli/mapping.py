@@ -5,9 +5,9 @@ from argparse import Namespace
 import pandas as pd
 
 from skewfield.cli import inputs
-from skewfield.data.rasters import Lattice, coordinates_of, crs_as_wkt, layers_of, write_raster
+from skewfield.data.geography import parse_crs
+from skewfield.data.rasters import SIDECARS, Lattice, coordinates_of, layers_of, write_raster
 from skewfield.errors import InputError, import_extra
-from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.grids import make_grid
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import plots
@@ -15,7 +15,8 @@ from skewfield.report.folder import Folder
 from skewfield.results.fit import Fit
 from skewfield.results.prediction import Request, check_levels
 
-FILES = ("predictions.csv", "predictions.tif", "predictions.nc", "map.png")
+_RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
+FILES = ("predictions.csv", "map.png", *_RASTERS)
 
 
 class Map:
@@ -28,23 +29,23 @@ class Map:
             "Predictions at the rows given. The sd is their uncertainty; dots mark the sites."
         )
         if arguments.grid:
-            self.grid = inputs.table(
-                arguments.grid, arguments if arguments.command == "predict" else None
-            )
+            self.grid = inputs.grid(arguments)
         else:
             self._use_own_grid(model)
         check_levels(0.95, arguments.quantiles, arguments.threshold)
         try:
-            rows = Request(model, self.grid, self.target).rows
+            request = Request(model, self.grid, self.target)
         except InputError as error:
             raise InputError(f"Cannot predict {arguments.grid or 'the map'}. {error}") from error
+        request.check_threshold(arguments.threshold)
+        rows = request.rows
         rows.warn_if_misplaced(model._observed.sites)
         if arguments.raster:
-            Lattice(model._reader.places.raw(rows.frame))
+            Lattice(model._reader.places.raw(rows.frame), model.lonlat)
         if "tif" in arguments.raster:
             import_extra("rasterio", "geo", "Writing GeoTIFF")
             if model.crs:
-                crs_as_wkt(model.crs)
+                parse_crs(model.crs)
 
     def write(self, fit: Fit, folder: Folder) -> bytes:
         """Predict, write the files, and return the picture."""
@@ -69,9 +70,7 @@ class Map:
         self.caption = (
             "Predictions over the sampled area. The sd is their uncertainty; dots mark the sites."
         )
-        covariates = [
-            name for name in parse_formula(model.formula).trend.uses if name not in model.coords
-        ]
+        covariates = [name for name in model._reader.covariates if name not in model.coords]
         if not covariates or self.target == "field":
             return
         if arguments.target or arguments.threshold is not None:

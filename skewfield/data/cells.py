@@ -103,5 +103,12 @@ class Column:
         return values.astype(np.int64) if is_whole else values
 
 
+def is_word(cell: object) -> bool:
+    """Say whether a cell is text that is neither a number, a bound on one, nor a missing value."""
+    if not isinstance(cell, str) or readings(cell.lstrip("<>≤≥ ")):
+        return False
+    return not _is_missing(cell) and cell.casefold() not in _MISSING_NUMBER
+
+
 def _is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING

@@ -85,7 +85,7 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
-def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.float64]:
+def numbers(column: pd.Series, *, may_be_factor: bool = False) -> NDArray[np.float64]:
     """Return a column as finite floats, or name the rows that are not."""
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_complex_dtype(column):
         raise InputError(f"Column {column.name!r} holds {column.dtype}. Convert it to numbers.")
@@ -96,10 +96,10 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> NDArray[np.flo
         raise InputError(
             f"Column {column.name!r} is not a number in {name_rows(column.index[text])}: "
             f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a "
-            "detection limit, one that you can defend), or remove the row. For a category, write "
-            "C(...) around it."
+            "detection limit, one that you can defend), or remove the row."
+            + (" For a category, write C(...) around it." if may_be_factor else "")
         )
-    if (bad := np.isinf(values) | (missing & (not allow_missing))).any():
+    if (bad := np.isinf(values) | missing).any():
         raise InputError(
             f"Column {column.name!r} is missing or infinite in {name_rows(column.index[bad])}. "
             "Fill in the values, or remove those rows."

@@ -3,9 +3,11 @@
 import warnings
 from itertools import zip_longest
 
+import numpy as np
 import pandas as pd
 
-from skewfield.data.cells import Column, readings, tidy
+from skewfield.data.cells import Column, is_word, readings, tidy
+from skewfield.data.suspects import summary_rows
 from skewfield.data.text import Row
 from skewfield.errors import InputError, SkewfieldWarning, list_some
 
@@ -30,6 +32,40 @@ def to_frame(
         names = _with_row_names(names, body)
     if delimiter:
         _check_widths(names, body)
+    if _is_units_row(body):
+        _leave_out(f"Line {body.pop(0)[0]} has words above columns of numbers, like a row of units")
+    frame, columns = _typed(names, body, decimal, delimiter)
+    if (is_summary := np.logical_and(*summary_rows(frame))).any():
+        _leave_out(
+            f"Line {list_some(frame.index[is_summary])} is a total or an average of the other rows"
+        )
+        body = [row for row, skip in zip(body, is_summary, strict=True) if not skip]
+        frame, columns = _typed(names, body, decimal, delimiter)
+    for k, column in enumerate(columns):
+        _report(column, frame.iloc[:, k])
+    return frame
+
+
+def _is_units_row(body: list[Row]) -> bool:
+    """Say whether the first row has no number, but words atop two or more columns of numbers."""
+    first, rest = body[0][1], [cells for _, cells in body[1:200]]
+    words = 0
+    for cell, below in zip(first, zip_longest(*rest, fillvalue=""), strict=False):
+        if 2 * sum(bool(readings(each)) for each in below) > len(below):
+            words += is_word(cell)
+            if readings(cell):
+                return False
+    return words >= 2 or (words == 1 and sum(cell != "" for cell in first) == 1)
+
+
+def _leave_out(reason: str) -> None:
+    warnings.warn(f"{reason}, so it was left out.", SkewfieldWarning, stacklevel=5)
+
+
+def _typed(
+    names: list[str], body: list[Row], decimal: str | None, delimiter: str | None
+) -> tuple[pd.DataFrame, list[Column]]:
+    """Return the body as numbers and text, and the columns that it was read from."""
     lines, columns = [line for line, _ in body], []
     for k, cells in enumerate(zip_longest(*(cells for _, cells in body), fillvalue="")):
         name = names[k] if k < len(names) else ""
@@ -43,10 +79,7 @@ def to_frame(
     )
     usual = min(marks) if len(marks) == 1 else None if has_commas or delimiter == ";" else "."
     frame = pd.DataFrame({k: column.values(decimal, usual) for k, column in enumerate(columns)})
-    frame = frame.set_axis([column.name for column in columns], axis=1).set_axis(lines)
-    for k, column in enumerate(columns):
-        _report(column, frame.iloc[:, k])
-    return frame
+    return frame.set_axis([column.name for column in columns], axis=1).set_axis(lines), columns
 
 
 def _find_header(rows: list[Row], header_line: int | None) -> int:

@@ -1,6 +1,7 @@
 """Writing gridded predictions for a GIS."""
 
 import os
+import tempfile
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,19 +11,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from skewfield.data.geography import is_in_degrees, parse_crs, unwrapped
 from skewfield.errors import InputError, SkewfieldWarning, choose, import_extra
-from skewfield.runtime import atomic_path
 
 MAX_CELLS = 50_000_000
+SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
+"""What GDAL and a GIS keep beside a raster, and trust over the raster itself."""
 
 
 class Lattice:
     """The regular grid that some points lie on, with its rows running from north to south."""
 
-    def __init__(self, points: NDArray[Any]) -> None:
+    def __init__(self, points: NDArray[Any], lonlat: bool = False) -> None:
         if points.shape[1] != 2:
             raise InputError("A raster needs exactly two coordinates.")
-        (self.x, self.column), (y, row) = _axis(points[:, 0]), _axis(points[:, 1])
+        east = unwrapped(points[:, 0]) if lonlat else points[:, 0]
+        (self.x, self.column), (y, row) = _axis(east), _axis(points[:, 1])
         self.y, self.row = y[::-1], len(y) - 1 - row
         cells = len(self.x) * len(y)
         if cells > min(MAX_CELLS, 100 * len(points)) or len(
@@ -72,15 +76,6 @@ def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
     return layers
 
 
-def crs_as_wkt(crs: str) -> str:
-    """Return a CRS in the form that GDAL reads."""
-    pyproj = import_extra("pyproj", "geo", "Writing a CRS")
-    try:
-        return pyproj.CRS.from_user_input(crs).to_wkt()
-    except pyproj.exceptions.CRSError as error:
-        raise InputError(f"Unknown CRS {crs[:60]!r}. Give one such as EPSG:28992.") from error
-
-
 def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write predictions on a regular grid as GeoTIFF (.tif) or CF netCDF (.nc).
 
@@ -96,10 +91,16 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     write = choose(
         {".tif": _geotiff, ".tiff": _geotiff, ".nc": _netcdf}, Path(path).suffix.lower(), "suffix"
     )
-    lattice = Lattice(coordinates_of(prediction)[1])
+    path, attrs = Path(path), dict(prediction.attrs)
+    attrs |= {"lonlat": 1} if is_in_degrees(attrs.get("crs")) else {}
+    lattice = Lattice(coordinates_of(prediction)[1], bool(attrs.get("lonlat")))
     images = {name: lattice.image(values) for name, values in layers_of(prediction).items()}
-    with atomic_path(path) as scratch:
-        write(scratch, lattice, images, dict(prediction.attrs))
+    with tempfile.TemporaryDirectory(prefix=f".{path.stem}-", dir=path.parent) as scratch:
+        write(Path(scratch, path.name), lattice, images, attrs)
+        for suffix in SIDECARS:
+            path.with_name(path.name + suffix).unlink(missing_ok=True)
+        for file in sorted(Path(scratch).iterdir(), reverse=True):  # The raster itself goes last.
+            file.replace(path.with_name(file.name))
 
 
 def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> None:
@@ -108,7 +109,7 @@ def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[s
     transform = rasterio.Affine(
         width, 0, lattice.x[0] - width / 2, 0, height, lattice.y[0] - height / 2
     )
-    crs = crs_as_wkt(attrs.pop("crs")) if "crs" in attrs else None
+    crs = parse_crs(attrs.pop("crs")).to_wkt() if "crs" in attrs else None
     shape = len(lattice.x), len(lattice.y), len(images)
     with rasterio.open(
         path, "w", "GTiff", *shape, crs, transform, "float64", np.nan, compress="deflate"
@@ -119,28 +120,33 @@ def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[s
 
 
 def _netcdf(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> None:
-    x, y = (
-        {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"} for axis in "XY"
-    )
-    if attrs.get("lonlat"):
-        x |= {"standard_name": "longitude", "units": "degrees_east"}
-        y |= {"standard_name": "latitude", "units": "degrees_north"}
-    grid = xr.Dataset(
-        {name: (("y", "x"), image) for name, image in images.items()},
-        {"x": ("x", lattice.x, x), "y": ("y", lattice.y, y)},
-        attrs | {"Conventions": "CF-1.8"},
-    )
+    axes = {name: {"axis": name.upper(), "long_name": f"{name} coordinate"} for name in "xy"}
+    mapping: dict[str, Any] = {}
     if "crs" in attrs and find_spec("pyproj"):
-        for variable in grid.data_vars.values():
-            variable.attrs["grid_mapping"] = "spatial_ref"
-        grid["spatial_ref"] = (
-            (),
-            np.int32(0),
-            dict.fromkeys(("crs_wkt", "spatial_ref"), crs_as_wkt(attrs["crs"])),
-        )
+        crs = parse_crs(attrs["crs"])
+        with warnings.catch_warnings():  # Of parameters that CF lacks, which the WKT keeps.
+            warnings.simplefilter("ignore", UserWarning)
+            mapping = crs.to_cf() | {"spatial_ref": crs.to_wkt()}
+        for axis in crs.to_2d().cs_to_cf():
+            axes.get(axis.get("axis", "").lower(), {}).update(axis)
     elif "crs" in attrs:
         message = (
             "The CRS is written by name only. The 'geo' extra writes it so that a GIS reads it."
         )
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
+    if attrs.get("lonlat"):
+        axes["x"] |= {"standard_name": "longitude", "units": "degrees_east"}
+        axes["y"] |= {"standard_name": "latitude", "units": "degrees_north"}
+    for name, axis in axes.items():  # GDAL places no raster whose axes lack these names.
+        axis.setdefault("standard_name", f"projection_{name}_coordinate")
+    # CF demands the axes' units and a name for the projection, so without them it is not claimed.
+    is_cf = "units" in axes["x"] and (not mapping or "grid_mapping_name" in mapping)
+    linked = {"grid_mapping": "spatial_ref"} if mapping else {}
+    grid = xr.Dataset(
+        {k: (("y", "x"), image, {"long_name": k} | linked) for k, image in images.items()},
+        {"x": ("x", lattice.x, axes["x"]), "y": ("y", lattice.y, axes["y"])},
+        attrs | ({"Conventions": "CF-1.8"} if is_cf else {}),
+    )
+    if mapping:
+        grid["spatial_ref"] = (), np.int32(0), mapping
     grid.to_netcdf(path, engine="h5netcdf", encoding={axis: {"_FillValue": None} for axis in "xy"})

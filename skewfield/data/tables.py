@@ -4,12 +4,13 @@ import os
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from skewfield.data import layout, text
 from skewfield.data.columns import as_frame
-from skewfield.errors import InputError, import_extra, list_some, suggest
+from skewfield.errors import InputError, SkewfieldWarning, import_extra, list_some, suggest
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 100_000_000
@@ -134,15 +135,33 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[text.Row]:
                 for row in page.iter_rows(max_row=100, values_only=True)
             )
         ]
-        rows, cells = [], 0
-        for line, row in enumerate(
-            sheets[_pick(tables, sheet, "sheet")].iter_rows(values_only=True), 1
-        ):
-            rows.append((line, list(row)))
+        rows, cells, blanks = [], 0, set()
+        page = sheets[_pick(tables, sheet, "sheet")]
+        for line, row in enumerate(page.iter_rows(), 1):
+            rows.append((line, [cell.value for cell in row]))
+            # A formula whose result is empty text has been computed, and is typed as text.
+            written = (cell for cell in row if cell.value is None and hasattr(cell, "coordinate"))
+            blanks |= {cell.coordinate for cell in written if cell.data_type == "n"}
             if (cells := cells + len(row)) > MAX_CELLS:
                 raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
+        if blanks:
+            _warn_of_uncomputed(openpyxl.load_workbook(file, read_only=True)[page.title], blanks)
     width = max(len(row) for _, row in rows)
     return [(line, row + [None] * (width - len(row))) for line, row in rows if row]
+
+
+def _warn_of_uncomputed(page: Any, blanks: set[str]) -> None:
+    page.reset_dimensions()
+    formulas = (
+        cell.coordinate for row in page.iter_rows() for cell in row if cell.data_type == "f"
+    )
+    if uncomputed := [name for name in formulas if name in blanks]:
+        warnings.warn(
+            f"Cell {list_some(uncomputed)} holds a formula that was never computed, so it counts "
+            "as missing. Open the workbook in a spreadsheet program, and save it.",
+            SkewfieldWarning,
+            stacklevel=5,
+        )
 
 
 def _parquet(path: Path) -> pd.DataFrame:
@@ -151,7 +170,9 @@ def _parquet(path: Path) -> pd.DataFrame:
     described = parquet.read_metadata(path)
     if described.num_rows * described.num_columns > MAX_CELLS:
         raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
-    return pd.read_parquet(path)
+    frame = pd.read_parquet(path)
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
 
 
 def _layer(path: Path, layer: str | None, driver: str) -> pd.DataFrame:

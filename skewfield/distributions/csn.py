@@ -18,6 +18,7 @@ from skewfield.distributions.parameters import (
     mean_and_covariance,
     with_length,
 )
+from skewfield.distributions.validity import require_covariance
 from skewfield.errors import InputError
 
 
@@ -34,6 +35,7 @@ class CSNRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         mu, cov, gamma, nu, delta = inner = [x.type() for x in parameters]
         batch = batch_shape(size, inner, (1, 2, 2, 1, 2))
+        cov, delta = require_covariance(cov, "cov"), require_covariance(delta, "delta")
         next_rng, draws = draw_selected(gamma @ cov, cov, _omega(cov, gamma, delta), nu, batch, rng)
         op = cls(inputs=[rng, size, *inner], outputs=[next_rng, mu + draws])
         return op(rng, size, *parameters)

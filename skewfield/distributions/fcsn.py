@@ -12,9 +12,10 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from skewfield.distributions.ops import CompiledOp
+from skewfield.distributions.ops import CompiledOp, require_shape
 from skewfield.distributions.orthant_ops import symmetric_root
 from skewfield.distributions.parameters import as_floats, batch_shape, mean_and_covariance
+from skewfield.distributions.validity import require, require_covariance
 from skewfield.errors import choose
 from skewfield.numerics import density
 from skewfield.numerics.jit import Array, compiled
@@ -26,6 +27,7 @@ from skewfield.numerics.special import HALF_NORMAL_MEAN
 @compiled
 def _symmetric_logp(residual: Array, cov: Array, lam: Array) -> tuple[Array, Array, Array, Array]:
     n = residual.size
+    require_shape(cov, n)
     if np.isfinite(cov.sum() + lam.item()) and np.abs(cov - cov.T).max() <= 1e-8 * cov.max():
         values, vectors = np.linalg.eigh((cov + cov.T) / 2)
         if not is_singular(values):
@@ -44,6 +46,7 @@ def _symmetric_logp(residual: Array, cov: Array, lam: Array) -> tuple[Array, Arr
 @compiled
 def _cholesky_logp(residual: Array, cov: Array, lam: Array) -> tuple[Array, Array, Array, Array]:
     n = residual.size
+    require_shape(cov, n)
     if np.isfinite(lam.item()) and is_covariance(cov):
         inverse = np.linalg.inv(np.linalg.cholesky(cov))
         z = inverse @ residual
@@ -108,6 +111,8 @@ class FCSNRV(SymbolicRandomVariable):
         given = [rng, size, mu, cov, lam]
         mu, cov, lam = inner = [x.type() for x in given[2:]]
         shape = (*batch_shape(size, inner, (1, 2, 0)), cov.shape[-1])
+        lam = require(lam, pt.abs(lam) < np.inf, "lam must be finite.")
+        cov = require_covariance(cov, "cov")
         next_rng, z = draw_standardised(lam, shape, rng)
         draws = mu + pt.matvec(_ROOTS[root](cov), z)
         return cls(inputs=[rng, size, *inner], outputs=[next_rng, draws], root=root)(*given)

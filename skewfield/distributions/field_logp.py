@@ -12,6 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from skewfield.distributions.field_ops import FieldLogp, LogNormaliser
 from skewfield.distributions.parameters import fixed_value
+from skewfield.errors import InputError
 from skewfield.numerics.fields import Field
 from skewfield.numerics.jit import Array
 from skewfield.numerics.kernels import Matern
@@ -42,6 +43,8 @@ class FieldTables:
     ) -> TensorVariable:
         """Return the log density of `value`."""
         observed = fixed_value(value) if value.ndim == 1 else None
+        if observed is not None and len(observed) != len(self.sites):
+            raise InputError(f"There are {len(observed)} values for {len(self.sites)} sites.")
         trend = None if observed is None else _linear_trend(mu, len(self.sites))
         if observed is None or trend is None or not np.isfinite(observed).all():
             basis, values = None, value - mu

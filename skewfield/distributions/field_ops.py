@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.distributions.ops import CompiledOp
+from skewfield.distributions.ops import CompiledOp, require_shape
 from skewfield.numerics.chebyshev import read_packed
 from skewfield.numerics.density import FCSN, basis_logp, matrix_logp
 from skewfield.numerics.jit import Array, compiled
@@ -29,6 +29,7 @@ def _field_logp(
     index: Array,
     frame: Array,
 ) -> tuple[Array, Array, Array]:
+    require_shape(distances, basis.shape[1] if len(basis) else values.size)
     sigma, phi, nugget, skew = scalars[0], scalars[1], scalars[2], scalars[3]
     code, nu = int(settings[0]), settings[1]
     bound = np.inf if code <= FCSN else 1.0

@@ -6,15 +6,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.utils import _parse_gufunc_signature
 
-from skewfield import __version__
 from skewfield.distributions.linking import call_by_symbol
+from skewfield.numerics.code_cache import source_digest
+from skewfield.numerics.jit import Array, compiled
+
+
+@compiled
+def require_shape(matrix: Array, size: int) -> None:
+    """Refuse a vector and a matrix that disagree, since compiled code checks no bounds."""
+    if matrix.shape[0] != size or matrix.shape[1] != size:
+        raise ValueError("A value or mean does not have one entry for each site or coordinate.")
 
 
 class CompiledOp(Op):
@@ -57,11 +65,13 @@ class CompiledOp(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Scale the gradients that came with the value."""
         first_order = all(isinstance(c.type, DisconnectedType) for c in cotangents[1:])
-        if self.gradients and first_order:
-            found = [cotangents[0] * gradient for gradient in outputs[1:]]
-        else:
-            wanted = inputs[: self.gradients or None]
-            found = [grad_not_implemented(self, i, x) for i, x in enumerate(wanted)]
+        if not (self.gradients and first_order):
+            raise NotImplementedError(
+                "skewfield's distributions have gradients of their log densities only: no second "
+                "derivatives, and none of draws or moments. For a Hessian, take finite "
+                "differences of model.compile_dlogp()."
+            )
+        found = [cotangents[0] * gradient for gradient in outputs[1:]]
         return found + [DisconnectedType()() for _ in inputs[len(found) :]]
 
     def batched(self, *inputs: Any) -> Any:
@@ -87,6 +97,6 @@ class CompiledOp(Op):
 def _funcify(op: CompiledOp, node: Apply, **kwargs: Any) -> tuple[Any, int]:
     function = op.function()
     call = call_by_symbol(function, tuple((x.type.dtype, x.type.ndim) for x in node.inputs))
-    # A cached graph holds only the call, so its key need cover only the name and the types.
-    interface = f"{function.__module__} {function.__name__} {op.gufunc_signature} {__version__}"
+    # PyTensor's own key does not cover our source, which sets the types that the call returns.
+    interface = f"{function.__name__} {op.gufunc_signature} {source_digest(function.__module__)}"
     return call, zlib.crc32(interface.encode())

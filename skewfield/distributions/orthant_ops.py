@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from skewfield.distributions.ops import CompiledOp
+from skewfield.distributions.ops import CompiledOp, require_shape
 from skewfield.distributions.parameters import as_floats
 from skewfield.numerics import orthant
 from skewfield.numerics.jit import Array, compiled
@@ -16,18 +16,22 @@ from skewfield.numerics.jit import Array, compiled
 
 @compiled
 def _log_orthant_exact(mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+    require_shape(cov, mean.size)
     value, mean_bar, cov_bar = orthant.log_orthant_exact(mean, cov)
     return np.array(value), mean_bar, cov_bar
 
 
 @compiled
 def _log_orthant(mean: Array, cov: Array, points: Array) -> tuple[Array, Array, Array]:
+    require_shape(cov, mean.size)
+    require_shape(cov, len(points))
     value, mean_bar, cov_bar = orthant.log_orthant(mean, cov, points)
     return np.array(value), mean_bar, cov_bar
 
 
 @compiled
 def _draw(mean: Array, cov: Array, seed: Array) -> Array:
+    require_shape(cov, mean.size)
     return orthant.draw_orthant(mean, cov, seed.item())
 
 

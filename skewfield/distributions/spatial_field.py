@@ -16,6 +16,7 @@ from skewfield.distributions.field_logp import FieldTables
 from skewfield.distributions.field_ops import Correlation
 from skewfield.distributions.orthant_ops import draw_selected, symmetric_root
 from skewfield.distributions.parameters import as_floats, batch_shape, fixed_value, with_length
+from skewfield.distributions.validity import require
 from skewfield.errors import InputError, choose, name_rows
 from skewfield.numerics import density
 from skewfield.numerics.fields import FIELDS
@@ -42,6 +43,11 @@ class SpatialFieldRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         mu, sigma, phi, skew, nugget, points = inner = [x.type() for x in parameters]
         batch, n = batch_shape(size, inner[:5], (1, 0, 0, 0, 0)), len(tables.sites)
+        bound = tables.field.skew_bound
+        sigma = require(sigma, (sigma > 0) & (sigma < np.inf), "sigma must be positive.")
+        phi = require(phi, (phi > 0) & (phi < np.inf), "phi must be positive.")
+        nugget = require(nugget, (nugget >= 0) & (nugget < 1), "nugget must lie in [0, 1).")
+        skew = require(skew, pt.abs(skew) < bound, f"skew must lie within ±{bound:g}.")
         distances = pt.sqrt(pt.sqr(points[:, None] - points).sum(axis=-1))
         spatial = Correlation().batched(distances, phi, np.float64(tables.kernel.nu))
         share, gamma = nugget[..., None, None], skew[..., None, None]

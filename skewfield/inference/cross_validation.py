@@ -41,7 +41,8 @@ def cross_validate(
         As for `fit`.
     folds : int, str or array_like
         The number of random folds, the name of a column of fold labels, or the labels themselves.
-        Random folds keep the rows at one site together.
+        A Series is matched to the rows by its index. Random folds keep
+        the rows at one site together.
     block_size : float, optional
         Assign square blocks of this side to the random folds, not single sites. That tests
         prediction across gaps of about that size. It is in the units of phi.
@@ -63,7 +64,7 @@ def cross_validate(
     Scores
     """
     check_method(model, method, options)
-    is_original(scale)
+    is_original(model, scale)
     rng, rows = np.random.default_rng(resolve_seed(seed)), model.data[model._is_observed]
     labels = _fold_labels(model, folds, block_size, rng)
     tasks = {}
@@ -102,6 +103,19 @@ def _score_fold(
         return score_table(model, *held_out(fit, test, None), None, scale), fit.converged
 
 
+def _by_row(folds: Any, rows: pd.Index) -> pd.Series:
+    """Return labels in the rows' order. A Series goes by its index, if it has one of its own."""
+    if isinstance(folds, pd.Series) and not folds.index.equals(rows):
+        if folds.index.is_unique and rows.isin(folds.index).all():
+            folds = folds.loc[rows]
+        elif not folds.index.equals(pd.RangeIndex(len(rows))):
+            raise InputError(
+                "The index of folds does not identify the data's rows. Give it the data's index, "
+                "or pass folds.to_numpy() to match by position."
+            )
+    return pd.Series(folds, name="folds")
+
+
 def _fold_labels(
     model: SpatialModel, folds: Any, block_size: float | None, rng: np.random.Generator
 ) -> Array:
@@ -112,7 +126,7 @@ def _fold_labels(
         given = (
             columns.select(model._table, [folds])[folds]
             if isinstance(folds, str)
-            else pd.Series(folds, name="folds")
+            else _by_row(folds, model.data.index)
         )
         if len(given) != len(model.data):
             raise InputError(f"folds has {len(given)} labels for {len(model.data)} rows.")

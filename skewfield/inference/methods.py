@@ -91,6 +91,7 @@ def check_method(model: SpatialModel, name: str, options: dict[str, Any]) -> Met
         raise InputError(
             f"{sites:,} sites is over {name}'s limit of {limit:,} for this model. {instead}"
         )
+    model._warn_if_pymc_edited()
     if unknown := sorted(options.keys() - (known := option_names(name))):
         raise InputError(
             f"{name} has no option {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."

@@ -12,6 +12,7 @@ from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit
+from skewfield.results.scores import best_scale
 
 SAMPLERS = ("nuts", "hmc", "metropolis")
 
@@ -100,7 +101,7 @@ def tabulate(fits: dict[str, Fit], progress: bool) -> SamplerComparison:
     rows, summaries = {}, {name: fit.summary() for name, fit in fits.items()}
     for name, fit in fits.items():
         chains = summaries[name].reindex(columns=["r_hat", "ess_bulk", "ess_tail"])
-        scores = fit._left_out(progress).scores("original")
+        scores = fit._left_out(progress).scores(best_scale(fit.model))
         rows[name] = {
             "r_hat": chains["r_hat"].max(),
             "ess_bulk": chains["ess_bulk"].min(),

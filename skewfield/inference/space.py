@@ -114,6 +114,13 @@ class Space:
         """Return the parameter vector at a position."""
         return self.constrain(np.ascontiguousarray(position))[0]
 
+    def shifted(self, position: Array, shifts: Array) -> Array:
+        """Return the free parameters after moving each along its own unconstrained scale."""
+        frame = np.vstack([self.scale * 0, self.unconstrained(position) + shifts])
+        theta, slopes = self.parameters.fixed.copy(), np.empty((2, self.size))
+        _constrain(position, frame, self.free, self._spec, theta, slopes)
+        return theta[self.free]
+
     def add_prior(self, theta: Array, theta_bar: Array) -> float:
         """Return the log prior, and add its gradient to `theta_bar`."""
         return _add_prior(theta, theta_bar, self.free, self._spec) if self.use_priors else 0.0

@@ -1,5 +1,6 @@
 """From a table's coordinate columns to points in Euclidean space."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +9,21 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
+from skewfield.data.geography import is_in_degrees
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.sites import on_sphere
+
+_SWAPPED = (["lat", "lon"], ["lat", None], [None, "lon"])
+_AXES = {"lat": "lat", "latitude": "lat"} | dict.fromkeys(
+    ("lon", "long", "lng", "longitude"), "lon"
+)
+
+
+def _axis_named(name: str) -> str | None:
+    """Return "lon" or "lat" if a name such as "decimalLatitude" or "LON_DD" says which it is."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return next((_AXES[word] for word in words if word in _AXES), None)
 
 
 @dataclass(frozen=True)
@@ -32,6 +45,23 @@ class Coordinates:
             raise InputError("With lonlat, coords takes two columns: longitude, then latitude.")
         return cls(names, bool(lonlat))
 
+    @property
+    def is_swapped(self) -> bool:
+        """Whether the names show that a latitude was given before its longitude."""
+        return self.lonlat and list(map(_axis_named, self.names)) in _SWAPPED
+
+    def longitude_first(self) -> "Coordinates":
+        """Put right a latitude and a longitude whose names show that they were swapped."""
+        if not self.is_swapped:
+            return self
+        warnings.warn(
+            f"coords has the latitude first, so {self.names[1]!r} was taken as the longitude and "
+            f"{self.names[0]!r} as the latitude.",
+            SkewfieldWarning,
+            stacklevel=3,
+        )
+        return Coordinates(self.names[::-1], True)
+
     def raw(self, frame: pd.DataFrame) -> Array:
         """Return the coordinates as the table has them."""
         chosen = columns.select(frame, self.names)
@@ -51,16 +81,22 @@ class Coordinates:
 
     def hint_at_degrees(self, points: Array, crs: str | None) -> None:
         """Warn if the coordinates look like degrees but are being treated as a plane."""
-        if self.lonlat or len(self.names) != 2 or (np.abs(points) > [360, 90]).any():
+        in_degrees = is_in_degrees(crs)
+        if self.lonlat and in_degrees is False:
+            message = (
+                f"lonlat says that the coordinates are degrees, but {str(crs)[:40]} is projected."
+            )
+            warnings.warn(f"{message} Drop one of the two.", SkewfieldWarning, stacklevel=3)
+        if self.lonlat or len(self.names) != 2 or in_degrees is False:
             return
-        is_named = any(
-            columns.folded(name).startswith(("lon", "lat", "lng")) for name in self.names
-        )
+        if (np.abs(points) > [360, 90]).any() and (np.abs(points) > [90, 360]).any():
+            return
+        is_named = any(map(_axis_named, self.names))
         # A local grid starts near the origin; a survey in degrees is a small patch far from it.
         is_far_patch = (
             np.abs(points).min(axis=0) > np.maximum(1.5 * np.ptp(points, axis=0), 10)
-        ).any()
-        if is_named or crs in ("EPSG:4326", "OGC:CRS84") or (is_far_patch and np.any(points % 1)):
+        ).any() and np.abs(points[:, 1]).max() <= 90
+        if is_named or in_degrees or (is_far_patch and np.any(points % 1)):
             warnings.warn(
                 f"{self.names[0]!r} and {self.names[1]!r} look like degrees, but distances are "
                 "being measured on a plane. If they are, pass lonlat=True (--lonlat).",

@@ -9,11 +9,13 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from skewfield.data import columns
+from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError, list_some, name_rows
-from skewfield.models.formula_syntax import ELEMENTWISE, Side
+from skewfield.models.formula_syntax import Side
 from skewfield.numerics.jit import Array
 
 MAX_COEFFICIENTS = 500
+_EVALUATION_ERRORS = ValueError, TypeError, ArithmeticError, LookupError, AttributeError
 
 
 class Design:
@@ -28,7 +30,7 @@ class Design:
     """
 
     def __init__(self, side: Side, frame: pd.DataFrame, *, is_response: bool = False) -> None:
-        self._side = side
+        self._side, self._may_have_factors = side, not is_response
         self._levels = {
             name: _levels(frame[name])
             for name, uses in side.uses.items()
@@ -42,35 +44,41 @@ class Design:
                 )
         self._spec = ModelSpec(formula=side.terms, na_action="ignore", output="numpy")
         self.matrix = self(frame)
-        self.names = list(self._spec.column_names)
+        self.names = [side.label(name) for name in self._spec.column_names]
+        if repeated := {name for name in self.names if self.names.count(name) > 1}:
+            raise InputError(f"Two terms are both called {repeated.pop()!r}. Rename the column.")
+        for name, levels in self._levels.items():
+            warn_of_similar_levels(name, levels)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         """Return the matrix for any rows, one row for each."""
         frame = columns.select(frame, self._side.uses)
-        clean = pd.DataFrame(
-            {name: self._cleaned(frame[name]) for name in frame}, index=range(len(frame))
-        )
+        clean = {name: pd.Series(self._cleaned(frame[name])) for name in frame}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                built = self._spec.get_model_matrix(clean, context=ELEMENTWISE)
+                values = {name: each(clean) for name, each in self._side.expressions.items()}
+                rows = pd.DataFrame(index=range(len(frame)))
+                built = self._spec.get_model_matrix(rows, context=values)
             matrix = np.array(built, dtype=float, order="C").reshape(len(frame), -1)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except (FormulaicError, DataMismatchWarning, *_EVALUATION_ERRORS) as error:
             raise InputError(
-                f"Cannot evaluate the formula: {str(error).splitlines()[0]}"
+                f"Cannot evaluate the formula: {self._side.label(str(error).splitlines()[0])}"
             ) from error
         self._spec = built.model_spec
-        for name, values in zip(self._spec.column_names, matrix.T, strict=True):
-            if (bad := ~np.isfinite(values)).any():
+        for name, column in zip(self._spec.column_names, matrix.T, strict=True):
+            if (bad := ~np.isfinite(column)).any():
                 raise InputError(
-                    f"{name} is not finite in {name_rows(frame.index[bad])}. Change the "
-                    "transformation (for zeros, log1p or sqrt), or remove those rows."
+                    f"{self._side.label(name)} is not finite in {name_rows(frame.index[bad])}. "
+                    "Use a transformation that is defined there (log1p or sqrt for zeros, cbrt "
+                    "for negative values), or remove those rows."
                 )
         return matrix
 
     def _cleaned(self, column: pd.Series) -> Any:
         if (levels := self._levels.get(str(column.name))) is None:
-            return columns.numbers(column)
+            may_be_factor = self._may_have_factors and self._side.uses[str(column.name)] == {"bare"}
+            return columns.numbers(column, may_be_factor=may_be_factor)
         text = columns.labels(column)
         if (unseen := ~text.isin(levels)).any():
             raise InputError(
@@ -115,5 +123,6 @@ def check_identifiable(matrix: Array, names: list[str]) -> None:
         involved = np.array(names)[np.abs(null).max(axis=0) > 1e-6]
         raise InputError(
             f"The covariates are collinear: {list_some(involved)}. One is constant or a "
-            "combination of the others, so remove it from the formula."
+            "combination of the others, so remove it from the formula. If they are powers of a "
+            "covariate that lies far from zero, use poly() or center()."
         )

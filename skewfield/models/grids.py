@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
+from skewfield.data.geography import unwrapped
 from skewfield.errors import InputError, whole_number
 from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.jit import Array
 
 MAX_CELLS = 10_000_000
 
@@ -48,12 +48,10 @@ def make_grid(
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(low))
     for *normal, offset in hull.equations if hull else ():
         points = points[points @ normal + offset <= spacing / 2]
-    grid = pd.DataFrame(points + low, columns=list(model.coords))
+    points = points + low
+    if model.lonlat:  # The last row or column may overshoot a pole, or meet the first.
+        points = points[(points[:, 1] <= 90) & (points[:, 0] < low[0] + 360)]
+        points[:, 0] -= 360 * (points[:, 0].max() > 360)
+    grid = pd.DataFrame(points, columns=list(model.coords))
     grid.attrs["crs"] = model.crs
     return grid
-
-
-def unwrapped(longitude: Array) -> Array:
-    """Shift longitudes by whole turns, so that a survey across the date line is in one piece."""
-    turned = longitude % 360
-    return turned if np.ptp(turned) < np.ptp(longitude) - 1e-6 else longitude

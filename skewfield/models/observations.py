@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
+from skewfield.data.geography import spelt_like
 from skewfield.errors import InputError
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import Scales
 from skewfield.models.design import Design, check_identifiable
 from skewfield.models.families import Family
 from skewfield.models.formula_syntax import ParsedFormula
+from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.numerics.sites import Sites
 
@@ -29,13 +31,43 @@ class RowReader:
         training: pd.DataFrame,
     ) -> None:
         self.places, self.family, self.size_column = places, family, size_column
-        self.trend = Design(formula.trend, training)
+        self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
+        self.covariates, self.design = list(formula.trend.uses), Design(formula.trend, training)
+        self.trend_text = formula.trend_text
         self._response = Design(formula.response, training, is_response=True)
         if len(self._response.names) != 1:
             raise InputError(f"The response must be one column, not {self._response.names}.")
         self.response_name = self._response.names[0]
         self.response_columns = list(formula.response.uses)
-        self.log_response = None if family.is_count else formula.log_response
+        expression, *others = formula.response.expressions.values()
+        self.is_transformed = bool(others) or not expression.is_column
+        self.inverse: ResponseScale | None = None
+        """The way back to the response's column, if it is an increasing function of one."""
+        if self.is_transformed and not others and list(expression.uses.values()) == [{"number"}]:
+            self.inverse = response_scale(expression, self.original(training))
+        self.original_scale = None if family.is_count else self.inverse
+        """The same where results come in both scales, as they do unless the response is a count."""
+
+    def require_inverse(self, use: str) -> None:
+        """Refuse a use of y's own units, where the response has no way back to them."""
+        if self.is_transformed and self.inverse is None:
+            raise InputError(
+                f"{use} needs a response that is one column, or an increasing function of one, "
+                f"and {self.response_name} is neither. Compute it as a column, and model that."
+            )
+
+    def trend(self, frame: pd.DataFrame) -> Array:
+        """Return each row's covariates; a longitude among them is spelt as in training."""
+        if self._longitudes is not None:
+            frame = columns.select(frame, self.covariates)
+            for name in frame:
+                if columns.folded(name) == columns.folded(self.places.names[0]):
+                    frame[name] = spelt_like(columns.numbers(frame[name]), self._longitudes)
+        return self.design(frame)
+
+    def original(self, frame: pd.DataFrame) -> Array:
+        """Return the response's first column, as the table has it."""
+        return columns.numbers(columns.select(frame, self.response_columns).iloc[:, 0])
 
     def sizes(self, frame: pd.DataFrame) -> Array:
         """Return each row's exposure or trials; 1 if the model has no such column."""
@@ -69,7 +101,7 @@ class Observations:
     def __init__(self, reader: RowReader, frame: pd.DataFrame) -> None:
         self._reader, self.index = reader, frame.index
         self.y, self.sizes = reader.response(frame), reader.sizes(frame)
-        self.design = reader.trend.matrix
+        self.design = reader.design.matrix
         self.coordinates, points = reader.places.raw(frame), reader.places.points(frame)
         self.site_of = first = np.arange(len(points))
         if reader.family.is_count:
@@ -102,7 +134,7 @@ class Observations:
     def check_informative(self) -> None:
         """Refuse data that cannot tell the coefficients apart, or that say nothing at all."""
         reader = self._reader
-        check_identifiable(self.design, reader.trend.names)
+        check_identifiable(self.design, reader.design.names)
         reader.family.check_informative(self.y, self.sizes, self.design, reader.response_name)
         if not np.ptp(self.sites.points, axis=0).any():
             raise InputError(f"Every row has the same {', '.join(reader.places.names)}.")

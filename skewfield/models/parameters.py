@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skewfield.errors import InputError, suggest
 from skewfield.models.priors import Prior
@@ -108,6 +109,8 @@ def by_label(given: Mapping[str, Any], terms: list[str], known: list[str]) -> di
         if isinstance(value, Prior):
             spread.update(zip(labels, value._split(len(labels)), strict=True))
             continue
+        if isinstance(value, pd.Series) and value.index.inferred_type == "string":
+            value = _by_name(value, labels)
         try:
             values = np.broadcast_to(np.asarray(value, dtype=float), len(labels)).tolist()
         except (TypeError, ValueError) as error:
@@ -115,3 +118,9 @@ def by_label(given: Mapping[str, Any], terms: list[str], known: list[str]) -> di
             raise InputError(f"{name} takes a Prior or {count}, not {value!r}.") from error
         spread.update(zip(labels, values, strict=True))
     return spread
+
+
+def _by_name(values: pd.Series, labels: list[str]) -> pd.Series:
+    """Order values that carry the names of terms, as "dist" or as "beta[dist]"."""
+    named = values.rename(lambda name: name if name in labels else f"beta[{name}]")
+    return named[labels] if sorted(named.index) == sorted(labels) else values

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.data.columns import as_frame
-from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.data.columns import as_frame, folded
+from skewfield.errors import InputError, SkewfieldWarning, name_rows
+from skewfield.models.expressions import Expression
 from skewfield.models.families import CountFamily
 from skewfield.models.formula_syntax import parse_formula
+from skewfield.models.observations import RowReader
 from skewfield.models.parameters import ALPHA, BETA, SIGMA, SKEW
+from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
 from skewfield.numerics.sites import MAX_DENSE_SITES, Sites
 
 
@@ -65,6 +69,7 @@ def simulate(
         np.random.default_rng(seed),
     )
     theta, reader, family = model._parameters.vector(values), model._reader, model._family
+    reader.require_inverse("Simulation")
     points, site_of = reader.places.points(frame), np.arange(len(frame))
     if family.is_count:
         points, site_of = np.unique(points, axis=0, return_inverse=True)
@@ -77,23 +82,60 @@ def simulate(
     y = reader.trend(frame) @ theta[BETA] + field
     if isinstance(family, CountFamily):
         y = family.draw(reader.sizes(frame), family.rate(y), theta[ALPHA], rng)
-    log = reader.log_response
-    frame[log.column if log else reader.response_name] = log.to_original(y) if log else y
+    frame[_spelling(frame, reader.response_columns[0])] = _in_own_units(reader, y, frame.index)
     frame["latent_field"] = field
     return frame
+
+
+def _spelling(frame: pd.DataFrame, name: str) -> str:
+    """Return the table's own spelling of a column, so that the old values do not stay beside."""
+    alike = [column for column in frame if folded(column) == folded(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
+    """Undo the formula's transformation of the response."""
+    if (inverse := reader.inverse) is None:
+        return z
+    y = inverse.to_original(z)
+    if (beyond := (z < inverse.reach[0]) | (z > inverse.reach[1])).any():
+        problem = (
+            f"The draw of {reader.response_name} lies where no value of {inverse.column!r} could "
+            f"put it, in {name_rows(rows[beyond])}."
+        )
+        if not np.isfinite(y).all():
+            raise InputError(f"{problem} Use a smaller sigma, or a logarithm.")
+        warnings.warn(f"{problem} They hold the column's limit.", SkewfieldWarning, stacklevel=3)
+    if reader.family.is_count and np.allclose(y, np.rint(y), rtol=1e-10):
+        return np.rint(y).astype(np.int64)
+    return y
 
 
 def _with_placeholder(
     formula: str, frame: pd.DataFrame, coords: Sequence[str], options: dict[str, Any]
 ) -> SpatialModel:
     """Build a model on a made-up response that every family accepts and no trend reproduces."""
-    noise = np.random.default_rng(0).uniform(1, 2, len(frame))
-    is_count = options.get("family", "gaussian") != "gaussian"
-    placeholder = np.arange(len(frame)) % 2 if is_count else noise
-    names = list(parse_formula(formula).response.uses)
+    response = parse_formula(formula).response
+    expression, names = next(iter(response.expressions.values())), list(response.uses)
     if shared := set(names) & set(coords):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
+    is_count = options.get("family", "gaussian") != "gaussian"
+    if len(names) > 1 or expression.learns or (is_count and not expression.is_column):
+        raise InputError(
+            f"Simulation from a formula cannot undo {expression.label}. Simulate a plain column, "
+            "and transform that."
+        )
+    placeholder: Array = np.arange(len(frame)) % 2
+    if not is_count:
+        noise = np.random.default_rng(0).uniform(1, 2, len(frame))
+        tried = (sign * size * noise for sign in (1, -1) for size in (1, 0.4, 1e2, 1e4, 1e6))
+        placeholder = next((y for y in tried if _is_invertible(expression, y)), noise)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data show separation", SkewfieldWarning)
-        filled = frame.assign(**dict.fromkeys(names, placeholder))
+        for about_the_placeholder in ("The data show separation", "The same observation"):
+            warnings.filterwarnings("ignore", about_the_placeholder, SkewfieldWarning)
+        filled = frame.assign(**{_spelling(frame, names[0]): placeholder})
         return SpatialModel(formula, filled, coords, **options)
+
+
+def _is_invertible(expression: Expression, y: Array) -> bool:
+    return expression.is_column or response_scale(expression, y) is not None

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
+from skewfield.data.geography import is_in_degrees, warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import PRIOR_SETS, coefficient_priors
@@ -18,6 +19,7 @@ from skewfield.models.observations import Observations, RowReader
 from skewfield.models.parameters import NUGGET, PHI, Parameters, by_label
 from skewfield.models.priors import Prior
 from skewfield.models.separation import find_separation
+from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.fields import FIELDS
 from skewfield.numerics.jit import Array
 from skewfield.numerics.kernels import Matern, as_kernel
@@ -78,6 +80,7 @@ class SpatialModel:
 
     citation: str | None = None
     _prior_set = "general"
+    _may_swap_coords = True
 
     def __init__(
         self,
@@ -105,6 +108,7 @@ class SpatialModel:
         self._given_priors = dict(priors or {})
         self.nugget = self._has_nugget(nugget)
         parsed, places = parse_formula(formula), Coordinates.of(coords, lonlat)
+        places = places.longitude_first() if self._may_swap_coords else places
         self.coords, self.lonlat = places.names, places.lonlat
 
         frame, size = columns.as_frame(data), self._size_column()
@@ -120,11 +124,15 @@ class SpatialModel:
         self._reader = RowReader(parsed, places, self._family, size, observed)
         self._observed = Observations(self._reader, observed)
         self._observed.check_informative()
-        self.crs = str(crs) if crs else columns.crs_of(frame, places.raw(frame))
-        self.crs = self.crs or ("EPSG:4326" if lonlat else None)
-        self.terms = self._reader.trend.names
+        own_crs = columns.crs_of(frame, raw := places.raw(frame))
+        if lonlat and is_in_degrees(own_crs) is False:  # The table has been converted since.
+            own_crs = None
+        self.crs = str(crs) if crs else own_crs or ("EPSG:4326" if lonlat else None)
+        warn_if_other_crs("The rows", own_crs, "crs puts them", self.crs, raw)
+        self.terms = self._reader.design.names
         self._parameters = Parameters(self.terms, self._field, self._resolve_priors())
         self._check_repeats()
+        warn_of_suspect_rows(self._reader, self._observed, frame[self._is_observed])
         self._separation = find_separation(self._observed, self._family, self._parameters)
         if self._separation:
             message = f"{self._separation} Only the prior bounds its coefficient."
@@ -149,7 +157,8 @@ class SpatialModel:
         from skewfield.models.pymc_model import build_pymc_model
 
         self._check_size(MAX_DENSE_SITES, "a PyMC model")
-        return build_pymc_model(self)
+        self._pymc_parts = _parts(built := build_pymc_model(self))
+        return built
 
     def __repr__(self) -> str:
         sites, rows = len(self._observed.sites), len(self._observed.y)
@@ -226,7 +235,17 @@ class SpatialModel:
         if (repeats := repeated_rows(self._observed.sites.points)).size:
             raise InputError(
                 f"Sites are repeated in {name_rows(self._observed.index[repeats])}, which a field "
-                "with no nugget cannot fit. Use nugget=True, or average the repeats."
+                "with no nugget cannot fit. Remove any row that was entered twice. For true "
+                "replicates, use nugget=True or average them."
+            )
+
+    def _warn_if_pymc_edited(self) -> None:
+        if "pymc" in self.__dict__ and _parts(self.pymc) != self._pymc_parts:
+            warnings.warn(
+                "model.pymc has been edited, and this fit does not see the edits. To use them, "
+                "call pm.sample(model=model.pymc).",
+                SkewfieldWarning,
+                stacklevel=4,
             )
 
     def _check_size(self, limit: int, method: str) -> None:
@@ -235,3 +254,8 @@ class SpatialModel:
             raise InputError(
                 f"{sites:,} sites is over the limit of {limit:,} for {method}. {instead}"
             )
+
+
+def _parts(built: Any) -> list[int]:
+    """Identify the variables and potentials that make up a PyMC model's density."""
+    return [id(v) for v in (*built.basic_RVs, *built.potentials, *built.rvs_to_values.values())]

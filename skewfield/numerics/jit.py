@@ -9,6 +9,8 @@ import numpy as np
 from numba.extending import get_cython_function_address, register_jitable
 from numpy.typing import NDArray
 
+from skewfield.numerics.code_cache import keep_on_disk
+
 type Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
@@ -19,21 +21,14 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile a function on first use, and keep the machine code on disk."""
-    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=True, **_OPTIONS)(
-        function
-    )
+    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True}
+    return keep_on_disk(numba.njit(function, **options, **_OPTIONS))
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a hot function that allocates nothing, and so need not count references."""
-    return numba.njit(
-        cache=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-        forceinline=True,
-        **_OPTIONS,
-    )(function)
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return keep_on_disk(numba.njit(function, forceinline=True, **options, **_OPTIONS))
 
 
 def jitable[F: Callable[..., Any]](function: F) -> F:

@@ -78,8 +78,8 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
         low, high = np.quantile(np.concatenate(list(found.values())), [0.001, 0.99])
         line = np.linspace(low, high, 200)
         for name, draws in found.items():
-            if curves := fits[name]._tree.children.get("marginals"):
-                curve = curves.to_dataset().sel(parameter=label)
+            if curves := fits[name]._groups.get("marginals"):
+                curve = curves.sel(parameter=label)
                 height = np.interp(line, curve["value"], curve["density"], left=0, right=0)
             else:
                 near = draws[(draws >= line[0]) & (draws <= 2 * line[-1] - line[0])]

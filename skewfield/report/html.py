@@ -11,7 +11,7 @@ from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
 from skewfield.results.fit import Fit
-from skewfield.results.scores import Scores
+from skewfield.results.scores import Scores, best_scale
 
 
 def number(value: Any) -> str:
@@ -56,6 +56,7 @@ def render(
         skewness=words.skewness_evidence(fit),
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
         scores=scores,
+        scored=model._reader.response_name if best_scale(model) == "model" else None,
         samplers=samplers,
         map_caption=map_caption,
         command=command,

@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from skewfield.data.geography import nearest_turn, unwrapped
 from skewfield.data.rasters import Lattice, coordinates_of
 from skewfield.errors import InputError
-from skewfield.models.grids import unwrapped
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
@@ -26,7 +26,7 @@ def sites(model: SpatialModel) -> Figure:
         Whose data to show.
     """
     data, reader = model._observed, model._reader
-    points = data.coordinates
+    points = _in_one_piece(data.coordinates, model.lonlat)
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     canvas, (ax,) = figure(size=_panel_size(points))
     frame = list(model.coords), model.lonlat, model.crs
@@ -47,7 +47,14 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     """
     attrs, (names, points) = prediction.attrs, coordinates_of(prediction)
     prefix = "original_" if "original_mean" in prediction else ""
+    points = _in_one_piece(points, bool(attrs["lonlat"]))
+    centre, spread = "mean", "sd"
     quantity, mean = attrs[f"{prefix}quantity"], prediction[f"{prefix}mean"].to_numpy()
+    sd = prediction[f"{prefix}sd"].to_numpy()
+    if not np.isfinite(mean).all():
+        centre, mean = "median", prediction[f"{prefix}median"].to_numpy()
+        spread = "interval's width"
+        sd = (prediction[f"{prefix}upper"] - prediction[f"{prefix}lower"]).to_numpy()
     reach = float(np.abs(mean).max()) or 1.0
     is_wide = mean.min() > 0 and mean.max() > 30 * mean.min()
     colours = (
@@ -56,14 +63,8 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         else ("viridis", LogNorm() if is_wide else Normalize())
     )
     panels: list[tuple[Any, ...]] = [
-        ("Predictive mean", mean, quantity, *colours),
-        (
-            "Predictive sd",
-            prediction[f"{prefix}sd"].to_numpy(),
-            f"sd of {quantity}",
-            "magma",
-            Normalize(),
-        ),
+        (f"Predictive {centre}", mean, quantity, *colours),
+        (f"Predictive {spread}", sd, f"{spread} of {quantity}", "magma", Normalize()),
     ]
     if "exceedance" in prediction:
         title = f"P({quantity} > {attrs['threshold']:g})"
@@ -77,17 +78,23 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         ax.set_title(literal(title))
     if model is not None and len(names) == 2 and len(model.data) <= 2000:
         marks = model._observed.coordinates.copy()
-        marks[:, 0] = unwrapped(marks[:, 0]) if model.lonlat else marks[:, 0]
+        if model.lonlat:
+            marks[:, 0] = nearest_turn(marks[:, 0], (points[:, 0].min() + points[:, 0].max()) / 2)
         # Sites beyond the map must not widen it.
         axes[1].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
         axes[1].scatter(*marks.T, s=6, c="white", edgecolors="black", linewidths=0.3)
     return canvas
 
 
+def _in_one_piece(points: Array, lonlat: bool) -> Array:
+    return np.column_stack([unwrapped(points[:, 0]), points[:, 1]]) if lonlat else points
+
+
 def _panel_size(points: Array) -> tuple[float, float]:
     if points.shape[1] == 1:
         return 7.0, 2.8
-    width, height = np.ptp(points[:, :2], axis=0) + 1e-12
+    sides = np.ptp(points[:, :2], axis=0)
+    width, height = sides + 1e-9 * (sides.max() or 1)
     if width > 1.8 * height:
         return 8.0, max(6.3 * height / width, 1.2) + 1.0
     return max(4.2 * width / height, 1.8) + 1.9 if height > width else 5.6, 4.9
@@ -111,8 +118,7 @@ def _paint(
         ax.plot(points[:, 0], values, ".", color=COLOURS[0])
         ax.set(xlabel=labels[0], ylabel=literal(label))
         return
-    points = points[:, :2].copy()
-    points[:, 0] = unwrapped(points[:, 0]) if lonlat else points[:, 0]
+    points = points[:, :2]
     try:
         lattice = Lattice(points) if as_cells else None
     except InputError:

@@ -5,6 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from skewfield.data.geography import parse_crs
+from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -49,12 +51,7 @@ def distance_unit(model: SpatialModel) -> str:
 def coordinate_unit(crs: str | None) -> str | None:
     """Return a CRS's unit, if there is a CRS and pyproj is installed to read it."""
     try:
-        from pyproj import CRS
-        from pyproj.exceptions import CRSError
-    except ImportError:
-        return None
-    try:
-        name = CRS.from_user_input(crs).axis_info[0].unit_name
-    except (CRSError, IndexError):
+        name = parse_crs(crs or "").axis_info[0].unit_name
+    except (InputError, IndexError):
         return None
     return {"metre": "m", "degree": "°"}.get(name, name)

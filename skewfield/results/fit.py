@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from skewfield.errors import SkewfieldWarning, name_rows
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
 from skewfield.results import checks, prediction, storage
+from skewfield.results.arviz_tree import deferred, with_additions
 from skewfield.results.diagnostics import chain_diagnostics
-from skewfield.results.loo import LeaveOneOut
+from skewfield.results.loo import POINTWISE_GROUPS, LeaveOneOut, pointwise_coords
 from skewfield.results.neighbours import NeighbourPredictor
 from skewfield.results.outcome import parameter_draws
 from skewfield.results.pointwise import held_out
@@ -43,21 +44,30 @@ class Fit:
     ) -> None:
         self.model, self.info = model, info
         self.method, self._kind = info["method"], info["kind"]
-        self._tree = xr.DataTree.from_dict(groups)
+        self._groups = dict(groups)
+        self._tree: xr.DataTree | None = None
         self._theta = parameter_draws(model, groups["posterior"])
         self._latent = groups["latent"]["field"].to_numpy() if "latent" in groups else None
+        shape = (*self._theta.shape[:2], len(model._observed.sites))
+        if self._latent is not None and self._latent.shape != shape:
+            raise ValueError(f"the latent draws have shape {self._latent.shape}, not {shape}")
         self._leave_one_out: LeaveOneOut | None = None
+        self._every_draw: LeaveOneOut | None = None
 
     @property
     def idata(self) -> xr.DataTree:
         """The draws and data as an ArviZ tree, in the data's own units.
 
         ``log_likelihood`` holds log p(yᵢ | y₋ᵢ, θ), and ``posterior_predictive`` a draw from that
-        law. They are computed on first use, or above 500 sites by the first call of `loo`.
+        law, for every posterior draw. They are computed when first read. Above 500 sites they
+        appear only after `loo`. Editing the tree does not change the fit.
         """
-        is_small = len(self.model._observed.sites) <= _MOST_SITES_FOR_EAGER_LOO
-        if is_small and "log_likelihood" not in self._tree.children:
-            self._left_out(progress=True)
+        if self._tree is None:
+            self._tree = xr.DataTree.from_dict(self._groups).copy(deep=True)
+        if self._is_small or self._leave_one_out:
+            for name in set(POINTWISE_GROUPS) - set(self._tree.children):
+                coords = pointwise_coords(self, np.arange(self._theta.shape[1]))
+                self._tree[name] = xr.DataTree(deferred(coords, partial(self._pointwise, name)))
         return self._tree
 
     @property
@@ -80,13 +90,13 @@ class Fit:
     @property
     def history(self) -> pd.DataFrame | None:
         """A likelihood method's estimates and progress, a row for each iteration."""
-        history = self._tree.children.get("history")
+        history = self._groups.get("history")
         return None if history is None else history["value"].to_pandas().rename_axis(columns=None)
 
     @property
     def divergences(self) -> int:
         """The number of divergent draws."""
-        stats: Any = self._tree.children.get("sample_stats", {})
+        stats: Any = self._groups.get("sample_stats", {})
         return int(stats["diverging"].sum()) if "diverging" in stats else 0
 
     @property
@@ -191,7 +201,7 @@ class Fit:
         draws : int, optional
             As for `predict`.
         """
-        is_original(scale)
+        is_original(self.model, scale)
         table = score_table(self.model, *held_out(self, new, draws), None, scale)
         return table["log_density"].to_numpy(copy=True)
 
@@ -208,7 +218,7 @@ class Fit:
         progress : bool
             Whether to show a progress bar.
         """
-        is_original(scale)
+        is_original(self.model, scale)
         scores = self._left_out(progress).scores(scale)
         if len(scores.unreliable):
             warnings.warn(
@@ -221,7 +231,15 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one netCDF file, which ArviZ can open too."""
-        storage.write(path, self.model, self.idata, self.info)
+        shown = storage.groups_of(self.idata)
+        if self._is_small or self._every_draw:
+            for name in POINTWISE_GROUPS:
+                coords = pointwise_coords(self, np.arange(self._theta.shape[1]))
+                if name not in self._groups:
+                    self._groups[name] = deferred(coords, partial(self._pointwise, name)).load()
+        else:  # They would take far longer than the fit, and can be computed after loading.
+            shown = {name: group for name, group in shown.items() if name not in POINTWISE_GROUPS}
+        storage.write(path, self.model, with_additions(self._groups, shown), self.info)
 
     def __repr__(self) -> str:
         table = self._summary.to_string(float_format="{:.4g}".format)
@@ -229,8 +247,8 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        if "estimates" in self._tree.children:
-            return self._tree["estimates"].to_dataset().to_dataframe().rename_axis(None)
+        if "estimates" in self._groups:
+            return self._groups["estimates"].to_dataframe().rename_axis(None)
         parameters = self.model._parameters
         draws = self._theta[..., parameters.free]
         ess_bulk, ess_tail, r_hat = chain_diagnostics(draws).T
@@ -249,9 +267,19 @@ class Fit:
 
     def _left_out(self, progress: bool) -> LeaveOneOut:
         if self._leave_one_out is None:
-            self._leave_one_out = LeaveOneOut(self, progress)
-            self._tree.update({k: xr.DataTree(v) for k, v in self._leave_one_out.groups().items()})
+            self._leave_one_out = LeaveOneOut(self, progress, thin=not self._is_small)
+            if len(self._leave_one_out.draws) == self._theta.shape[1]:
+                self._every_draw = self._leave_one_out
         return self._leave_one_out
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self.model._observed.sites) <= _MOST_SITES_FOR_EAGER_LOO
+
+    def _pointwise(self, name: str) -> Array:
+        if self._every_draw is None:
+            self._every_draw = self._leave_one_out = LeaveOneOut(self, True, thin=False)
+        return self._every_draw.groups[name]["y"].to_numpy()
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,16 +1,13 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (PSIS)."""
 
 import warnings
-from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.results.draws import evenly
 from skewfield.results.neighbours import NeighbourPredictor
@@ -21,15 +18,24 @@ if TYPE_CHECKING:
     from skewfield.results.fit import Fit
 
 
-class LeaveOneOut:
-    """Each row's conditional law under a fit's draws: up to 4,000, and fewer for many sites."""
+POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
 
-    def __init__(self, fit: "Fit", progress: bool) -> None:
+
+def pointwise_coords(fit: "Fit", draws: Array) -> dict[str, Array]:
+    """Return the coordinates of the groups that have a value for each draw and row."""
+    rows = np.flatnonzero(fit.model._is_observed)
+    return {"chain": np.arange(len(fit._theta)), "draw": draws, "row": rows}
+
+
+class LeaveOneOut:
+    """Each row's conditional law under a fit's draws, which may be thinned for many sites."""
+
+    def __init__(self, fit: "Fit", progress: bool, thin: bool) -> None:
         self.fit, model = fit, fit.model
         chains, draws, size = fit._theta.shape
         sites, rows = len(model._observed.sites), len(model._observed.y)
         budget = np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000)
-        self.draws = evenly(draws, max(1, int(budget) // chains))
+        self.draws = evenly(draws, max(1, int(budget) // chains) if thin else draws)
         theta = fit._theta[:, self.draws].reshape(-1, size)
         latent = None if fit._latent is None else fit._latent[:, self.draws].reshape(len(theta), -1)
         if "neighbours" in fit.info:
@@ -37,6 +43,7 @@ class LeaveOneOut:
         else:
             self.results = left_out(model, theta, latent, progress)
 
+    @cached_property
     def groups(self) -> dict[str, xr.Dataset]:
         """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups."""
         replicates, chains = self.results.replicates, len(self.fit._theta)
@@ -47,10 +54,9 @@ class LeaveOneOut:
             "log_likelihood": self.results.log_density,
             "posterior_predictive": np.take_along_axis(replicates, pick, axis=2),
         }
-        rows = self.fit._tree["observed_data"]["row"].to_numpy()
-        coords = {"chain": np.arange(chains), "draw": self.draws, "row": rows}
+        coords = pointwise_coords(self.fit, self.draws)
         return {
-            name: xr.Dataset({"y": (tuple(coords), v.reshape(chains, -1, len(rows)))}, coords)
+            name: xr.Dataset({"y": (tuple(coords), v.reshape(chains, len(self.draws), -1))}, coords)
             for name, v in values.items()
         }
 
@@ -61,14 +67,14 @@ class LeaveOneOut:
 
         if len(self.results.mean) == 1:
             return None
-        free, efficiency = self.fit._theta[..., self.fit.model._parameters.free], 1.0
+        free, efficiency = self.fit._theta[:, self.draws][..., self.fit.model._parameters.free], 1.0
         if self.fit._kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
             ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
             efficiency = float(ess.mean()) / len(self.results.mean)
         log_weights, shapes = zip(
             *(_smoothed(row, efficiency) for row in self.results.log_density.T), strict=True
         )
-        tree = xr.DataTree.from_dict(self.groups())
+        tree = xr.DataTree.from_dict(self.groups)
         like = tree["log_likelihood"].to_dataset()["y"]
         with warnings.catch_warnings():  # `Fit.loo` gives this warning, with the rows' names.
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
@@ -87,7 +93,8 @@ class LeaveOneOut:
             log_weights = psis.log_weights.transpose("chain", "draw", "row").to_numpy()
             log_weights = log_weights.reshape(-1, len(data.y))
             log_weights = log_weights - logsumexp(log_weights, axis=0)
-        table = score_table(self.fit.model, self.results, data.y, log_weights, scale)
+        model = self.fit.model
+        table = score_table(model, self.results, model.data[model._is_observed], log_weights, scale)
         table.index = data.index
         if psis is not None:
             table["pareto_k"] = psis.pareto_k.to_numpy()
@@ -106,53 +113,3 @@ def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:
     except ValueError:  # Too few distinct draws, so the row is reported as unreliable.
         return unsmoothed, np.inf
     return log_weights, float(shape)
-
-
-def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
-    """Rank fits of the same rows by leave-one-out log predictive density.
-
-    Every score is on the response's own scale, so ``zinc ~ ...`` and ``log(zinc) ~ ...`` compare
-    fairly.
-
-    Parameters
-    ----------
-    fits : dict of str to Fit
-        The fits, by the names to show.
-
-    Returns
-    -------
-    DataFrame
-        Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
-        `Scores`; and ``unreliable``, the number of rows with a high Pareto k.
-    """
-    if not isinstance(fits, Mapping) or not fits:
-        raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
-    scores = {name: fit._left_out(True).scores("original") for name, fit in fits.items()}
-    # Sorting lines the fits' rows up, whatever order each was given in.
-    rows = {
-        name: s.pointwise.iloc[
-            np.lexsort([s.pointwise["observed"], *fits[name].model._observed.coordinates.T])
-        ]
-        for name, s in scores.items()
-    }
-    first = next(iter(fits))
-    for name, fit in fits.items():
-        is_alike = fit.model._family.is_count == fits[first].model._family.is_count
-        if not (is_alike and _are_equal(rows[name]["observed"], rows[first]["observed"])):
-            raise InputError(
-                f"{name!r} and {first!r} do not model the same responses. Fits must share their "
-                "rows, be all counts or all continuous, and transform y by a logarithm at most."
-            )
-    densities = {name: found["log_density"].to_numpy() for name, found in rows.items()}
-    table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
-    table = table.sort_values("elpd", ascending=False)
-    gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
-    table.insert(0, "rank", range(len(table)))
-    table.insert(3, "elpd_diff", gaps.sum())
-    table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
-    table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
-    return table
-
-
-def _are_equal(a: pd.Series, b: pd.Series) -> bool:
-    return len(a) == len(b) and np.allclose(a, b, rtol=1e-9, atol=1e-12 * b.abs().max())

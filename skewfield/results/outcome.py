@@ -71,8 +71,10 @@ def parameter_draws(model: SpatialModel, posterior: xr.Dataset) -> Array:
     """Return the (chain, draw, parameter) array that a posterior group was made from."""
     parameters = model._parameters
     theta = np.tile(parameters.fixed, (posterior.sizes["chain"], posterior.sizes["draw"], 1))
-    for name, values in posterior.data_vars.items():
-        theta[..., BETA if name == "beta" else parameters.position[str(name)]] = values.to_numpy()
+    for label in parameters.free_priors:  # A user may have added other variables.
+        at, name = parameters.position[label], label.partition("[")[0]
+        values = posterior[name].isel(term=at) if name == "beta" else posterior[name]
+        theta[..., at] = values.transpose("chain", "draw").to_numpy()
     return theta
 
 

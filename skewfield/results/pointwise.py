@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skewfield.errors import InputError, name_rows
 from skewfield.models.families import CountFamily
@@ -96,8 +97,8 @@ def _joined(chunks: list[Pointwise]) -> Pointwise:
     return Pointwise(*(np.concatenate(part, axis=1) for part in zip(*chunks, strict=True)))
 
 
-def held_out(fit: "Fit", new: Any, draws: int | None) -> tuple[Pointwise, Array]:
-    """Score new rows, each by itself; return the results and the rows' responses."""
+def held_out(fit: "Fit", new: Any, draws: int | None) -> tuple[Pointwise, pd.DataFrame]:
+    """Score new rows, each by itself; return the results and the rows."""
     model = fit.model
     rows = NewRows.read(model, new)
     y, sizes = model._reader.response(rows.frame), model._reader.sizes(rows.frame)
@@ -124,7 +125,7 @@ def held_out(fit: "Fit", new: Any, draws: int | None) -> tuple[Pointwise, Array]
 
         return _stacked(thread_map(score, range(len(predictor.theta))))
 
-    return _joined([score_chunk(*chunk) for chunk in predictor.chunks(rows)]), y
+    return _joined([score_chunk(*chunk) for chunk in predictor.chunks(rows)]), rows.frame
 
 
 def left_out(model: SpatialModel, theta: Array, latent: Array | None, progress: bool) -> Pointwise:
@@ -211,7 +212,7 @@ class _Companions:
 def _inverse_roots(model: SpatialModel, theta: Array) -> Callable[[float, float], Array]:
     """Return a function for C^(-1/2): a table where there are enough draws to repay building it."""
     sites = model._observed.sites
-    if len(np.unique(theta[:, PHI])) > 500 and len(sites) <= 300:
+    if len(np.unique(theta[:, PHI])) > 500 and len(sites) <= 500:
         nugget = None if model._parameters.is_free(NUGGET) else theta[0, NUGGET]
         return RootTable(sites, model.kernel, nugget, tolerance=1e-6).matrix
 

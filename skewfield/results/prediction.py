@@ -1,5 +1,6 @@
 """Predictions at new rows: summaries site by site, and joint draws."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from skewfield.errors import InputError, whole_number
+from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.models.families import CountFamily
 from skewfield.models.parameters import ALPHA
 from skewfield.models.spatial_model import SpatialModel
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from skewfield.results.fit import Fit
 
 
+_NOTABLE_SHARE = 0.01
+
+
 class Request:
     """What is to be predicted, and where: checked before any work is done."""
 
@@ -53,7 +57,33 @@ class Request:
             self.scales[""] = rate_of(family)
         elif self.target == "response" and (original := original_scale(model)):
             self.scales["original_"] = original
+        self.reach = getattr(model._reader.original_scale, "reach", (-np.inf, np.inf))
         self.tilt = max(scale.tilt for scale in self.scales.values())
+
+    def check_threshold(self, threshold: float | None) -> None:
+        """Refuse a threshold whose units would be in doubt."""
+        reader = self.model._reader
+        if threshold is None or self.target != "response":
+            return
+        if not self.counts:
+            reader.require_inverse("A threshold")
+        elif reader.inverse:
+            raise InputError(
+                f"A threshold could mean {reader.response_name} or {reader.inverse.column}. "
+                "Compute the count as a column, and model that."
+            )
+
+    def warn_if_out_of_reach(self, share: float) -> None:
+        """Say so if this much of some row's law lies where the transformation never goes."""
+        reader = self.model._reader
+        if share > _NOTABLE_SHARE:
+            warnings.warn(
+                f"In some rows {share:.1%} of the predictive law of {reader.response_name} lies "
+                f"where no value of {reader.response_columns[0]!r} could put it. The original_ "
+                "results place that share at the column's limit. A logarithm has no such gap.",
+                SkewfieldWarning,
+                stacklevel=4,
+            )
 
     def labelled(self, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
         """Return results with the rows' index and coordinates attached."""
@@ -96,10 +126,11 @@ def predict(
 ) -> xr.Dataset:
     """Summarise the predictive law at each row."""
     quantiles = check_levels(prob, quantiles, threshold)
+    request.check_threshold(threshold)
     request.rows.warn_if_misplaced(fit.model._observed.sites)
     predictor, total = fit._predictor(draws), len(request.rows.points)
     levels = [(1 - prob) / 2, (1 + prob) / 2, *quantiles]
-    parts = []
+    parts, beyond = [], 0.0
     with progress_bar("Predicting", total, progress) as advance:
         for span, rows in predictor.chunks(request.rows):
             scales: dict[str, Any] = request.scales
@@ -107,11 +138,22 @@ def predict(
                 scales = {
                     "": NewCount(request.counts, request.sizes[span], predictor.theta[:, ALPHA])
                 }
-            parts.append(
-                _summarise(_mixture(predictor, rows, request.tilt), scales, levels, threshold)
-            )
+            mixture = _mixture(predictor, rows, request.tilt)
+            parts.append(_summarise(mixture, scales, levels, threshold))
+            if "original_" in scales and np.isfinite(request.reach).any():
+                low, high = (mixture.cdf(np.array(end)).mean(axis=0) for end in request.reach)
+                beyond = max(beyond, float((1 - high + low).max()))
+                parts[-1]["original_median"] = scales["original_"].quantile(mixture, 0.5)
             advance(len(rows.points))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    request.warn_if_out_of_reach(beyond)
+    if np.isinf(joined.get("original_mean", 0)).any():
+        warnings.warn(
+            f"Under {fit.model._reader.response_name} the original response has no finite mean "
+            "in some rows. Use original_median and the quantiles.",
+            SkewfieldWarning,
+            stacklevel=3,
+        )
     variables = {name: (("row", "quantile")[: v.ndim], v) for name, v in joined.items()}
     attrs = {"prob": prob, "draws": len(predictor.theta)}
     result = request.labelled(
@@ -137,7 +179,8 @@ def _summarise(
         mean, variance = scale.moments(mixture)
         lower, upper, *others = (scale.quantile(mixture, level) for level in levels)
         found[prefix + "mean"] = mean.mean(axis=0)
-        found[prefix + "sd"] = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
+        spread = np.where(np.isfinite(mean), mean, 0).var(axis=0)
+        found[prefix + "sd"] = np.sqrt(variance.mean(axis=0) + spread)
         found[prefix + "lower"], found[prefix + "upper"] = lower, upper
         if others:
             found[prefix + "quantiles"] = np.column_stack(others)
@@ -171,6 +214,9 @@ def joint_draws(
             eta[mine] = law.invert(levels[None])[0].T
             advance(mine.sum())
     values = {prefix + "value": scale.value(eta) for prefix, scale in request.scales.items()}
+    if "original_" in request.scales:
+        beyond = (eta < request.reach[0]) | (eta > request.reach[1])
+        request.warn_if_out_of_reach(float(beyond.mean(axis=0).max()))
     if request.counts:
         alpha = predictor.theta[owners, ALPHA, None]
         values["value"] = request.counts.draw(request.sizes, values["value"], alpha, rng)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from skewfield.data.columns import as_frame, crs_of
+from skewfield.data.geography import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.models.parameters import BETA, NUGGET, PHI, SIGMA, SKEW
 from skewfield.models.spatial_model import SpatialModel
@@ -41,12 +42,8 @@ class NewRows:
         if not len(frame):
             raise InputError("There are no rows to predict.")
         points = model._reader.places.points(frame)
-        crs = crs_of(frame, model._reader.places.raw(frame))
-        if crs and model.crs and crs.upper() != model.crs.upper():
-            message = (
-                f"The new rows are in {crs[:40]}, and the data in {model.crs[:40]}. Reproject them."
-            )
-            warnings.warn(message, SkewfieldWarning, stacklevel=4)
+        raw = model._reader.places.raw(frame)
+        warn_if_other_crs("The new rows", crs_of(frame, raw), "the data", model.crs, raw)
         return cls(frame, points, None if field_only else model._reader.trend(frame))
 
     def __getitem__(self, rows: slice) -> "NewRows":

@@ -31,7 +31,9 @@ class Transformed:
         if (forward := self.forward) is None:
             return mixture.mean, mixture.sd**2
         mean = mixture.expect(forward)
-        return mean, mixture.expect(lambda eta: (forward(eta) - mean[..., None]) ** 2)
+        with np.errstate(invalid="ignore"):
+            variance = mixture.expect(lambda eta: (forward(eta) - mean[..., None]) ** 2)
+        return mean, np.where(np.isfinite(mean), variance, np.inf)
 
     def quantile(self, mixture: Mixture, level: float) -> Array:
         """Return a quantile at each site."""
@@ -111,9 +113,10 @@ def rate_of(family: CountFamily) -> Transformed:
 
 
 def original_scale(model: SpatialModel) -> Transformed | None:
-    """Return the response before its logarithm was taken, if one was."""
-    log = model._reader.log_response
-    return Transformed(log.to_original, log.from_original, 2 * log.rate) if log else None
+    """Return the response before the formula transformed it, if there is a way back."""
+    if (scale := model._reader.original_scale) is None:
+        return None
+    return Transformed(scale.to_original, scale.from_original, 2 * scale.growth)
 
 
 def check_target(model: SpatialModel, target: str) -> str:

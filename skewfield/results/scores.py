@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from skewfield.errors import choose
+from skewfield.errors import InputError, choose, name_rows
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import Pointwise
@@ -83,13 +83,44 @@ class Scores:
         return self.summary().to_string(float_format="{:.5g}".format)
 
 
-def is_original(scale: str) -> bool:
-    """Say whether a `scale` argument asks for the response before its logarithm."""
-    return choose({"model": False, "original": True}, scale, "scale")
+def is_original(model: SpatialModel, scale: str) -> bool:
+    """Say whether a `scale` argument asks for the response in its own units; refuse if it can't."""
+    wanted = choose({"model": False, "original": True}, scale, "scale")
+    if wanted and not model._family.is_count:
+        model._reader.require_inverse("scale='original'")
+    return wanted
+
+
+def best_scale(model: SpatialModel) -> str:
+    """Return "original" if the fitted rows have a density in y's own units, or else "model"."""
+    try:
+        if is_original(model, "original") and model._reader.original_scale:
+            _original_values(model, model.data[model._is_observed])
+    except InputError:
+        return "model"
+    return "original"
+
+
+def _original_values(model: SpatialModel, rows: pd.DataFrame) -> tuple[Array, Array]:
+    """Return the response in its own units, and the log Jacobian of the formula's transform."""
+    reader = model._reader
+    assert reader.original_scale
+    log_jacobian = reader.original_scale.log_jacobian(y := reader.original(rows))
+    if (bad := ~np.isfinite(log_jacobian)).any():
+        raise InputError(
+            f"{reader.response_name} has no finite, positive slope in "
+            f"{name_rows(rows.index[bad])}, so {reader.response_columns[0]!r} has no density "
+            "there. Score with scale='model', or use a transformation such as log1p."
+        )
+    return y, log_jacobian
 
 
 def score_table(
-    model: SpatialModel, results: Pointwise, y: Array, log_weights: Array | None, scale: str
+    model: SpatialModel,
+    results: Pointwise,
+    rows: pd.DataFrame,
+    log_weights: Array | None,
+    scale: str,
 ) -> pd.DataFrame:
     """Mix results over draws, equally or with (draw, row) weights that sum to one."""
     if log_weights is None:
@@ -97,10 +128,11 @@ def score_table(
     weights = np.exp(log_weights)
     log_density = logsumexp(results.log_density + log_weights, axis=0)
     below, up_to = (weights * results.below).sum(axis=0), (weights * results.up_to).sum(axis=0)
-    mean, replicates = results.mean, results.replicates
-    if is_original(scale) and (log := model._reader.log_response):
-        log_density += log.log_jacobian(y)
-        y, mean, replicates = log.to_original(y), results.original_mean, log.to_original(replicates)
+    y, mean, replicates = model._reader.response(rows), results.mean, results.replicates
+    if is_original(model, scale) and (original := model._reader.original_scale):
+        y, log_jacobian = _original_values(model, rows)
+        log_density += log_jacobian
+        mean, replicates = results.original_mean, original.to_original(replicates)
     columns = {
         "observed": y,
         "mean": (weights * mean).sum(axis=0),
@@ -114,6 +146,8 @@ def score_table(
 
 def _crps(replicates: Array, weights: Array, y: float) -> float:
     """Return E|Y - y| - E|Y - Y'|/2 for weighted (draw, k) replicates, by sorting them."""
+    if not np.isfinite(replicates).all():
+        return math.inf
     order = replicates.ravel().argsort()
     errors, each = replicates.ravel()[order] - y, replicates.shape[1]
     weights = weights[order // each] / each

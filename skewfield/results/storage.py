@@ -16,14 +16,28 @@ from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.priors import prior_from_json, prior_to_json
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.kernels import Matern
+from skewfield.results.migration import migrate_format_1
+from skewfield.results.stored_table import decode_table, encode_table
 from skewfield.runtime import atomic_path
 
-FORMAT = 1
+FORMAT = 2
 _DATA = "model_data"
 
 
+class _SavedModel(SpatialModel):
+    _may_swap_coords = False  # The draws belong to the order that was fitted.
+
+
+def groups_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Return a tree's groups, at any depth, by path."""
+    return {node.path[1:]: node.to_dataset(inherit=False) for node in tree.descendants}
+
+
 def write(
-    path: str | os.PathLike[str], model: SpatialModel, tree: xr.DataTree, info: dict[str, Any]
+    path: str | os.PathLike[str],
+    model: SpatialModel,
+    groups: dict[str, xr.Dataset],
+    info: dict[str, Any],
 ) -> None:
     """Write the file whole, or leave what was there untouched."""
     if not Path(path).parent.is_dir():
@@ -36,11 +50,12 @@ def write(
     }
     attrs = {
         "skewfield_format": FORMAT,
-        "skewfield_model": json.dumps(described),
-        "skewfield_fit": json.dumps(info),
+        "skewfield_model": json.dumps(described, default=_plain),
+        "skewfield_fit": json.dumps(info, default=_plain),
     }
-    groups = {name: node.to_dataset() for name, node in tree.children.items()}
-    groups[_DATA] = _encode_table(model.data)
+    groups = dict(groups)
+    groups[_DATA] = encode_table(model.data)
+    _check_survives(model, described, groups[_DATA])
     # Checksums turn a damaged file into an error, not a wrong map.
     encoding = {
         f"/{name}": {
@@ -64,17 +79,39 @@ def opened(
         raise InputError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
-            _check_format(path, tree.attrs.get("skewfield_format"))
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            _check_format(path, version := tree.attrs.get("skewfield_format"))
+            groups = {name: group.load() for name, group in groups_of(tree).items()}
             described, info = (json.loads(tree.attrs[f"skewfield_{k}"]) for k in ("model", "fit"))
         groups = {name: group.drop_encoding() for name, group in groups.items()}
-        yield _rebuild(described, _decode_table(groups.pop(_DATA))), groups, info
+        model = _rebuild(described, decode_table(groups.pop(_DATA)))
+        if version == 1:
+            migrate_format_1(model, groups, info)
+        yield model, groups, info
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(
             f"{path} is truncated, damaged or not a skewfield fit ({type(error).__name__}: "
             f"{str(error)[:100]}). Copy it again, or refit."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise InputError(f"fit.info holds a {type(value).__name__}, which cannot be saved. Remove it.")
+
+
+def _check_survives(model: SpatialModel, described: dict[str, Any], table: xr.Dataset) -> None:
+    """Refuse to write a file that would load as another model, or not at all."""
+    try:
+        ours, theirs = model._observed, _rebuild(described, decode_table(table))._observed
+        np.testing.assert_array_equal(theirs.design, ours.design)
+        np.testing.assert_array_equal(theirs.y, ours.y)
+    except (AssertionError, ValueError, TypeError) as error:
+        raise InputError(
+            "The model's data would not load as they were fitted. Leave model.data as it was, and "
+            "give factors plain text or numbers as levels."
         ) from error
 
 
@@ -93,48 +130,8 @@ def _rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
     priors = {label: prior_from_json(prior) for label, prior in described["priors"].items()}
     with warnings.catch_warnings():  # These were given when the model was first made.
         warnings.simplefilter("ignore", SkewfieldWarning)
-        model = SpatialModel(data=data, priors=priors, **settings)
+        model = _SavedModel(data=data, priors=priors, **settings)
     if model.terms != described["terms"]:
         raise ValueError("its formula no longer gives the terms that were fitted")
     model.citation = described["citation"]
     return model
-
-
-def _encode_table(frame: pd.DataFrame) -> xr.Dataset:
-    """Store columns by position, since netCDF restricts names; text becomes codes and levels."""
-    variables = {}
-    index = pd.Series(frame.index.to_flat_index(), name=None)
-    for position, column in enumerate([index, *(frame[name] for name in frame)]):
-        attrs = {"column": str(column.name)}
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-            values = column.to_numpy()
-        elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            is_factor = isinstance(column.dtype, pd.CategoricalDtype)
-            values, levels = (
-                (column.cat.codes.to_numpy(), column.cat.categories)
-                if is_factor
-                else pd.factorize(column)
-            )
-            attrs["categories" if is_factor else "levels"] = json.dumps(
-                levels.tolist(), default=str
-            )
-        variables[f"column_{position}"] = ("table_row", values, attrs)
-    return xr.Dataset(variables)
-
-
-def _decode_table(stored: xr.Dataset) -> pd.DataFrame:
-    columns = []
-    for position in range(len(stored)):
-        variable = stored[f"column_{position}"]
-        values: Any = variable.to_numpy()
-        if "categories" in variable.attrs:
-            values = pd.Categorical.from_codes(values, json.loads(variable.attrs["categories"]))
-        elif "levels" in variable.attrs:
-            levels = [*json.loads(variable.attrs["levels"]), None]
-            values = pd.Series(
-                [tuple(v) if isinstance(v := levels[c], list) else v for c in values]
-            ).array
-        columns.append((variable.attrs["column"], values))
-    return pd.DataFrame(dict(columns[1:]), index=pd.Index(columns[0][1]))

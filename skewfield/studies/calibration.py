@@ -13,6 +13,8 @@ from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
+_RESPONSE = "modelled response"
+
 
 def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any) -> Study:
     """Return the study that checks a Bayesian method on a model's sites and priors.
@@ -31,10 +33,12 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
         Run it, and read `StudyResult.calibration`.
     """
     settings = model._settings() | {"priors": model.priors}
+    rows, reader = model.data, model._reader
+    if reader.is_transformed:  # The prior may reach values that no y gives, so stay on its scale.
+        settings["formula"] = f"`{_RESPONSE}` ~{reader.trend_text}"
+        rows = rows[model._is_observed].assign(**{_RESPONSE: model._observed.y})
     arm = partial(_fit, settings, method, options)
-    return Study(
-        f"calibration of {method}", partial(_draw, settings, model.data), {method: arm}, 200
-    )
+    return Study(f"calibration of {method}", partial(_draw, settings, rows), {method: arm}, 200)
 
 
 def _draw(

@@ -28,8 +28,16 @@ class Gaussian:
     terms: Array
 
 
+def _principal_axes(design: Array) -> Array:
+    return np.linalg.svd(design, full_matrices=False)[2].T if design.size else np.eye(0)
+
+
 class Folded:
-    """A model whose Normal coefficients are written β = mean + sd·b, with b standard normal."""
+    """A model whose Normal coefficients are written β = mean + axes @ b, b standard normal.
+
+    The axes make the design's columns orthogonal. Along the coefficients themselves, a trend in
+    large coordinates has posterior correlations too close to 1 to compute with.
+    """
 
     precision = 1e-6
     """For counts, the change in any row's η at which Newton's method stops."""
@@ -44,7 +52,8 @@ class Folded:
         }
         self.index = np.array(list(priors), dtype=np.int64)
         self.mean, self.sd = np.array([p._compiled[1:3] for p in priors.values()]).reshape(-1, 2).T
-        self.design = self.data.design[:, self.index] * self.sd
+        self.axes = self.sd[:, None] * _principal_axes(self.data.design[:, self.index] * self.sd)
+        self.design = self.data.design[:, self.index] @ self.axes
         self.site_design = self._by_site(self.design) / np.bincount(self.data.site_of)[:, None]
         self.within = self.design - self.site_design[self.data.site_of]
         """Each row's covariates less their site's average."""
@@ -83,7 +92,10 @@ class FoldedCounts(Folded):
 
     def __init__(self, model: SpatialModel, beta: Array) -> None:
         super().__init__(model)
-        self._cold = np.zeros(len(self.data.sites)), (beta[self.index] - self.mean) / self.sd
+        self._cold = (
+            np.zeros(len(self.data.sites)),
+            np.linalg.solve(self.axes / self.sd[:, None], (beta[self.index] - self.mean) / self.sd),
+        )
         self._last = self._cold
         self._found: dict[bytes, tuple[Array, Array]] = {}
 

@@ -50,11 +50,15 @@ def _log_densities(
 
 
 def marginals(folded: Folded, gaussian: Gaussian, alpha: float, corrected: bool) -> Mixture:
-    """Return each variable's marginal on a grid, as a mixture of one draw."""
-    data, count, sd = folded.data, len(folded.sd), np.sqrt(np.diag(gaussian.cov))
+    """Return each variable's marginal on a grid, and then each coefficient's, as one draw."""
+    data, count = folded.data, len(folded.sd)
+    cov = np.vstack([gaussian.cov, folded.axes @ gaussian.cov[:count]])
+    mean = np.append(gaussian.mean, folded.mean + folded.axes @ gaussian.mean[:count])
+    own = (cov[len(gaussian.cov) :, :count] * folded.axes).sum(axis=1)
+    sd = np.sqrt(np.append(np.diag(gaussian.cov), own))
     logs = np.tile(-(NODES**2) / 2, (len(sd), 1))
     if corrected and gaussian.eta.size:
-        cross = gaussian.cov[:, count:][:, data.site_of] + gaussian.cov[:, :count] @ folded.within.T
+        cross = cov[:, count:][:, data.site_of] + cov[:, :count] @ folded.within.T
         rows = np.arange(len(data.y))
         variances = cross[count + data.site_of, rows] + (cross[:count].T * folded.within).sum(
             axis=1
@@ -70,9 +74,9 @@ def marginals(folded: Folded, gaussian: Gaussian, alpha: float, corrected: bool)
     shift = masses @ NODES
     spread = np.sqrt(masses @ NODES**2 - shift**2)
     parts = (
-        gaussian.mean + sd * shift,
+        mean + sd * shift,
         sd * spread,
-        gaussian.mean + sd * NODES[0],
+        mean + sd * NODES[0],
         sd * (NODES[1] - NODES[0]),
     )
     return Mixture(*(np.ascontiguousarray(part[None]) for part in (*parts, masses, cumulative)))

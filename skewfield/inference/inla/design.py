@@ -8,13 +8,14 @@ from itertools import product
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
-from scipy.linalg import hadamard
-from scipy.special import logsumexp, ndtri
+from scipy.special import chdtri, logsumexp, ndtri, softmax
+from scipy.stats import multivariate_t
 
 from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant import sobol_points
 
 MOST_FOR_A_GRID = 3
+_SAMPLE_SIZES, _TAIL = (128, 256, 1024), 6
 _DROP, _MOST_POINTS, _CLOUD = 9.0, 4000, 16384
 
 type LogDensity = Callable[[Array], float]
@@ -34,7 +35,7 @@ class Design:
 
 
 def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
-    """Use a grid, or a central composite design when there are too many axes for one.
+    """Use a grid, or importance sampling when there are too many axes for one.
 
     `further` gives the extra drop in log density that the grid may follow at a point.
     """
@@ -42,7 +43,7 @@ def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
         point, one = np.empty((1, 0)), np.ones(1)
         return Design("none", point, one, log_density(point[0]), point, one)
     if size > MOST_FOR_A_GRID:
-        return _composite(log_density, size)
+        return _importance(log_density, size)
     return _grid(log_density, size, further)
 
 
@@ -83,28 +84,17 @@ def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     )
 
 
-def _composite(log_density: LogDensity, size: int) -> Design:
-    """Use the centre, the axes' ends and a fraction of the corners, all on one sphere."""
-    radius, top = 1.1 * math.sqrt(size), log_density(np.zeros(size))
-    drops = [[top - log_density(side * 2 * axis) for axis in np.eye(size)] for side in (-1, 1)]
-    below, above = np.sqrt(2 / np.clip(drops, 0.2, 50))  # Each half-axis gets its own scale.
-    if size <= 6:
-        corners = np.array(list(product((-1.0, 1.0), repeat=size)))
-    else:
-        half = hadamard(2 ** math.ceil(math.log2(size + 1)))[:, 1 : size + 1]
-        corners = np.vstack([half, -half])
-    sphere = np.vstack([np.eye(size), -np.eye(size), corners / math.sqrt(size)])
-    standard = np.vstack([np.zeros(size), radius * sphere])
-    scales = np.where(standard > 0, above, np.where(standard < 0, below, (above + below) / 2))
-    points = standard * scales
-    # These weights integrate a standard normal's mass and variance exactly.
-    rule = np.append(1 - size / radius**2, np.full(len(sphere), size / radius**2 / len(sphere)))
-    logs = np.array([log_density(point) for point in points]) + np.log(rule * scales.prod(axis=1))
-    logs += ((standard**2).sum(axis=1) + size * math.log(2 * math.pi)) / 2
-    total = logsumexp(logs)
-
-    uniform, left = sobol_points(size, _CLOUD).T, below / (above + below)
-    is_left = uniform < left
-    levels = np.where(is_left, uniform / left / 2, 0.5 + (uniform - left) / (1 - left) / 2)
-    cloud = ndtri(levels) * np.where(is_left, below, above)
-    return Design("ccd", points, np.exp(logs - total), total, cloud, np.full(_CLOUD, 1 / _CLOUD))
+def _importance(log_density: LogDensity, size: int) -> Design:
+    """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior."""
+    centre, factor = np.zeros(size), 1.2 * np.eye(size)
+    for count in _SAMPLE_SIZES:
+        uniform = sobol_points(size + 1, count).T
+        standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_TAIL, uniform[:, :1]) / _TAIL)
+        points = centre + standard @ factor.T
+        proposal = multivariate_t(centre, factor @ factor.T, _TAIL).logpdf(points)
+        logs = np.array([log_density(point) for point in points]) - proposal
+        weights, damped = softmax(logs), softmax(np.minimum(logs, np.sort(logs)[-5]))
+        centre = damped @ points
+        factor = np.linalg.cholesky(np.cov(points.T, aweights=damped) + 0.1 * np.eye(size))
+    log_integral, is_complete = logsumexp(logs) - math.log(count), weights @ weights < 1 / 100
+    return Design("importance", points, weights, log_integral, points, weights, is_complete)

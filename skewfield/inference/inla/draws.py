@@ -54,7 +54,7 @@ def latent_posterior(
         mixture = Mixture.of(thread_map(at_point, enumerate(rng.spawn(len(used)))))
     b, x = np.split(drawn.reshape(2 * pairs, -1), [count], axis=1)
     theta = np.tile([space.theta(position) for position in positions], (2, 1))
-    theta[:, folded.index] = folded.mean + folded.sd * b
+    theta[:, folded.index] = folded.mean + b @ folded.axes.T
     field = (x - b @ folded.site_design.T)[None] if has_field else None
     return mixture, design.weights[used] / design.weights[used].sum(), theta[None], field
 
@@ -72,4 +72,5 @@ def _mirrored_draws(margins: Mixture, cov: Array, count: int, rng: np.random.Gen
     sd = np.sqrt(np.diag(cov))
     factor = semidefinite_factor(cov / sd / sd[:, None])
     noise = factor @ rng.standard_normal((factor.shape[1], count))
+    margins = Mixture(*(np.ascontiguousarray(part[:, : len(cov)]) for part in margins))
     return margins.invert(ndtr(np.hstack([noise, -noise]))[None])[0].T.reshape(2, count, -1)

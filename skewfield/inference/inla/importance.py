@@ -35,7 +35,8 @@ def importance_check(
         theta = theta_at(position)
         gaussian = folded.gaussian(theta)
         # The symmetric root varies smoothly, so the same noise gives errors that mostly cancel.
-        noise = half @ symmetric_root(gaussian.cov)
+        sd = np.sqrt(np.diag(gaussian.cov))
+        noise = half @ symmetric_root(gaussian.cov / sd / sd[:, None]) * sd
         moves = noise[:, count:][:, data.site_of] + noise[:, :count] @ folded.within.T
         value, slope, weight, _ = gaussian.terms
         code = folded.model._family.code

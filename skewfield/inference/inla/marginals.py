@@ -54,7 +54,6 @@ def smoothed(unconstrained: Array, weights: Array) -> tuple[Array, Array, Array]
     heights, edges = np.histogram(
         unconstrained, POINTS, (low - margin, high + margin), weights=weights, density=True
     )
-    density = gaussian_filter1d(
-        heights, (upper - lower) / 30 / (edges[1] - edges[0]), mode="constant"
-    )
+    width = (upper - lower) * max(1 / 30, (weights @ weights) ** 0.2 / 6)
+    density = gaussian_filter1d(heights, width / (edges[1] - edges[0]), mode="constant")
     return (edges[1:] + edges[:-1]) / 2, density, np.array([lower, upper])

@@ -48,16 +48,8 @@ def inla(
         folded, space, design, corrected, pairs, rng, progress
     )
     found = _hyper_marginals(space, design)
-    for k, index in enumerate(folded.index):
-        b, mean, sd = mixed(mixture, weights, k), folded.mean[k], folded.sd[k]
-        found[model._parameters.label(index)] = Marginal(
-            mean + sd * b.values,
-            b.density / sd,
-            mean + sd * b.mean,
-            sd * b.sd,
-            mean + sd * b.lower,
-            mean + sd * b.upper,
-        )
+    for k, index in enumerate(folded.index, -len(folded.index)):
+        found[model._parameters.label(index)] = mixed(mixture, weights, k)
     info = _info(folded, space, design, found_mode, rng) | {"marginals": marginals}
     groups = _groups({label: found[label] for label in model._parameters.free_priors})
     return Outcome("approximate", theta, latent, info, groups=groups)
@@ -113,11 +105,7 @@ def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
 
 
 def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
-    points, weights = (
-        (design.points, design.weights)
-        if design.name == "grid"
-        else (design.cloud, design.cloud_weights)
-    )
+    points, weights = design.points, design.weights
     values = np.array([space.theta(point)[space.free] for point in points])
     means = weights @ values
     sds, centre = (

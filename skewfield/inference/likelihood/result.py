@@ -11,6 +11,7 @@ from skewfield.inference.space import Space
 from skewfield.models.parameters import ALPHA, NUGGET, PHI, SIGMA, SKEW
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
+from skewfield.numerics.sites import repeated_rows
 from skewfield.results.outcome import Outcome, estimates_group
 
 LATENT_DRAWS = 500
@@ -29,6 +30,9 @@ def boundaries(model: SpatialModel, theta: Array) -> dict[int, str]:
     """Return, by index in θ, what it means that an estimate has run to the edge of its range."""
     sites, parameters = model._observed.sites, model._parameters
     vanished = model._family.is_count and theta[SIGMA] < 0.02
+    no_nugget = (
+        "look for rows entered twice" if repeated_rows(sites.points).size else "try nugget=False"
+    )
     tests = [
         (SIGMA, vanished, "0: the counts show no extra variation"),
         (
@@ -37,7 +41,7 @@ def boundaries(model: SpatialModel, theta: Array) -> dict[int, str]:
             "0: neighbours are uncorrelated",
         ),
         (PHI, theta[PHI] > 30 * sites.extent, "infinity: try a trend in the coordinates"),
-        (NUGGET, theta[NUGGET] < 1e-3, "0: try nugget=False"),
+        (NUGGET, theta[NUGGET] < 1e-3, f"0: {no_nugget}"),
         (NUGGET, theta[NUGGET] > 0.995, "1: the field is all noise"),
         (
             SKEW,
@@ -114,12 +118,7 @@ def report(
     theta, labels = space.theta(position), list(parameters.free_priors)
     known = np.isfinite(np.diag(cov))
     spread = np.sqrt(np.einsum("ij,jk,ik->i", space.scale, np.nan_to_num(cov), space.scale))
-    ends = [
-        space.theta(position + np.linalg.solve(space.scale, z * np.minimum(spread, 100)))[
-            space.free
-        ]
-        for z in (-Z_95, Z_95)
-    ]
+    ends = [space.shifted(position, z * spread) for z in (-Z_95, Z_95)]
     columns = {"se": spread * space.constrain(position)[1][0], "lower": ends[0], "upper": ends[1]}
     table = pd.DataFrame(columns, labels).where(pd.Series(known, labels), axis=0)
     table.insert(0, "estimate", theta[space.free])

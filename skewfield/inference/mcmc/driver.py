@@ -86,7 +86,7 @@ class Sampler:
             whole_number(DRAWS if draws is None else draws, "draws", least=4),
             whole_number(tune, "tune"),
             whole_number(chains, "chains"),
-            target_accept or self.target_accepts[model._family.is_count],
+            float(target_accept or self.target_accepts[model._family.is_count]),
             min(whole_number(core_count() if cores is None else cores, "cores"), chains),
         )
         with progress_bar("Preparing", None, progress):

@@ -6,6 +6,7 @@ import numpy as np
 
 from skewfield.inference.mcmc.chain import Chains, Settings
 from skewfield.inference.posterior.target import Target
+from skewfield.numerics.jit import Array
 from skewfield.runtime import Advance
 
 _STATS = {
@@ -27,14 +28,32 @@ def sample(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
+    # An exception that reached nutpie would come back as a Rust panic, so it is kept for later.
+    errors: list[Exception] = []
+
+    def log_density(position: Array) -> tuple[float, Array]:
+        if not errors:
+            try:
+                return target(position)
+            except Exception as error:
+                errors.append(error)
+        return -float(position @ position) / 2, -position  # Quick to sample, and never returned.
+
+    def start(seed: int) -> Array:
+        try:
+            return target.start(np.random.default_rng(seed))
+        except Exception as error:
+            errors.append(error)
+            return np.ones(target.size)
+
     model = from_pyfunc(
         target.size,
-        lambda: target,
+        lambda: log_density,
         lambda *seeds: lambda position: {"position": position},
         [np.dtype(float)],
         [(target.size,)],
         ["position"],
-        make_initial_point_fn=lambda seed: target.start(np.random.default_rng(seed)),
+        make_initial_point_fn=start,
     )
     done = 0
 
@@ -62,5 +81,7 @@ def sample(
     except KeyboardInterrupt:
         running.cancel()
         raise
+    if errors:
+        raise errors[0]
     stats = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()}
     return Chains(trace.posterior["position"].to_numpy(), stats)

@@ -1,0 +1,56 @@
+"""The ArviZ tree that users see and may edit, kept apart from the draws that a fit works from."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from skewfield.errors import SkewfieldWarning, list_some
+from skewfield.numerics.jit import Array
+
+
+class _Deferred(BackendArray):
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], Array]) -> None:
+        self.shape, self.dtype, self._compute = shape, np.dtype(float), compute
+
+    def __deepcopy__(self, memo: Any) -> "_Deferred":
+        return self
+
+    def __getitem__(self, key: Any) -> Array:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, lambda at: self._compute()[at]
+        )
+
+
+def deferred(coords: dict[str, Any], compute: Callable[[], Array]) -> xr.Dataset:
+    """Return a group whose variable ``y`` is computed only when something reads it."""
+    shape = tuple(len(values) for values in coords.values())
+    values = indexing.LazilyIndexedArray(_Deferred(shape, compute))
+    return xr.Dataset({"y": xr.Variable(tuple(coords), values)}, coords)
+
+
+def with_additions(
+    own: dict[str, xr.Dataset], shown: dict[str, xr.Dataset]
+) -> dict[str, xr.Dataset]:
+    """Return a fit's own groups, with the groups and variables that a user has added."""
+    merged, lost = shown | own, []
+    for name in own.keys() & shown.keys():
+        ours, theirs = own[name], shown[name]
+        for key, variable in theirs.data_vars.items():
+            fits = all(ours[d].equals(variable[d]) for d in variable.dims if d in ours.dims)
+            if key not in ours and fits:
+                merged[name] = merged[name].assign({key: variable})
+            elif key not in ours or not variable.variable.equals(ours[key].variable):
+                lost.append(f"{name}/{key}")
+    if lost:
+        warnings.warn(
+            f"The file has the fit's own draws, without the edits to {list_some(sorted(lost))} in "
+            "fit.idata. To keep those, use fit.idata.to_netcdf.",
+            SkewfieldWarning,
+            stacklevel=3,
+        )
+    return merged

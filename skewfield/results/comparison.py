@@ -1,0 +1,92 @@
+"""Ranking fits of the same rows."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from skewfield.errors import InputError
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.jit import Array
+from skewfield.results.fit import Fit
+from skewfield.results.scores import best_scale
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank fits of the same rows by leave-one-out log predictive density.
+
+    Every score is on the response's own scale, so ``zinc ~ ...`` and ``log(zinc) ~ ...`` compare
+    fairly. A response with no way back to one column compares only with itself.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        The fits, by the names to show. Their rows may be in any order.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
+        `Scores`; and ``unreliable``, the number of rows with a high Pareto k.
+
+    Raises
+    ------
+    InputError
+        If the fits do not model the same responses, or their rows cannot be paired.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
+    is_one_response = len({fit.model._reader.response_name for fit in fits.values()}) == 1
+    scores = {
+        name: fit._left_out(True).scores(best_scale(fit.model) if is_one_response else "original")
+        for name, fit in fits.items()
+    }
+    first, densities = next(iter(fits)), {}
+    for name, fit in fits.items():
+        observed = [scores[k].pointwise["observed"].to_numpy() for k in (first, name)]
+        order = _pairing(fits[first].model, fit.model, *observed)
+        if order is None or fit.model._family.is_count != fits[first].model._family.is_count:
+            raise InputError(
+                f"{name!r} and {first!r} do not model the same responses. Fits must share their "
+                "rows, in the same order or with the same index or coordinates, and be all counts "
+                "or all continuous."
+            )
+        densities[name] = scores[name].pointwise["log_density"].to_numpy()[order]
+    table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
+    table = table.sort_values("elpd", ascending=False)
+    gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
+    table.insert(0, "rank", range(len(table)))
+    table.insert(3, "elpd_diff", gaps.sum())
+    table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
+    table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
+    return table
+
+
+def _pairing(first: SpatialModel, second: SpatialModel, ours: Array, theirs: Array) -> Array | None:
+    """Return the second model's rows in the first's order, if their responses can be paired."""
+    if len(ours) != len(theirs):
+        return None
+    # A column that has the same values in both tables must agree row by row.
+    tables, keys = [model._table[model._is_observed] for model in (first, second)], {}
+    for name in dict.fromkeys([*first.data, *second.data]):
+        if all(list(table.columns).count(name) == 1 for table in tables):
+            codes = pd.factorize(pd.concat([table[name] for table in tables]))[0].reshape(2, -1)
+            if np.array_equal(*np.sort(codes)):
+                keys[name] = codes
+
+    def orders() -> Iterator[Array]:
+        labels, others = (table.index for table in tables)
+        if labels.is_unique and others.is_unique and labels.isin(others).all():
+            yield others.get_indexer(labels)
+        yield np.arange(len(ours))
+        columns = [
+            np.array([y, *(k[i] for k in keys.values())]) for i, y in enumerate((ours, theirs))
+        ]
+        if set(first.coords) <= set(keys) or np.unique(columns[0], axis=1).shape[1] == len(ours):
+            yield np.lexsort(columns[1])[np.argsort(np.lexsort(columns[0]))]
+
+    for order in orders():
+        is_equal = np.allclose(ours, theirs[order], rtol=1e-12, atol=1e-9 * np.ptp(ours))
+        if is_equal and all(np.array_equal(a, b[order]) for a, b in keys.values()):
+            return order
+    return None

@@ -1,0 +1,68 @@
+"""What release 47264ff offered, and what it saved, still work. See scripts/pin_release.py."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import skewfield as sf
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "pin_release.py"))
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/interface.json")), ids=lambda p: p.parent.name
+)
+def test_every_name_argument_default_and_flag_remains(path):
+    today = SCRIPT["interface"]()
+    for key, released in json.loads(path.read_text()).items():
+        part, name = key.split(" ", 1)
+        found = today[part][name]
+        if part == "options":
+            assert released.items() <= found.items(), key
+        elif part == "flags":
+            assert found == released, key
+        elif released is not None:
+            positional = [each for each in released if "POSITIONAL" in each[1]]
+            assert found[: len(positional)] == positional, key
+            assert all(each in found for each in released), key
+            added = [each for each in found if each not in released]
+            assert all(default or "VAR" in kind for _, kind, default in added), key
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.nc")), ids=lambda p: p.stem)
+def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    sf.load(path).save(tmp_path / "again.nc")
+    for fit in (sf.load(path), sf.load(tmp_path / "again.nc")):
+        found = SCRIPT["results"](fit)
+        assert (found["terms"], found["groups"]) == (expected["terms"], expected["groups"])
+        np.testing.assert_allclose(found["log_density"], expected["log_density"], rtol=1e-6)
+        assert list(found["prediction"]) == list(expected["prediction"])
+        for name, values in expected["prediction"].items():
+            np.testing.assert_allclose(found["prediction"][name], values, rtol=1e-6, atol=1e-9)
+        summary = pd.DataFrame(expected["summary"], fit.summary().index)
+        if "se" in summary:  # That release cut a coefficient's interval short at ±196.
+            wide = summary[summary.index.str.startswith("beta") & (summary["se"] > 100)]
+            summary.loc[wide.index, "lower"] = wide["estimate"] - 1.959964 * wide["se"]
+            summary.loc[wide.index, "upper"] = wide["estimate"] + 1.959964 * wide["se"]
+        pd.testing.assert_frame_equal(fit.summary(), summary)
+
+
+def test_results_keep_their_members(zinc_fit):
+    members = {
+        "model method info": zinc_fit,
+        "formula data coords family field kernel nugget exposure trials lonlat crs terms "
+        "missing_rows citation": zinc_fit.model,
+        "failures cautions ok": zinc_fit.check(),
+        "pointwise psis elpd se mspe rmse rrmspe crps coverage unreliable summary": zinc_fit.loo(),
+        "table fit": sf.variogram(zinc_fit.model),
+        "name parameters": sf.Prior("Normal"),
+        "nu": zinc_fit.model.kernel,
+    }
+    for names, owner in members.items():
+        assert set(names.split()) <= set(dir(owner))
