@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.spatial.distance import squareform
+
+from skewfield.models.spatial_model import specification_of
 
 
 def _priors(model: Any) -> dict[str, Any]:
@@ -14,12 +17,14 @@ def _priors(model: Any) -> dict[str, Any]:
     made = {
         name: getattr(pm, prior.name)(name, **prior.parameters) for name, prior in priors.items()
     }
-    return made | {"trend": model._observed.design @ beta}
+    return made | {"trend": specification_of(model).data.design @ beta}
 
 
 def _spectrum(model: Any, given: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
     """Return C's eigenvalues and eigenvectors, and the mean and sd of a standard skew-normal."""
-    values, vectors = pt.linalg.eigh(pt.exp(-model._observed.sites.distances / given["phi"]))
+    values, vectors = pt.linalg.eigh(
+        pt.exp(-squareform(specification_of(model).sites.pair_distances) / given["phi"])
+    )
     mean = np.sqrt(2 / np.pi) * given["lam"] / pt.sqrt(1 + given["lam"] ** 2)
     return values, vectors, mean, pt.sqrt(1 - mean**2)
 
@@ -29,7 +34,9 @@ def eigh_regression(model: Any) -> pm.Model:
     with pm.Model() as plain:
         given = _priors(model)
         values, vectors, mean, sd = _spectrum(model, given)
-        z = vectors @ ((model._observed.y - given["trend"]) @ vectors / pt.sqrt(values))
+        z = vectors @ (
+            (specification_of(model).data.y - given["trend"]) @ vectors / pt.sqrt(values)
+        )
         logp = pm.logp(pm.SkewNormal.dist(alpha=given["lam"]), z * sd / given["sigma"] + mean)
         pm.Potential("y", pt.sum(logp + pt.log(sd / given["sigma"]) - pt.log(values) / 2))
     return plain
@@ -40,9 +47,11 @@ def eigh_poisson(model: Any) -> pm.Model:
     with pm.Model() as plain:
         given = _priors(model)
         values, vectors, mean, sd = _spectrum(model, given)
-        z = (pm.SkewNormal("u", alpha=given["lam"], shape=len(model._observed.y)) - mean) / sd
+        z = (
+            pm.SkewNormal("u", alpha=given["lam"], shape=len(specification_of(model).data.y)) - mean
+        ) / sd
         field = given["sigma"] * vectors @ (pt.sqrt(values) * (z @ vectors))
-        pm.Poisson("y", pt.exp(given["trend"] + field), observed=model._observed.y)
+        pm.Poisson("y", pt.exp(given["trend"] + field), observed=specification_of(model).data.y)
     return plain
 
 
@@ -51,6 +60,6 @@ def gp_poisson(model: Any) -> pm.Model:
     with pm.Model() as plain:
         given = _priors(model)
         cov = given["sigma"] ** 2 * pm.gp.cov.Matern12(2, ls=given["phi"])
-        field = pm.gp.Latent(cov_func=cov).prior("f", model._observed.sites.points)
-        pm.Poisson("y", pt.exp(given["trend"] + field), observed=model._observed.y)
+        field = pm.gp.Latent(cov_func=cov).prior("f", specification_of(model).data.sites.points)
+        pm.Poisson("y", pt.exp(given["trend"] + field), observed=specification_of(model).data.y)
     return plain

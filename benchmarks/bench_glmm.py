@@ -27,7 +27,7 @@ def speed() -> None:
         with threadpool_limits(1):
             seconds, trace = timed(nutpie.sample, compiled, seed=1, progress_bar=False, **LENGTH)
         theirs = az.summary(
-            trace, var_names=list(fit._groups["posterior"].data_vars), round_to="none"
+            trace, var_names=list(fit.idata["posterior"].data_vars), round_to="none"
         )["ess_bulk"].min()
         note = (
             f"ESS {ess:.0f} in {fit.info['seconds']:.1f} s against {theirs:.0f} in {seconds:.0f} s"

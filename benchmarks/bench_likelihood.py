@@ -7,6 +7,7 @@ import numpy as np
 from harness import in_new_process, medians, report, run, unit_grid
 
 import skewfield as sf
+from skewfield.covariance.model import Covariance
 
 TRUTH = {"beta": 0, "sigma": 0.5**0.5, "phi": 1}
 GAUSSIAN = {"field": "gaussian", "kernel": "matern32"}
@@ -63,11 +64,13 @@ def speed() -> None:
 
 
 def _pairwise(side: int, method: str) -> float:
-    from skewfield.numerics.sequential import SequentialField
-    from skewfield.numerics.sites import Sites
+    from skewfield.covariance.sites import Sites
+    from skewfield.solvers.sequential import SequentialField
 
     data, rng = unit_grid(side).assign(m=5), np.random.default_rng(1)
-    field = SequentialField(Sites(data[["x", "y"]].to_numpy()), sf.Matern(1.5), 1.0, 0.0, rng)
+    field = SequentialField(
+        Sites(data[["x", "y"]].to_numpy()), Covariance(sf.Matern(1.5)), np.array([1.0, 0]), rng
+    )
     data["z"] = rng.binomial(
         5, 1 / (1 + np.exp(-TRUTH["sigma"] * field.colour(rng.standard_normal(len(data)))))
     )

@@ -10,6 +10,7 @@ from harness import in_new_process, medians, report, run, scattered, timed, unit
 from threadpoolctl import threadpool_limits
 
 import skewfield as sf
+from skewfield.models.spatial_model import specification_of
 
 TRUTH = {"beta": [1, 2], "sigma": 1, "phi": 6, "lam": 2.5}
 LENGTH = {"draws": 1000, "tune": 1000, "chains": 2}
@@ -32,11 +33,11 @@ def gradient() -> None:
 
     on_grid = sf.models.fcsn_regression("z ~ c", sf.simulate("z ~ c", TRUTH, unit_grid(20), seed=1))
     for name, model, least in (("meuse", _meuse(), 150), ("20 x 20 grid", on_grid, 800)):
-        target = posterior_of(model)
+        target = posterior_of(specification_of(model))
         beta, rest = np.split(target.unpack(np.zeros(target.size))[0], [len(model.terms)])
         point = np.concatenate([beta, np.log(rest[:2]), rest[3:4]])
         plain, ours = (
-            built.logp_dlogp_function(ravel_inputs=True)._pytensor_function
+            built.logp_dlogp_function(ravel_inputs=True)._pytensor_function  # noqa: SLF001
             for built in (eigh_regression(model), model.pymc)
         )
         np.testing.assert_allclose(plain(point)[0], ours(point)[0], atol=1e-5)

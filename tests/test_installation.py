@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-PROBE = "from skewfield.numerics.univariate import log_kernel as f; import numpy as n; "
+PROBE = "from skewfield.fields.probit_conditional import _log_kernel as f; import numpy as n; "
 PROBE += "print(f(n.zeros((1, 1)), n.zeros((1, 1)), n.zeros(1))[0])"
 
 

@@ -131,7 +131,8 @@ def _model(group: Any) -> None:
     add(
         "--kernel",
         default="exponential",
-        help="exponential (default), matern32, matern52, or a Matérn smoothness such as 0.8",
+        help="exponential (default), matern32, matern52, spherical, squared_exponential, or a "
+        "Matérn smoothness such as 0.8",
     )
     add(
         "--nugget",

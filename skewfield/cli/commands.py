@@ -12,9 +12,9 @@ from skewfield.inference.methods import check_method, fit_quietly
 from skewfield.inference.sampler_comparison import fit_each, tabulate
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
-from skewfield.report.model_checks import has_residuals
 from skewfield.results import storage
-from skewfield.results.fit import Fit, load
+from skewfield.results.fit import Fit, load, record_of
+from skewfield.results.residuals import has_residuals
 from skewfield.results.scores import best_scale
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
@@ -98,7 +98,7 @@ def study(arguments: Namespace) -> None:
 
 def _save(result: Fit, name: str, folder: Folder) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    storage.write(folder.claim(name), result.model, result._groups, result.info)
+    storage.write(folder.claim(name), result.model, record_of(result).groups, result.info)
     folder.remove_stale()
     result.save(folder.claim(name))
 
@@ -117,15 +117,15 @@ def _finish(
     _announce(arguments, "Mapping, cross-validating and writing the report")
     images, scores = (
         {"map": wanted.write(first, folder)},
-        first.loo(scale=best_scale(first.model), progress=not arguments.quiet),
+        first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet),
     )
     figures = {
         "sites": plots.sites(first.model),
         "variogram": plots.variogram(first),
         "pit": plots.pit(scores),
     }
-    kinds = {each._kind for each in fits.values() if each.model._parameters.free.size}
-    if has_residuals(first):
+    kinds = {each.kind for each in map(record_of, fits.values()) if each.model.parameters.free.size}
+    if has_residuals(record_of(first)):
         figures["residuals"] = plots.residuals(first)
     if kinds & {"mcmc", "approximate"}:
         figures["densities"] = plots.densities(fits)

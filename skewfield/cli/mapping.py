@@ -9,7 +9,7 @@ from skewfield.data.geography import parse_crs
 from skewfield.data.rasters import SIDECARS, Lattice, coordinates_of, layers_of, write_raster
 from skewfield.errors import InputError, import_extra
 from skewfield.models.grids import make_grid
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.report import plots
 from skewfield.report.folder import Folder
 from skewfield.results.fit import Fit
@@ -22,16 +22,18 @@ FILES = ("predictions.csv", "map.png", *_RASTERS)
 class Map:
     """What to predict, and where. With no grid given, a grid over the sites."""
 
-    def __init__(self, model: SpatialModel, arguments: Namespace) -> None:
-        self._arguments = arguments
-        self.target = arguments.target or ("rate" if model._family.is_count else "response")
+    def __init__(self, given: SpatialModel, arguments: Namespace) -> None:
+        self._arguments, model = arguments, specification_of(given)
+        self.target = arguments.target or (
+            "rate" if model.response.has_latent_field else "response"
+        )
         self.caption = (
             "Predictions at the rows given. The sd is their uncertainty; dots mark the sites."
         )
         if arguments.grid:
             self.grid = inputs.grid(arguments)
         else:
-            self._use_own_grid(model)
+            self._use_own_grid(given)
         check_levels(0.95, arguments.quantiles, arguments.threshold)
         try:
             request = Request(model, self.grid, self.target)
@@ -39,13 +41,13 @@ class Map:
             raise InputError(f"Cannot predict {arguments.grid or 'the map'}. {error}") from error
         request.check_threshold(arguments.threshold)
         rows = request.rows
-        rows.warn_if_misplaced(model._observed.sites)
+        rows.warn_if_misplaced(model.sites)
         if arguments.raster:
-            Lattice(model._reader.places.raw(rows.frame), model.lonlat)
+            Lattice(model.reader.places.raw(rows.frame), given.lonlat)
         if "tif" in arguments.raster:
             import_extra("rasterio", "geo", "Writing GeoTIFF")
-            if model.crs:
-                parse_crs(model.crs)
+            if given.crs:
+                parse_crs(given.crs)
 
     def write(self, fit: Fit, folder: Folder) -> bytes:
         """Predict, write the files, and return the picture."""
@@ -70,7 +72,9 @@ class Map:
         self.caption = (
             "Predictions over the sampled area. The sd is their uncertainty; dots mark the sites."
         )
-        covariates = [name for name in model._reader.covariates if name not in model.coords]
+        covariates = [
+            name for name in specification_of(model).reader.covariates if name not in model.coords
+        ]
         if not covariates or self.target == "field":
             return
         if arguments.target or arguments.threshold is not None:

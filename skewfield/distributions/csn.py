@@ -5,40 +5,51 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
+from skewfield.distributions.drawing import Law, LawRV
 from skewfield.distributions.fcsn import FCSNLogp
-from skewfield.distributions.orthant_ops import draw_selected, log_orthant
+from skewfield.distributions.ops import Routine, require_size
 from skewfield.distributions.parameters import (
     as_floats,
-    batch_shape,
     mean_and_covariance,
     with_length,
 )
-from skewfield.distributions.validity import require_covariance
 from skewfield.errors import InputError
+from skewfield.numerics.jit import Array
+from skewfield.numerics.orthant.probability import draw_selected, is_covariance, log_orthant
 
 
-class CSNRV(SymbolicRandomVariable):
+class _LogOrthant(Routine):
+    """log P(t > 0) for t ~ N(mean, cov)."""
+
+    signature = "(q),(q,q)->(),(q),(q,q)"
+
+    def __call__(self, *arrays: Array) -> Sequence[Any]:
+        require_size(len(arrays[1]), *arrays)
+        return log_orthant(*arrays)
+
+
+class _ClosedSkewNormal(Law):
+    ndims = 1, 2, 2, 1, 2
+
+    def draw(self, count: int, rng: np.random.Generator, *parameters: Array) -> Array:
+        cov, gamma, nu, delta = parameters
+        require_size(len(gamma), nu, delta)
+        if not (
+            is_covariance(cov) and is_covariance(delta) and np.isfinite(gamma.sum() + nu.sum())
+        ):
+            raise ValueError("cov and delta must be positive definite, and gamma and nu finite.")
+        return draw_selected(cov, gamma @ cov, _omega(cov, gamma, delta), nu, count, rng)
+
+
+class CSNRV(LawRV):
     """The random variable behind `CSN`."""
 
     name = "csn"
     extended_signature = "[rng],[size],(n),(n,n),(q,n),(q),(q,q)->[rng],(n)"
     _print_name = ("CSN", "\\operatorname{CSN}")
-
-    @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        """Draw the hidden truncated normal, then x given it."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        mu, cov, gamma, nu, delta = inner = [x.type() for x in parameters]
-        batch = batch_shape(size, inner, (1, 2, 2, 1, 2))
-        cov, delta = require_covariance(cov, "cov"), require_covariance(delta, "delta")
-        next_rng, draws = draw_selected(gamma @ cov, cov, _omega(cov, gamma, delta), nu, batch, rng)
-        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, mu + draws])
-        return op(rng, size, *parameters)
 
 
 class CSN(Continuous):
@@ -95,7 +106,9 @@ class CSN(Continuous):
         if not {*delta.type.shape[-2:]} <= {q, None}:
             raise InputError(f"delta must be {q} by {q}, as gamma has {q} rows.")
         gamma = pt.specify_shape(gamma, (*gamma.type.shape[:-2], q, None))
-        return super().dist([mu, cov, gamma, with_length(nu, q, "nu"), delta], **kwargs)
+        return super().dist(
+            [mu, cov, gamma, with_length(nu, q, "nu"), delta], law=_ClosedSkewNormal(), **kwargs
+        )
 
     def support_point(rv: TensorVariable, size: Any, *parameters: Any) -> TensorVariable:
         """Return the mean."""
@@ -103,12 +116,11 @@ class CSN(Continuous):
 
     def logp(value: Any, mu: Any, cov: Any, gamma: Any, nu: Any, delta: Any) -> TensorVariable:
         """Return the log density; -inf unless `cov` and `delta` are positive definite."""
-        q = gamma.type.shape[-2]
         residual = value - mu
         logp = (
-            FCSNLogp("cholesky").batched(residual, cov, 0.0)[0]
-            + log_orthant(pt.matvec(gamma, residual) - nu, delta, q)[0]
-            - log_orthant(-nu, _omega(cov, gamma, delta), q)[0]
+            FCSNLogp("cholesky").apply(residual, cov, 0.0)[0]
+            + _LogOrthant().apply(pt.matvec(gamma, residual) - nu, delta)[0]
+            - _LogOrthant().apply(-nu, _omega(cov, gamma, delta))[0]
         )
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
@@ -190,7 +202,7 @@ def _omega(cov: Any, gamma: Any, delta: Any) -> TensorVariable:
 
 def _moments(mu: Any, cov: Any, gamma: Any, nu: Any, delta: Any) -> tuple[Any, Any]:
     # A normal CDF's Hessian in its argument is twice its gradient in the covariance.
-    _, psi, half_hessian = log_orthant(-nu, _omega(cov, gamma, delta), gamma.type.shape[-2])
+    _, psi, half_hessian = _LogOrthant().apply(-nu, _omega(cov, gamma, delta))
     cross = gamma @ cov
     curvature = 2 * half_hessian - psi[..., :, None] * psi[..., None, :]
     return mu + pt.vecmat(psi, cross), cov + cross.mT @ curvature @ cross

@@ -1,102 +1,142 @@
-"""PyTensor Ops around this package's compiled functions."""
+"""PyTensor Ops that call this package's own parts, so that PyMC and `skewfield.fit` share them.
 
+A compiled graph holds only a call back into Python, with a token that names the routine. So a graph
+is small, can be cached, serves any data, and never holds a stale copy of our code.
+"""
+
+import re
 import zlib
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from hashlib import sha256
+from typing import Any
+from weakref import WeakValueDictionary
 
+import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.utils import _parse_gufunc_signature
 
-from skewfield.distributions.linking import call_by_symbol
+from skewfield.errors import InputError
 from skewfield.numerics.code_cache import source_digest
-from skewfield.numerics.jit import Array, compiled
+from skewfield.numerics.jit import Array
+
+_ROUTINES = WeakValueDictionary[int, "Routine"]()
 
 
-@compiled
-def require_shape(matrix: Array, size: int) -> None:
-    """Refuse a vector and a matrix that disagree, since compiled code checks no bounds."""
-    if matrix.shape[0] != size or matrix.shape[1] != size:
-        raise ValueError("A value or mean does not have one entry for each site or coordinate.")
+class Routine:
+    """A function of arrays that a graph can call.
 
+    It returns a scalar and then its gradient in each input, unless it is a `Draw`.
 
-class CompiledOp(Op):
-    """An Op defined by a gufunc signature and one function that Numba can compile.
-
-    The function takes C-ordered arrays, 0-d for scalars, and returns a tuple of them. If
-    `gradients` is not zero, the first output is a scalar, and the rest are its gradients in that
-    many first inputs.
+    Parameters
+    ----------
+    *identity
+        Everything that sets it apart from others of its class. Equal routines share their tables.
     """
 
-    __props__: tuple[str, ...] = ()
-    gufunc_signature: str
-    gradients: ClassVar[int] = 0
+    signature: str
+    """The shapes of its inputs and outputs, as for a NumPy gufunc."""
 
-    def function(self) -> Callable[..., Any]:
-        """Return the Numba function."""
+    def __init__(self, *identity: Any) -> None:
+        digest = sha256(repr([type(self).__name__, *identity]).encode()).digest()
+        self.token = int.from_bytes(digest[:7])
+
+    def __call__(self, *arrays: Array) -> Sequence[Any]:
+        """Return the outputs."""
         raise NotImplementedError
+
+    def apply(self, *inputs: Any) -> list[TensorVariable]:
+        """Return the outputs as tensors, over any leading dimensions of the inputs."""
+        op, tensors = (
+            Call(self, self.signature),
+            [pt.as_tensor(x).astype("float64") for x in inputs],
+        )
+        is_batched = any(
+            x.ndim > len(core) for x, core in zip(tensors, op.cores[0][1:], strict=True)
+        )
+        token = pytensor.shared(
+            np.array(self.token)
+        )  # Not a constant, so any data share the graph.
+        return (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
+
+
+def _run(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    with np.errstate(all="ignore"):
+        results = _ROUTINES[arrays[0].item()](*[np.array(x, order="C") for x in arrays[1:]])
+    return tuple([np.array(result, dtype=float, order="C") for result in results])
+
+
+class Call(Op):
+    """Calls the routine whose token is the first input."""
+
+    __props__ = ("gufunc_signature",)
+
+    def __init__(self, routine: Routine, signature: str) -> None:
+        self.routine = _ROUTINES.setdefault(routine.token, routine)
+        self.gufunc_signature = f"(),{signature}"
+        sides = (re.findall(r"\((.*?)\)", side) for side in self.gufunc_signature.split("->"))
+        self.cores = [[re.findall(r"\w+", core) for core in side] for side in sides]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.routine, self.gufunc_signature.removeprefix("(),"))
 
     def make_node(self, *inputs: Any) -> Apply:
         """Type the outputs from the signature."""
-        inputs = tuple(pt.as_tensor_variable(x) for x in inputs)
-        shapes = self._output_shapes([x.type.shape for x in inputs])
+        shapes = self.infer_shape(None, [x.type.shape for x in inputs])
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=s) for s in shapes])
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+    def infer_shape(self, node: Apply | None, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
         """Read the outputs' shapes from the signature."""
-        return self._output_shapes(shapes)
+        named = zip(sum(self.cores[0], []), sum(map(tuple, shapes), ()), strict=True)  # noqa: RUF017
+        sizes = {name: size for name, size in named if size is not None}
+        return [tuple(sizes.get(name) for name in core) for core in self.cores[1]]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
-        """Run the same compiled function under the other backends."""
-        results = self.function()(*(np.require(x, requirements=["C", "W"]) for x in inputs))
-        for cell, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+        """Call the routine, under the backends other than Numba."""
+        for cell, result in zip(outputs, _run(tuple(inputs)), strict=True):
             cell[0] = result
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Mark tables and other fixed inputs as having no gradient."""
-        count = self.gradients or len(node.inputs)
-        return [[i < count] * len(node.outputs) for i in range(len(node.inputs))]
+        """Mark the token as having no gradient."""
+        return [[i > 0] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Scale the gradients that came with the value."""
-        first_order = all(isinstance(c.type, DisconnectedType) for c in cotangents[1:])
-        if not (self.gradients and first_order):
+        is_first_order = all(isinstance(c.type, DisconnectedType) for c in cotangents[1:])
+        if len(outputs) != len(inputs) or not is_first_order:
             raise NotImplementedError(
                 "skewfield's distributions have gradients of their log densities only: no second "
                 "derivatives, and none of draws or moments. For a Hessian, take finite "
                 "differences of model.compile_dlogp()."
             )
-        found = [cotangents[0] * gradient for gradient in outputs[1:]]
-        return found + [DisconnectedType()() for _ in inputs[len(found) :]]
-
-    def batched(self, *inputs: Any) -> Any:
-        """Apply the Op over any leading dimensions."""
-        tensors = [pt.as_tensor_variable(x) for x in inputs]
-        tensors[: self.gradients] = [x.astype("float64") for x in tensors[: self.gradients]]
-        cores = _parse_gufunc_signature(self.gufunc_signature)[0]
-        if all(x.ndim == len(core) for x, core in zip(tensors, cores, strict=True)):
-            return self(*tensors)
-        return Blockwise(self)(*tensors)
-
-    def _output_shapes(self, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
-        ins, outs = _parse_gufunc_signature(self.gufunc_signature)
-        sizes: dict[str, Any] = {}
-        for names, shape in zip(ins, shapes, strict=True):
-            for name, size in zip(names, shape, strict=True):
-                if sizes.get(name) is None:
-                    sizes[name] = size
-        return [tuple(sizes[name] for name in names) for names in outs]
+        return [DisconnectedType()(), *(cotangents[0] * gradient for gradient in outputs[1:])]
 
 
-@register_funcify_default_op_cache_key(CompiledOp)
-def _funcify(op: CompiledOp, node: Apply, **kwargs: Any) -> tuple[Any, int]:
-    function = op.function()
-    call = call_by_symbol(function, tuple((x.type.dtype, x.type.ndim) for x in node.inputs))
-    # PyTensor's own key does not cover our source, which sets the types that the call returns.
-    interface = f"{function.__name__} {op.gufunc_signature} {source_digest(function.__module__)}"
-    return call, zlib.crc32(interface.encode())
+def require_size(size: int, *arrays: Array) -> None:
+    """Refuse vectors and matrices whose sides differ, since compiled code checks no bounds."""
+    if any(side != size for array in arrays for side in array.shape):
+        shapes = " and ".join(str(array.shape) for array in arrays)
+        raise InputError(f"Expected one entry for each site or coordinate, {size}, not {shapes}.")
+
+
+@register_funcify_default_op_cache_key(Call)
+def _funcify(op: Call, node: Apply, **kwargs: Any) -> tuple[Any, int]:
+    kinds = numba.types.Tuple([numba.types.Array(numba.float64, x.ndim, "C") for x in node.outputs])
+
+    @numba.njit(no_cpython_wrapper=True)
+    def call(*arrays: Any) -> Any:
+        with numba.objmode(results=kinds):
+            results = _run(arrays)
+        return results
+
+    @numba.njit(no_cpython_wrapper=True)
+    def only(*arrays: Any) -> Any:
+        return call(*arrays)[0]
+
+    # PyTensor's own key does not cover this file.
+    return call if len(node.outputs) > 1 else only, zlib.crc32(source_digest(__name__).encode())

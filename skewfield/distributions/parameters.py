@@ -1,11 +1,9 @@
 """Shapes and types of the distributions' parameters."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors
@@ -18,13 +16,6 @@ from skewfield.numerics.jit import Array
 def as_floats(*values: Any) -> list[TensorVariable]:
     """Convert parameters to float64 tensors."""
     return [pt.as_tensor_variable(value, dtype="float64").astype("float64") for value in values]
-
-
-def batch_shape(size: Any, parameters: Sequence[Any], ndims: Sequence[int]) -> tuple[Any, ...]:
-    """Return a random variable's batch shape: its size if given, or else its parameters'."""
-    if rv_size_is_none(size):
-        size = implicit_size_from_params(*parameters, ndims_params=ndims)
-    return tuple(size)
 
 
 def mean_and_covariance(mu: Any, cov: Any) -> tuple[TensorVariable, TensorVariable]:

@@ -4,75 +4,26 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import maybe_resize
-from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
-from skewfield.distributions.fcsn import draw_skew_normal, draw_standardised
-from skewfield.distributions.field_logp import FieldTables
-from skewfield.distributions.field_ops import Correlation
-from skewfield.distributions.orthant_ops import draw_selected, symmetric_root
-from skewfield.distributions.parameters import as_floats, batch_shape, fixed_value, with_length
-from skewfield.distributions.validity import require
+from skewfield.covariance.kernels import Kernel, as_kernel
+from skewfield.covariance.model import Covariance
+from skewfield.covariance.sites import MAX_DENSE_SITES, Sites, repeated_rows
+from skewfield.distributions.drawing import LawRV
+from skewfield.distributions.field_law import FieldLaw, stacked
+from skewfield.distributions.parameters import as_floats, fixed_value, with_length
 from skewfield.errors import InputError, choose, name_rows
-from skewfield.numerics import density
-from skewfield.numerics.fields import FIELDS
-from skewfield.numerics.kernels import Matern, as_kernel
-from skewfield.numerics.sites import MAX_DENSE_SITES, Sites, repeated_rows
+from skewfield.fields import FIELDS, Field
+from skewfield.parameters.layout import declared_by
 
 
-class SpatialFieldRV(SymbolicRandomVariable):
+class SpatialFieldRV(LawRV):
     """The random variable behind `SpatialField`."""
 
     name = "spatial_field"
-    extended_signature = "[rng],[size],(n),(),(),(),(),(n,d)->[rng],(n)"
+    extended_signature = "[rng],[size],(n),(p)->[rng],(n)"
     _print_name = ("SpatialField", "\\operatorname{SpatialField}")
-
-    def __init__(self, *args: Any, tables: FieldTables, **kwargs: Any) -> None:
-        self.tables = tables
-        super().__init__(*args, **kwargs)
-
-    @classmethod
-    def rv_op(
-        cls, *parameters: Any, tables: FieldTables, size: Any = None, rng: Any = None
-    ) -> TensorVariable:
-        """Build mu + sigma w."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        mu, sigma, phi, skew, nugget, points = inner = [x.type() for x in parameters]
-        batch, n = batch_shape(size, inner[:5], (1, 0, 0, 0, 0)), len(tables.sites)
-        bound = tables.field.skew_bound
-        sigma = require(sigma, (sigma > 0) & (sigma < np.inf), "sigma must be positive.")
-        phi = require(phi, (phi > 0) & (phi < np.inf), "phi must be positive.")
-        nugget = require(nugget, (nugget >= 0) & (nugget < 1), "nugget must lie in [0, 1).")
-        skew = require(skew, pt.abs(skew) < bound, f"skew must lie within ±{bound:g}.")
-        distances = pt.sqrt(pt.sqr(points[:, None] - points).sum(axis=-1))
-        spatial = Correlation().batched(distances, phi, np.float64(tables.kernel.nu))
-        share, gamma = nugget[..., None, None], skew[..., None, None]
-        correlation = (1 - share) * spatial + share * pt.eye(n)
-        if tables.field.has_normaliser:
-            omega = gamma**2 * correlation + (1 - gamma**2) * pt.eye(n)
-            cross = gamma * correlation
-            next_rng, w = draw_selected(cross, correlation, omega, pt.zeros(n), batch, rng)
-        else:
-            draw = draw_standardised if tables.field.code == density.FCSN else draw_skew_normal
-            next_rng, z = draw(skew, (*batch, n), rng)
-            w = pt.matvec(symmetric_root(correlation), z)
-        draws = mu + sigma[..., None] * w
-        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, draws], tables=tables)
-        return op(rng, size, *parameters)
-
-    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
-        """Keep the tables when PyMC resizes the variable."""
-        return self.rv_op(*args, tables=self.tables, **kwargs)
-
-    def __eq__(self, other: object) -> bool:
-        return super().__eq__(other) is True and self.tables is getattr(other, "tables", None)
-
-    def __hash__(self) -> int:
-        return super().__hash__()
 
 
 class SpatialField(Continuous):
@@ -80,7 +31,7 @@ class SpatialField(Continuous):
 
     The root of C is tabulated in the range and the nugget, so a gradient costs O(n²), not O(n³).
     It costs O(n) when x is observed and `mu` is a sum of fixed arrays times coefficients, such as
-    ``X @ beta``. Beyond the table the root is computed directly.
+    ``X @ beta``. Tables are built as needed, and beyond them the root is computed directly.
 
     Parameters
     ----------
@@ -94,8 +45,8 @@ class SpatialField(Continuous):
         λ for `fcsn`; γ in (-1, 1) for `stationary_csn` and `csn`. Omit it for `gaussian`.
     field : {"fcsn", "gaussian", "stationary_csn", "csn"}
         The law of w.
-    kernel : {"exponential", "matern32", "matern52"} or Matern
-        The correlation function R.
+    kernel : str or Kernel
+        The correlation function R, as for `SpatialModel`.
     nugget : tensor_like, (...)
         The share of the variance, in [0, 1), that is independent between sites.
 
@@ -118,33 +69,35 @@ class SpatialField(Continuous):
         sigma: Any = 1.0,
         phi: Any = None,
         skew: Any = None,
-        field: str = "fcsn",
-        kernel: str | Matern = "exponential",
+        field: str | Field = "fcsn",
+        kernel: str | Kernel = "exponential",
         nugget: Any = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
-        law = choose(FIELDS, field, "field")
-        if phi is None:
-            raise InputError("phi, the range, is required.")
-        if law.skew_name and skew is None:
-            raise InputError(f"The {field} field needs skew, its {law.skew_name}.")
+        law = field if isinstance(field, Field) else choose(FIELDS, field, "field")
         if not law.skew_name and skew is not None:
-            raise InputError(f"The {field} field has no skewness: omit skew, or change the field.")
-        mu, *scalars = as_floats(mu, sigma, phi, 0.0 if skew is None else skew, nugget)
-        points = _checked_sites(sites, np.all(fixed_value(scalars[-1]) == 0))
-        tables = FieldTables(law, Sites(points), as_kernel(kernel))
-        parameters = [with_length(mu, len(points), "mu"), *scalars, *as_floats(points)]
-        return super().dist(parameters, tables=tables, **kwargs)
+            raise InputError(
+                f"The {law.name} field has no skewness: omit skew, or change the field."
+            )
+        given = {"sigma": sigma, "phi": phi, "nugget": nugget, law.skew_name: skew}
+        covariance, scalars = Covariance(as_kernel(kernel)), []
+        for each in declared_by(covariance, law):
+            if (value := kwargs.pop(each.name, given.get(each.name))) is None:
+                name = f"skew, its {each.name}" if each.name == law.skew_name else each.name
+                raise InputError(f"The {law.name} field needs {name}.")
+            scalars += as_floats(value)
+        known = fixed_value(*as_floats(nugget))
+        points = _checked_sites(sites, np.all(known == 0))
+        fixed = None if known is None or known.size > 1 else known.item()
+        parameters = [with_length(as_floats(mu)[0], len(points), "mu"), stacked(scalars)]
+        return super().dist(
+            parameters, law=FieldLaw(Sites(points), covariance, law, fixed), **kwargs
+        )
 
     def support_point(rv: TensorVariable, size: Any, mu: Any, *rest: Any) -> TensorVariable:
         """Return the location."""
         return pt.full_like(rv, mu)
-
-
-@_logprob.register(SpatialFieldRV)
-def _logp(op: SpatialFieldRV, values: Any, rng: Any, size: Any, *inputs: Any, **kwargs: Any) -> Any:
-    return maybe_resize(op.tables.logp(values[0], *inputs[:5]), size)
 
 
 def _checked_sites(sites: Any, must_differ: Any) -> Any:

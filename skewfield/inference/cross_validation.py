@@ -9,10 +9,13 @@ import pandas as pd
 
 from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
-from skewfield.inference.methods import check_method, fit_quietly, resolve_seed
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.inference.methods import check_method, resolve_seed, run_method
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.pointwise import held_out
+from skewfield.results.checks import check
+from skewfield.results.pointwise import score_held_out
+from skewfield.results.record import FitRecord
 from skewfield.results.scores import Scores, is_original, score_table
 from skewfield.runtime import progress_bar
 from skewfield.workers import completed
@@ -64,15 +67,15 @@ def cross_validate(
     Scores
     """
     check_method(model, method, options)
-    is_original(model, scale)
-    rng, rows = np.random.default_rng(resolve_seed(seed)), model.data[model._is_observed]
-    labels = _fold_labels(model, folds, block_size, rng)
+    is_original(whole := specification_of(model), scale)
+    rng, rows = np.random.default_rng(resolve_seed(seed)), whole.observed_frame
+    labels = _fold_labels(whole, folds, block_size, rng)
     tasks = {}
     for label in dict.fromkeys(labels.tolist()):
         test = rows[labels == label]
         try:  # Find every fold's faults before any is fitted.
-            training = model._on(rows[labels != label])
-            training._reader.trend(test)
+            training = whole.on(rows[labels != label])
+            training.reader.trend(test)
         except InputError as error:
             raise InputError(f"Fold {label} cannot be held out. {error}") from error
         fold_seed = int(rng.integers(2**31))
@@ -90,17 +93,19 @@ def cross_validate(
 
 
 def _score_fold(
-    model: SpatialModel,
+    model: Specification,
     test: pd.DataFrame,
     method: str,
     seed: int,
     scale: str,
     options: dict[str, Any],
 ) -> tuple[pd.DataFrame, bool]:
-    fit = fit_quietly(model, method, seed=seed, **options)
+    fit = FitRecord(model, *run_method(model, method, seed, False, options))
     with warnings.catch_warnings():  # A far or tiny fold is the user's own choice.
         warnings.filterwarnings("ignore", "The new sites", SkewfieldWarning)
-        return score_table(model, *held_out(fit, test, None), None, scale), fit.converged
+        return score_table(model, *score_held_out(fit, test, None), None, scale), not check(
+            fit
+        ).failures
 
 
 def _by_row(folds: Any, rows: pd.Index) -> pd.Series:
@@ -117,24 +122,24 @@ def _by_row(folds: Any, rows: pd.Index) -> pd.Series:
 
 
 def _fold_labels(
-    model: SpatialModel, folds: Any, block_size: float | None, rng: np.random.Generator
+    model: Specification, folds: Any, block_size: float | None, rng: np.random.Generator
 ) -> Array:
     """Return the fold of each row that has a response."""
     if isinstance(folds, str) or np.ndim(folds):
         if block_size is not None:
             raise InputError("block_size goes with a number of folds, not with your own labels.")
         given = (
-            columns.select(model._table, [folds])[folds]
+            columns.select(model.table, [folds])[folds]
             if isinstance(folds, str)
-            else _by_row(folds, model.data.index)
+            else _by_row(folds, model.frame.index)
         )
-        if len(given) != len(model.data):
-            raise InputError(f"folds has {len(given)} labels for {len(model.data)} rows.")
-        columns.labels(given := given[model._is_observed])
+        if len(given) != len(model.frame):
+            raise InputError(f"folds has {len(given)} labels for {len(model.frame)} rows.")
+        columns.labels(given := given[model.is_observed])
         if given.nunique() < 2:
             raise InputError("Cross-validation needs at least two folds.")
         return given.to_numpy()
-    data = model._observed
+    data = model.data
     points = data.sites.points[data.site_of]
     if block_size is not None:
         if not block_size > 0:

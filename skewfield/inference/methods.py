@@ -11,92 +11,83 @@ from inspect import Parameter, signature
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from skewfield import __version__
+from skewfield.covariance.sites import MAX_DENSE_SITES
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.inference.inla.method import inla
 from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
 from skewfield.inference.mcmc import driver
 from skewfield.inference.plug_in import plug_in
-from skewfield.models.parameters import NUGGET
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.fields import FIELDS
-from skewfield.numerics.sites import MAX_DENSE_SITES
+from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
+from skewfield.models.specification import Specification
 from skewfield.results.fit import Fit
 from skewfield.results.outcome import Outcome
 from skewfield.runtime import single_threaded_blas
 
 
-def tabulated_limit(model: SpatialModel) -> int:
+def tabulated_limit(model: Specification) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
-    if model._field.has_normaliser:
-        return 1000
-    if model._family.is_count:
-        return 1000 if model._parameters.is_free(NUGGET) else 2000
-    return MAX_DENSE_SITES
+    if model.response.has_latent_field:
+        return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
+    return model.field.max_sites
 
 
 @dataclass(frozen=True)
 class Method:
-    """A fitting function, and the models that it can fit.
+    """A fitting function, and what it needs of a model.
 
     `run` takes the model, a random generator and whether to show progress, then keyword options.
     """
 
     run: Callable[..., Outcome]
-    continuous: tuple[str, ...] = tuple(FIELDS)
-    """The fields that it fits with a continuous response."""
-    counts: tuple[str, ...] = tuple(FIELDS)
-    max_sites: Callable[[SpatialModel], int] = tabulated_limit
+    needs: tuple[str, ...] = ()
+    """Each is one of `Field.traits`, or a `Response.kind`."""
+    max_sites: Callable[[Specification], int] = tabulated_limit
 
-    def supports(self, model: SpatialModel) -> bool:
+    def supports(self, model: Specification) -> bool:
         """Say whether the method is defined for a model, whatever its size."""
-        return model.field in (self.counts if model._family.is_count else self.continuous)
+        return {*self.needs} <= {*model.field.traits, model.response.kind}
 
 
-_GAUSSIAN = ("gaussian",)
+_GAUSSIAN_COUNTS = "counts", "gaussian field"
 MAX_PAIRWISE_SITES = 1_000_000
-
 METHODS = {
     "nuts": Method(driver.NUTS),
     "hmc": Method(driver.HMC),
     "metropolis": Method(driver.METROPOLIS),
-    "gibbs": Method(driver.GIBBS, (), _GAUSSIAN),
-    "inla": Method(inla, _GAUSSIAN, _GAUSSIAN, lambda model: 3000),
-    "ml": Method(exact.ml, counts=()),
-    "laplace": Method(exact.laplace, (), _GAUSSIAN, lambda model: MAX_DENSE_SITES),
-    "mcemg": Method(monte_carlo.mcemg, ()),
-    "hmcemg": Method(monte_carlo.hmcemg, ()),
-    "aemg": Method(approximate.aemg, (), _GAUSSIAN, lambda model: 3000),
-    "qpem": Method(pairwise.qpem, (), _GAUSSIAN, lambda model: MAX_PAIRWISE_SITES),
+    "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
+    "inla": Method(inla, ("gaussian field",), lambda model: 3000),
+    "ml": Method(exact.ml, ("a continuous response",)),
+    "laplace": Method(exact.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_DENSE_SITES),
+    "mcemg": Method(monte_carlo.mcemg, ("counts",)),
+    "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
+    "aemg": Method(approximate.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),
+    "qpem": Method(pairwise.qpem, _GAUSSIAN_COUNTS, lambda model: MAX_PAIRWISE_SITES),
     "apem": Method(
-        pairwise.apem, (), (*_GAUSSIAN, "stationary_csn", "fcsn"), lambda model: MAX_PAIRWISE_SITES
+        pairwise.apem, ("counts", "skew-normal pair law"), lambda model: MAX_PAIRWISE_SITES
     ),
 }
 
 
-def check_method(model: SpatialModel, name: str, options: dict[str, Any]) -> Method:
-    """Return a method, or say at once why it cannot run and which can."""
-    if not isinstance(model, SpatialModel):
-        raise InputError(f"Expected a SpatialModel, not {type(model).__name__}.")
-    method, sites = choose(METHODS, name, "method"), len(model._observed.sites)
-    able = ", ".join(
-        k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)
-    )
-    instead = f"Use one of: {able}." if able else "Fit a subsample, or split the region."
+def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> None:
+    """Say at once why a method cannot run, and which can."""
+    model, method = specification_of(given), choose(METHODS, name, "method")
+    sites = len(model.sites)
+    able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
+    instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
     if not method.supports(model):
-        response = "counts" if model._family.is_count else "a continuous response"
-        raise InputError(f"{name} cannot fit {response} over the {model.field} field. {instead}")
-    if sites > (limit := method.max_sites(model)):
         raise InputError(
-            f"{sites:,} sites is over {name}'s limit of {limit:,} for this model. {instead}"
+            f"{name} cannot fit {model.response.kind} over the {model.field.name} field. {instead}"
         )
-    model._warn_if_pymc_edited()
+    if sites > (limit := method.max_sites(model)):
+        raise InputError(f"{sites:,} sites is over {name}'s limit of {limit:,} here. {instead}")
     if unknown := sorted(options.keys() - (known := option_names(name))):
         raise InputError(
             f"{name} has no option {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."
         )
-    return method
+    warn_if_pymc_edited(given)
 
 
 def option_names(name: str) -> list[str]:
@@ -145,16 +136,22 @@ def fit_quietly(
     model: SpatialModel, method: str, *, seed: int | None, progress: bool = False, **options: Any
 ) -> Fit:
     """Do the work of `fit`, for callers that report the checks in their own way."""
-    run, seed = check_method(model, method, options).run, resolve_seed(seed)
-    began = time.perf_counter()
+    check_method(model, method, options)
+    return Fit(model, *run_method(specification_of(model), method, seed, progress, options))
+
+
+def run_method(
+    model: Specification, method: str, seed: int | None, progress: bool, options: dict[str, Any]
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Run a method that has been checked; return the groups and the info of its fit."""
+    seed, began = resolve_seed(seed), time.perf_counter()
     with single_threaded_blas():
-        if model._parameters.free.size or model._family.is_count:
-            outcome = run(model, np.random.default_rng(seed), progress, **options)
+        if model.parameters.free.size or model.response.has_latent_field:
+            outcome = METHODS[method].run(model, np.random.default_rng(seed), progress, **options)
         else:
             method, outcome = "plug-in", plug_in(model)
     info = {"method": method, "kind": outcome.kind, "seed": seed, "versions": dict(_versions())}
-    info |= outcome.info | {"seconds": time.perf_counter() - began}
-    return Fit(model, outcome.to_groups(model), info)
+    return outcome.to_groups(model), info | outcome.info | {"seconds": time.perf_counter() - began}
 
 
 def resolve_seed(seed: int | None) -> int:

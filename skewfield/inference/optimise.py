@@ -7,6 +7,7 @@ import numpy as np
 
 from skewfield.inference.space import Space
 from skewfield.numerics.jit import Array
+from skewfield.parameters.layout import Values
 
 type Objective = Callable[[Array], tuple[float, Array]]
 """A function that returns its value and gradient."""
@@ -23,16 +24,16 @@ class Climb:
     path: list[tuple[Array, float]] = field(default_factory=list)
 
 
-def on_space(space: Space, function: Objective) -> Objective:
+def on_space(space: Space, function: Callable[[Values], tuple[float, Values]]) -> Objective:
     """Turn a function of θ into one of the position, with the space's prior if it has one."""
 
     def objective(position: Array) -> tuple[float, Array]:
         theta, slopes, log_jacobian = space.constrain(position)
         if log_jacobian > -np.inf:
-            value, theta_bar = function(theta)
+            value, theta_grad = function(theta)
             if np.isfinite(value):
-                value += log_jacobian + space.add_prior(theta, theta_bar)
-                return value, space.pull_back(theta_bar, slopes)
+                value += log_jacobian + space.add_prior(theta, theta_grad)
+                return value, space.pull_back(theta_grad, slopes)
         return -np.inf, np.zeros(space.size)
 
     return objective

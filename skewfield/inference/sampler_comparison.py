@@ -10,8 +10,9 @@ import pandas as pd
 
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.results.fit import Fit
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.loo import leave_one_out
 from skewfield.results.scores import best_scale
 
 SAMPLERS = ("nuts", "hmc", "metropolis")
@@ -87,7 +88,7 @@ def fit_each(
     seed = resolve_seed(seed)
 
     def run() -> Iterator[tuple[str, Fit]]:
-        if len(model._observed.sites) <= 500 and "nuts" in methods:
+        if len(specification_of(model).sites) <= 500 and "nuts" in methods:
             # Otherwise the first sampler's time would include loading the code that they all use.
             fit_quietly(model, "nuts", seed=seed, draws=4, tune=5, chains=1)
         for name in methods:
@@ -101,12 +102,13 @@ def tabulate(fits: dict[str, Fit], progress: bool) -> SamplerComparison:
     rows, summaries = {}, {name: fit.summary() for name, fit in fits.items()}
     for name, fit in fits.items():
         chains = summaries[name].reindex(columns=["r_hat", "ess_bulk", "ess_tail"])
-        scores = fit._left_out(progress).scores(best_scale(fit.model))
+        record = record_of(fit)
+        scores = leave_one_out(record, progress).scores(best_scale(record.model))
         rows[name] = {
             "r_hat": chains["r_hat"].max(),
             "ess_bulk": chains["ess_bulk"].min(),
             "ess_tail": chains["ess_tail"].min(),
-            "divergences": fit.divergences if fit._kind == "mcmc" else np.nan,
+            "divergences": fit.divergences if record.kind == "mcmc" else np.nan,
             "seconds": fit.info["seconds"],
             "ess_per_second": chains["ess_bulk"].min() / fit.info["seconds"],
             "cv_rmse": scores.rmse,

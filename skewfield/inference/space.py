@@ -5,18 +5,19 @@ from copy import copy
 
 import numpy as np
 
-from skewfield.models.parameters import SKEW, Parameters
-from skewfield.numerics.jit import Array, compiled
-from skewfield.numerics.prior_density import log_prior
-from skewfield.numerics.roots import dot
+from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.matrices import dot
 from skewfield.numerics.special import expit
+from skewfield.parameters.layout import Parameters, Values
+from skewfield.parameters.prior_density import log_prior
+from skewfield.parameters.priors import density_of
 
-# With no prior to hold it the skewness can run to its limit, where the likelihood is a cliff. So
-# it stops at a shape of 100, and λ moves through δ = λ/√(1 + λ²), just as γ does.
-_MOST_DELTA, _THROUGH_DELTA = 100 / math.hypot(1, 100), -1
+# Marks, in place of a prior's code, a parameter with a search limit. One that is otherwise
+# unbounded moves through δ = x/√(1 + x²), so that λ reaches its limit just as γ does.
+_LIMITED = -1
 
 
-@compiled
+@brief
 def _constrain(
     position: Array, frame: Array, free: Array, spec: Array, theta: Array, slopes: Array
 ) -> float:
@@ -34,31 +35,31 @@ def _constrain(
             x, slope, bend = upper - math.exp(-u), math.exp(-u), -1.0
         else:
             x, slope, bend = u, 1.0, 0.0
-        is_inside = lower <= x <= upper if spec[k, 2] == _THROUGH_DELTA else lower < x < upper
-        if spec[k, 2] == _THROUGH_DELTA and spec[k, 3]:
+        is_inside = lower <= x <= upper if spec[k, 2] == _LIMITED else lower < x < upper
+        if spec[k, 2] == _LIMITED and spec[k, 3]:
             x, slope = x / math.sqrt(1 - x * x), slope / (1 - x * x) ** 1.5
         theta[free[k]], slopes[0, k], slopes[1, k] = x, slope, bend
         log_jacobian += math.log(slope) if is_inside and 1e-100 < slope < 1e100 else -np.inf
     return log_jacobian
 
 
-@compiled
-def _add_prior(theta: Array, theta_bar: Array, free: Array, spec: Array) -> float:
+@brief
+def _add_prior(theta: Array, theta_grad: Array, free: Array, spec: Array) -> float:
     total = 0.0
     for k in range(free.size):
         value, slope = log_prior(spec[k, 2], spec[k, 3], spec[k, 4], spec[k, 5], theta[free[k]])
         total += value + spec[k, 6]
-        theta_bar[free[k]] += slope
+        theta_grad[free[k]] += slope
     return total
 
 
-@compiled
-def _pull_back(theta_bar: Array, slopes: Array, frame: Array, free: Array, bend: float) -> Array:
+@brief
+def _pull_back(theta_grad: Array, slopes: Array, frame: Array, free: Array, bend: float) -> Array:
     gradient = np.zeros(free.size)
     for k in range(free.size):
-        u_bar = theta_bar[free[k]] * slopes[0, k] + bend * slopes[1, k]
+        u_grad = theta_grad[free[k]] * slopes[0, k] + bend * slopes[1, k]
         for j in range(free.size):
-            gradient[j] += u_bar * frame[k, j]
+            gradient[j] += u_grad * frame[k, j]
     return gradient
 
 
@@ -77,57 +78,65 @@ class Space:
     def __init__(self, parameters: Parameters, *, use_priors: bool = True) -> None:
         self.parameters, self.use_priors = parameters, use_priors
         self.free, self.size = parameters.free, len(parameters.free)
-        rows = [(*prior._support, *prior._compiled) for prior in parameters.free_priors.values()]
+        self._priors = [density_of(prior) for prior in parameters.free_priors.values()]
+        rows = [(prior.lower, prior.upper, *prior.compiled) for prior in self._priors]
         self._spec = np.array(rows, dtype=float).reshape(self.size, 7)
-        if not use_priors:
-            self._spec[:, :2] = np.column_stack([parameters.lower, parameters.upper])[self.free]
-            skew = -_MOST_DELTA, _MOST_DELTA, _THROUGH_DELTA, math.isinf(parameters.upper[SKEW])
-            self._spec[self.free == SKEW % len(parameters.fixed), :4] = skew
-        self._frame = np.vstack([np.eye(self.size), np.zeros(self.size)])
+        for k, label in enumerate(() if use_priors else parameters.free_priors):
+            self._spec[k, :2] = parameters.lower[self.free[k]], parameters.upper[self.free[k]]
+            if limit := getattr(parameters.declared.get(label), "search_limit", None):
+                limit /= (
+                    math.hypot(1, limit) if (is_unbounded := math.isinf(self._spec[k, 1])) else 1
+                )
+                self._spec[k, :4] = -limit, limit, _LIMITED, is_unbounded
+        self.frame = np.vstack([np.eye(self.size), np.zeros(self.size)])
 
     @property
     def scale(self) -> Array:
         """The matrix from positions to unconstrained values."""
-        return self._frame[:-1]
+        return self.frame[:-1]
 
     def moved(self, position: Array, scale: Array | None = None) -> "Space":
         """Return the space whose origin is `position`, with columns of `scale` as its axes."""
-        other = copy(self)
-        axes = self.scale if scale is None else self.scale @ scale
-        other._frame = np.ascontiguousarray(np.vstack([axes, self.unconstrained(position)]))
+        other, axes = copy(self), self.scale if scale is None else self.scale @ scale
+        other.frame = np.ascontiguousarray(np.vstack([axes, self.unconstrained(position)]))
         return other
 
     def unconstrained(self, position: Array) -> Array:
         """Return centre + scale @ position."""
-        return self._frame[-1] + self.scale @ position
+        return self.frame[-1] + self.scale @ position
 
-    def constrain(self, position: Array) -> tuple[Array, Array, float]:
+    def constrain(self, position: Array) -> tuple[Values, Array, float]:
         """Return θ, the slopes that `pull_back` needs, and the log Jacobian (-inf at a bound).
 
         The Jacobian leaves out the constant determinant of `scale`.
         """
-        theta, slopes = self.parameters.fixed.copy(), np.empty((2, self.size))
-        log_jacobian = _constrain(position, self._frame, self.free, self._spec, theta, slopes)
-        return theta, slopes, log_jacobian if self.use_priors or log_jacobian == -np.inf else 0.0
+        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
+        log_jacobian = _constrain(position, self.frame, self.free, self._spec, theta, slopes)
+        log_jacobian = log_jacobian if self.use_priors or log_jacobian == -np.inf else 0.0
+        return self.parameters.values(theta), slopes, log_jacobian
 
-    def theta(self, position: Array) -> Array:
+    def values(self, position: Array) -> Values:
         """Return the parameter vector at a position."""
         return self.constrain(np.ascontiguousarray(position))[0]
 
     def shifted(self, position: Array, shifts: Array) -> Array:
         """Return the free parameters after moving each along its own unconstrained scale."""
         frame = np.vstack([self.scale * 0, self.unconstrained(position) + shifts])
-        theta, slopes = self.parameters.fixed.copy(), np.empty((2, self.size))
+        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
         _constrain(position, frame, self.free, self._spec, theta, slopes)
         return theta[self.free]
 
-    def add_prior(self, theta: Array, theta_bar: Array) -> float:
-        """Return the log prior, and add its gradient to `theta_bar`."""
-        return _add_prior(theta, theta_bar, self.free, self._spec) if self.use_priors else 0.0
+    def add_prior(self, values: Values, gradient: Values) -> float:
+        """Return the log prior, and add its gradient to `gradient`."""
+        return (
+            _add_prior(values.vector, gradient.vector, self.free, self._spec)
+            if self.use_priors
+            else 0.0
+        )
 
-    def pull_back(self, theta_bar: Array, slopes: Array) -> Array:
+    def pull_back(self, gradient: Values, slopes: Array) -> Array:
         """Turn a gradient in θ into one in the position, with the Jacobian's own."""
-        return _pull_back(theta_bar, slopes, self._frame, self.free, float(self.use_priors))
+        return _pull_back(gradient.vector, slopes, self.frame, self.free, float(self.use_priors))
 
     def jacobian(self, position: Array) -> Array:
         """Return the derivatives of the free parameters, a row each, in the position."""
@@ -138,22 +147,28 @@ class Space:
         jacobian = self.jacobian(position)
         return jacobian.T @ information[np.ix_(self.free, self.free)] @ jacobian
 
-    def position(self, theta: Array) -> Array:
+    def position(self, theta: Values) -> Array:
         """Return θ's position; a value outside its prior's bounds becomes that prior's median."""
         values = np.empty(self.size)
-        priors = self.parameters.free_priors.values()
-        for k, (x, prior) in enumerate(zip(theta[self.free], priors, strict=True)):
+        for k, (x, prior) in enumerate(zip(theta.vector[self.free], self._priors, strict=True)):
             lower, upper = self._spec[k, :2]
-            if self._spec[k, 2] == _THROUGH_DELTA and self._spec[k, 3]:
+            if self._spec[k, 2] == _LIMITED and self._spec[k, 3]:
                 x /= math.hypot(1, x)
-            x = x if lower < x < upper else prior._scipy.median()
+            x = x if lower < x < upper else prior.scipy.median()
             if lower > -np.inf or upper < np.inf:
                 above, below = (gap if gap < np.inf else 1.0 for gap in (x - lower, upper - x))
                 values[k] = math.log(above / below)
             else:
                 values[k] = x
-        return np.linalg.solve(self.scale, values - self._frame[-1])
+        return np.linalg.solve(self.scale, values - self.frame[-1])
 
-    def is_unbounded(self, index: int) -> bool:
-        """Say whether the parameter at an index of θ is free over the whole line."""
-        return bool(np.isinf(self._spec[self.free == index, :2]).sum() == 2)
+    def coordinate(self, label: str) -> int:
+        """Return which coordinate of a starting space moves a free parameter."""
+        return list(self.parameters.free_priors).index(label)
+
+    def is_unbounded(self, label: str) -> bool:
+        """Say whether a parameter is free over the whole line."""
+        return (
+            self.parameters.is_free(label)
+            and np.isinf(self._spec[self.coordinate(label), :2]).all().item()
+        )

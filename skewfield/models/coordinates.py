@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skewfield.covariance.sites import on_sphere
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sites import on_sphere
 
 _SWAPPED = (["lat", "lon"], ["lat", None], [None, "lon"])
 _AXES = {"lat": "lat", "latitude": "lat"} | dict.fromkeys(

@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from skewfield.data.geography import unwrapped
 from skewfield.errors import InputError, whole_number
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 
 MAX_CELLS = 10_000_000
 
@@ -31,7 +31,7 @@ def make_grid(
     clip : bool
         Whether to keep only the cells within half a cell of the sites' convex hull.
     """
-    raw = model._reader.places.raw(model.data)
+    raw = specification_of(model).reader.places.raw(model.data)
     if model.lonlat:
         raw[:, 0] = unwrapped(raw[:, 0])
     low, sides = raw.min(axis=0), np.ptp(raw, axis=0)

@@ -1,22 +1,19 @@
 """A table's rows as the arrays that the mathematics works on."""
 
-from copy import copy
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 
+from skewfield.covariance.sites import Sites
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.errors import InputError
 from skewfield.models.coordinates import Coordinates
-from skewfield.models.default_priors import Scales
 from skewfield.models.design import Design, check_identifiable
-from skewfield.models.families import Family
 from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sites import Sites
+from skewfield.responses import Response
+from skewfield.responses.rows import Rows
 
 
 class RowReader:
@@ -26,7 +23,7 @@ class RowReader:
         self,
         formula: ParsedFormula,
         places: Coordinates,
-        family: Family,
+        family: Response,
         size_column: str | None,
         training: pd.DataFrame,
     ) -> None:
@@ -45,7 +42,7 @@ class RowReader:
         """The way back to the response's column, if it is an increasing function of one."""
         if self.is_transformed and not others and list(expression.uses.values()) == [{"number"}]:
             self.inverse = response_scale(expression, self.original(training))
-        self.original_scale = None if family.is_count else self.inverse
+        self.original_scale = None if family.has_latent_field else self.inverse
         """The same where results come in both scales, as they do unless the response is a count."""
 
     def require_inverse(self, use: str) -> None:
@@ -84,57 +81,30 @@ class RowReader:
         return y
 
 
-class Observations:
-    """The rows that a fit sees.
+class Observations(Rows):
+    """The rows that a fit sees, with their places.
 
     Attributes
     ----------
-    y, sizes, design, coordinates : ndarray
-        Each row's response, exposure or trials, covariates, and coordinates as given.
+    index, coordinates
+        Each row's label, and its coordinates as given.
     sites : Sites
-        Where the field lives: at each row if the response is continuous, else at each distinct
-        place, in order of first appearance.
-    site_of : ndarray of int
-        Each row's site.
+        Where the field lives: at each row, or for a latent field at each distinct place, in order
+        of first appearance.
+    first_row : ndarray of int
+        Each site's first row.
     """
 
     def __init__(self, reader: RowReader, frame: pd.DataFrame) -> None:
-        self._reader, self.index = reader, frame.index
-        self.y, self.sizes = reader.response(frame), reader.sizes(frame)
-        self.design = reader.design.matrix
+        self.index, y = frame.index, reader.response(frame)
         self.coordinates, points = reader.places.raw(frame), reader.places.points(frame)
-        self.site_of = first = np.arange(len(points))
-        if reader.family.is_count:
+        site_of = first = np.arange(len(points))
+        if reader.family.has_latent_field:
             _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-            self.site_of, first = np.argsort(np.argsort(first))[inverse], np.sort(first)
-        self.first_row = first
-        self.sites = Sites(points[first])
-
-    @cached_property
-    def scales(self) -> Scales:
-        """The sizes that default priors and starting values follow."""
-        return self._reader.family.scales(self.y, self.sizes, self.design)
-
-    def with_response(self, y: Array) -> "Observations":
-        """Return the same rows with another response."""
-        other = copy(self)
-        other.y = np.asarray(y, dtype=float)
-        return other
-
-    @cached_property
-    def rows_by_site(self) -> tuple[Array, Array]:
-        """The rows in order of site, and where each site's rows start in that order."""
-        order = np.argsort(self.site_of, kind="stable")
-        return order, np.searchsorted(self.site_of[order], np.arange(len(self.sites) + 1))
-
-    def by_site(self, values: Array) -> Array:
-        """Sum a vector over the rows at each site."""
-        return np.bincount(self.site_of, values, len(self.sites))
-
-    def check_informative(self) -> None:
-        """Refuse data that cannot tell the coefficients apart, or that say nothing at all."""
-        reader = self._reader
+            site_of, first = np.argsort(np.argsort(first))[inverse], np.sort(first)
+        self.first_row, self.sites = first, Sites(points[first])
+        super().__init__(y, reader.sizes(frame), reader.design.matrix, site_of, len(first))
         check_identifiable(self.design, reader.design.names)
-        reader.family.check_informative(self.y, self.sizes, self.design, reader.response_name)
+        reader.family.check_informative(self, reader.response_name)
         if not np.ptp(self.sites.points, axis=0).any():
             raise InputError(f"Every row has the same {', '.join(reader.places.names)}.")

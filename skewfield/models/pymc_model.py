@@ -6,32 +6,24 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from skewfield.distributions.spatial_field import SpatialField
-from skewfield.models.parameters import beta_labels
-from skewfield.models.priors import Prior
+from skewfield.models.specification import Specification
+from skewfield.parameters.layout import beta_labels
+from skewfield.parameters.priors import Prior
 
 
-def build_pymc_model(model: Any) -> pm.Model:
-    """Return the PyMC model with the same priors and likelihood as a `SpatialModel`."""
-    data, priors = model._observed, model.priors
+def build_pymc_model(model: Specification) -> pm.Model:
+    """Return the PyMC model with the same priors and likelihood."""
+    data, priors = model.data, dict(model.parameters.priors)
     coords = {"term": model.terms, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
         beta = _coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
         given = {name: _variable(name, prior) for name, prior in priors.items()}
+        own = [given.pop(each.name) for each in model.response.parameters]
         trend = data.design @ beta if model.terms else 0.0
-        field = {
-            "sites": data.sites.points,
-            "sigma": given["sigma"],
-            "phi": given["phi"],
-            "skew": given.get(model._field.skew_name),
-            "nugget": given.get("nugget", 0.0),
-            "field": model.field,
-            "kernel": model.kernel,
-        }
-        if model._family.is_count:
+        field = given | {"sites": data.sites.points, "field": model.field, "kernel": model.kernel}
+        if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
-            model._family.observe(
-                pm, eta, data.sizes, given.get("alpha"), observed=data.y, dims="row"
-            )
+            model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built

@@ -5,19 +5,19 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from skewfield.errors import list_some, name_rows
-from skewfield.models.families import Family
 from skewfield.models.observations import Observations
-from skewfield.models.parameters import Parameters
+from skewfield.parameters.layout import Parameters
+from skewfield.responses import Response
 
 
-def find_separation(data: Observations, family: Family, parameters: Parameters) -> str | None:
+def find_separation(data: Observations, family: Response, parameters: Parameters) -> str | None:
     """Describe a direction of β along which the likelihood rises for ever, if there is one.
 
     It must lower η only where the count is zero, raise it only where every trial succeeded, and
     leave it alone elsewhere. Finding one is a linear programme.
     """
-    free = parameters.free[parameters.free < len(parameters.terms)]
-    if not family.is_count or not free.size:
+    free = parameters.free_beta
+    if not family.has_latent_field or not free.size:
         return None
     sign = ((data.y == data.sizes) & (family.size_name == "trials")) - 1.0 * (data.y == 0)
     design = data.design[:, free] / np.linalg.norm(data.design[:, free], axis=0)

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skewfield.covariance.sites import MAX_DENSE_SITES, Sites
 from skewfield.data.columns import as_frame, folded
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.expressions import Expression
-from skewfield.models.families import CountFamily
 from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.observations import RowReader
-from skewfield.models.parameters import ALPHA, BETA, SIGMA, SKEW
 from skewfield.models.response_scale import response_scale
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sites import MAX_DENSE_SITES, Sites
+from skewfield.solvers.dense import Solver
 
 
 def simulate(
@@ -64,24 +63,21 @@ def simulate(
         model = _with_placeholder(model, as_frame(data), coords, options)
     elif options:
         raise InputError(f"The model already settles {', '.join(options)}.")
-    frame, rng = (
-        (model.data if data is None else as_frame(data)).copy(),
-        np.random.default_rng(seed),
-    )
-    theta, reader, family = model._parameters.vector(values), model._reader, model._family
+    source, rng = specification_of(model), np.random.default_rng(seed)
+    frame, reader = (model.data if data is None else as_frame(data)).copy(), source.reader
+    truth = source.parameters.read(values)
     reader.require_inverse("Simulation")
     points, site_of = reader.places.points(frame), np.arange(len(frame))
-    if family.is_count:
+    if source.response.has_latent_field:
         points, site_of = np.unique(points, axis=0, return_inverse=True)
     if len(points) > MAX_DENSE_SITES:
         raise InputError(
             f"Simulation takes at most {MAX_DENSE_SITES:,} sites, not {len(points):,}."
         )
-    correlation = model._correlation(theta, Sites(points).distances)
-    field = theta[SIGMA] * model._field.draw(correlation, theta[SKEW], 1, rng)[0, site_of]
-    y = reader.trend(frame) @ theta[BETA] + field
-    if isinstance(family, CountFamily):
-        y = family.draw(reader.sizes(frame), family.rate(y), theta[ALPHA], rng)
+    factor = Solver(Sites(points), source.covariance).at(truth.covariance, with_gradient=False)
+    field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
+    eta = reader.trend(frame) @ truth.beta + field
+    y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
     frame[_spelling(frame, reader.response_columns[0])] = _in_own_units(reader, y, frame.index)
     frame["latent_field"] = field
     return frame
@@ -106,7 +102,7 @@ def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
         if not np.isfinite(y).all():
             raise InputError(f"{problem} Use a smaller sigma, or a logarithm.")
         warnings.warn(f"{problem} They hold the column's limit.", SkewfieldWarning, stacklevel=3)
-    if reader.family.is_count and np.allclose(y, np.rint(y), rtol=1e-10):
+    if reader.family.has_latent_field and np.allclose(y, np.rint(y), rtol=1e-10):
         return np.rint(y).astype(np.int64)
     return y
 

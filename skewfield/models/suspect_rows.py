@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from skewfield.covariance.sites import repeated_rows
 from skewfield.data.columns import folded
 from skewfield.data.geography import unwrapped
 from skewfield.data.suspects import summary_rows
 from skewfield.errors import SkewfieldWarning, name_rows
 from skewfield.models.observations import Observations, RowReader
-from skewfield.numerics.sites import repeated_rows
 
 _FAR = 8.0  # Times the radius that holds nine sites in ten.
 
@@ -31,8 +31,10 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
     points = data.sites.points[data.site_of]
     copies = repeated_rows(np.column_stack([points, data.y, data.sizes, data.design]))
     # Where sites have several counts, some are bound to be equal.
-    if copies.size and (not reader.family.is_count or copies.size == repeated_rows(points).size):
-        harm = "counts it twice" if reader.family.is_count else "drives the nugget to zero"
+    if copies.size and (
+        not reader.family.has_latent_field or copies.size == repeated_rows(points).size
+    ):
+        harm = "counts it twice" if reader.family.has_latent_field else "drives the nugget to zero"
         yield (
             f"The same observation is entered twice or more, in {name_rows(data.index[copies])}, "
             f"which {harm}. Unless they are separate measurements, keep one of each."

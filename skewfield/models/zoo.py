@@ -8,7 +8,7 @@ from skewfield.models.spatial_model import SpatialModel
 
 
 class _PaperModel(SpatialModel):
-    _prior_set = "paper"
+    _is_from_paper = True
 
 
 def _build(

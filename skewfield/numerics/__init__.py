@@ -1,1 +1,1 @@
-"""Kernels, matrix roots, tables and orthant probabilities. Nothing here imports PyMC."""
+"""Mathematics on plain arrays, which knows nothing of sites, fields or PyMC."""

@@ -3,13 +3,12 @@
 import math
 import threading
 from abc import ABC, abstractmethod
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from skewfield.numerics.jit import Array, compiled
+from skewfield.numerics.jit import Array, brief, compiled
 from skewfield.runtime import thread_map
 
 # Where in a cell it is checked against direct computation: off every node, and near an edge.
@@ -34,7 +33,7 @@ def _polynomials(t: float, highest: int) -> Array:
     return table
 
 
-@compiled
+@brief
 def term_weights(degrees: Array, x: float, y: float, x_rate: float, y_rate: float) -> Array:
     """Return each term's weight in the value and in its derivatives, at a point of the lattice.
 
@@ -81,32 +80,6 @@ def combine(weights: Array, coefficients: Array) -> Array:
     return rows
 
 
-class PackedTable(NamedTuple):
-    """Finished cells as plain arrays, for a compiled graph to take as inputs."""
-
-    coefficients: Array
-    degrees: Array
-    spans: Array
-    """For each cell of a rectangle, its first and last term; equal if it has none."""
-    frame: Array
-    """The rectangle's lowest corner, then the widths of a cell; 0 for an unused second axis."""
-
-
-@compiled
-def read_packed(
-    coefficients: Array, degrees: Array, index: Array, frame: Array, x: float, y: float, dy: float
-) -> Array:
-    """Evaluate a `PackedTable`, with y's derivative scaled by `dy`; no rows where it has a gap."""
-    x = (x - frame[0]) / frame[2]
-    y, y_rate = ((y - frame[1]) / frame[3], dy / frame[3]) if frame[3] else (0.0, 0.0)
-    if 0 <= x < index.shape[0] and 0 <= y < index.shape[1]:
-        start, stop = index[int(x), int(y), 0], index[int(x), int(y), 1]
-        if stop > start:
-            weights = term_weights(degrees[start:stop], x, y, 1 / frame[2], y_rate)
-            return combine(weights, np.ascontiguousarray(coefficients[start:stop]))
-    return np.empty((0, 0))
-
-
 class ChebyshevTable(ABC):
     """Unit cells on a lattice, each checked against direct computation as it is built.
 
@@ -147,15 +120,18 @@ class ChebyshevTable(ABC):
         """Return the cells along y that are worth building along with cell j."""
         return [j]
 
-    def lookup(self, x: float, y: float, dy: float) -> tuple[Array, Array] | None:
-        """Return the weights and coefficients that `combine` takes; None for an empty cell."""
+    def lookup(self, x: float, y: float, dx: float, dy: float) -> tuple[Array, Array] | None:
+        """Return the weights and coefficients that `combine` takes; None for an empty cell.
+
+        The derivatives that they give are multiplied by `dx` and `dy`.
+        """
         x_width, y_width = self.widths
         x = (x - self.origin) / x_width
         y, y_rate = (y / y_width, dy / y_width) if y_width else (0.0, 0.0)
         cell = self.cell(math.floor(x), math.floor(y))
         if cell is None:
             return None
-        return term_weights(cell.degrees, x, y, 1 / x_width, y_rate), cell.coefficients
+        return term_weights(cell.degrees, x, y, dx / x_width, y_rate), cell.coefficients
 
     def cell(self, i: int, j: int) -> Cell | None:
         """Return a cell, building it if need be."""
@@ -169,28 +145,6 @@ class ChebyshevTable(ABC):
                     self._make_room()
                     self._cells.update(self._build(i, self.built_together(j)))
                 return self._cells[i, j]
-
-    def pack(self, xs: tuple[float, float], ys: tuple[float, float], budget: float) -> PackedTable:
-        """Build the cells of a rectangle, from its middle outwards until the budget is spent."""
-        x_width, y_width = self.widths
-        columns = _cover((xs[0] - self.origin) / x_width, (xs[1] - self.origin) / x_width)
-        rows = _cover(ys[0] / y_width, ys[1] / y_width) if y_width else range(1)
-        middle = np.array([np.mean(columns), np.mean(rows)])
-        index = np.zeros((len(columns), len(rows), 2), dtype=np.int64)
-        cells: list[Cell] = []
-        terms = 0
-        for i, j in sorted(product(columns, rows), key=lambda ij: np.hypot(*(ij - middle))):
-            if budget <= 0:
-                break
-            if (cell := self.cell(i, j)) is not None:
-                index[i - columns[0], j - rows[0]] = terms, terms + len(cell.degrees)
-                terms += len(cell.degrees)
-                budget -= cell.coefficients.nbytes
-                cells.append(cell)
-        cells = cells or [Cell(np.zeros((1, 1)), np.zeros((1, 2), dtype=np.int64))]
-        frame = [self.origin + columns[0] * x_width, rows[0] * y_width, x_width, y_width]
-        coefficients, degrees = (np.concatenate(part) for part in zip(*cells, strict=True))
-        return PackedTable(coefficients, degrees, index, np.array(frame))
 
     def _make_room(self) -> None:
         sizes = {key: cell.coefficients.nbytes for key, cell in self._cells.items() if cell}
@@ -230,10 +184,6 @@ class ChebyshevTable(ABC):
             )
             for j, span in zip(js, spans, strict=True)
         }
-
-
-def _cover(low: float, high: float) -> range:
-    return range(math.floor(low), math.floor(high) + 1)
 
 
 def _fit_cell(values: Array, probed: Array, allowed: Array, trim: float) -> Cell | None:

@@ -48,7 +48,7 @@ def keep_on_disk(dispatcher: Any) -> Any:
     else:
         # Numba compares this before it unpickles an index, whose types may no longer exist.
         version = numba.__version__, source_digest(dispatcher.py_func.__module__)
-        dispatcher._cache._cache_file._version = version
+        dispatcher._cache._cache_file._version = version  # noqa: SLF001
     return dispatcher
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.extending import get_cython_function_address, register_jitable
+from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
 from skewfield.numerics.code_cache import keep_on_disk
@@ -25,15 +25,15 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
     return keep_on_disk(numba.njit(function, **options, **_OPTIONS))
 
 
+def brief[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function that ends sooner than another thread could take over from it."""
+    return keep_on_disk(numba.njit(function, no_cfunc_wrapper=True, _nrt=True, **_OPTIONS))
+
+
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a hot function that allocates nothing, and so need not count references."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return keep_on_disk(numba.njit(function, forceinline=True, **options, **_OPTIONS))
-
-
-def jitable[F: Callable[..., Any]](function: F) -> F:
-    """Leave a function as plain NumPy for Python callers, and let compiled code call it too."""
-    return register_jitable(**_OPTIONS)(function)
 
 
 def scipy_special(name: str, arguments: int) -> Callable[..., float]:

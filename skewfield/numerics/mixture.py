@@ -1,13 +1,14 @@
 """At each of several sites, an equal mixture of one-dimensional laws, one for each draw."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from skewfield.numerics.jit import Array, compiled, helper
+from skewfield.numerics.special import LOG_2PI
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
@@ -20,29 +21,41 @@ class Mixture(NamedTuple):
 
     mean: Array
     sd: Array
-    start: Array
-    step: Array
+    tail_rate: Array
+    """The exponential rate at which the upper tail falls; infinite if it falls faster."""
+    nodes: Array
     masses: Array
+    """The density at each node, times the node's quadrature weight."""
+    density: Array
     cumulative: Array
 
     @classmethod
     def normal(cls, mean: Array, sd: Array) -> "Mixture":
         """Return normal components."""
         mean, sd = np.atleast_2d(mean, sd)
-        return cls(mean, sd, mean, sd, np.empty((*mean.shape, 0)), np.empty((*mean.shape, 0)))
+        return cls(mean, sd, np.full(mean.shape, np.inf), *np.empty((4, *mean.shape, 0)))
+
+    @classmethod
+    def on_even_grids(
+        cls, mean: Array, sd: Array, start: Array, step: Array, masses: Array, cumulative: Array
+    ) -> "Mixture":
+        """Return one draw's components, whose tails are light."""
+        nodes = start[:, None] + step[:, None] * np.arange(masses.shape[1])
+        density = masses / np.where(step, step, 1)[:, None]
+        parts = mean, sd, np.full(len(mean), np.inf), nodes, masses, density, cumulative
+        return cls(*(part[None] for part in parts))
 
     @classmethod
     def of(cls, parts: Sequence["Mixture"]) -> "Mixture":
         """Pool the draws of several mixtures."""
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
-    def expect(self, function: Callable[[Array], Array]) -> Array:
-        """Return each component's expectation of a smooth function of (draw, site, node) values."""
-        if not self.masses.shape[-1]:
-            nodes = self.mean[..., None] + self.sd[..., None] * _HERMITE_NODES
-            return function(nodes) @ _HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()
-        nodes = self.start[..., None] + self.step[..., None] * np.arange(self.masses.shape[-1])
-        return np.einsum("dsg,dsg->ds", function(nodes), self.masses)
+    def quadrature(self) -> tuple[Array, Array]:
+        """Return (draw, site, node) nodes and weights, for expectations of smooth functions."""
+        if self.masses.shape[-1]:
+            return self.nodes, self.masses
+        nodes = self.mean[..., None] + self.sd[..., None] * _HERMITE_NODES
+        return nodes, np.broadcast_to(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), nodes.shape)
 
     def cdf(self, values: Array) -> Array:
         """Return each component's CDF at its site's value."""
@@ -61,32 +74,39 @@ class Mixture(NamedTuple):
 
 
 @helper
-def _within_cell(masses: Array, cumulative: Array, g: int, t: float) -> tuple[float, float]:
-    """Interpolate a CDF between grid points by its values and slopes."""
-    rise, left, right = cumulative[g + 1] - cumulative[g], masses[g], masses[g + 1]
+def _cell_of(rising: Array, value: float) -> int:
+    g, last = 0, rising.size - 1
+    while last - g > 1:
+        middle = (g + last) // 2
+        g, last = (middle, last) if rising[middle] < value else (g, middle)
+    return g
+
+
+@helper
+def _within_cell(mixture: Mixture, d: int, s: int, g: int, t: float) -> tuple[float, float, float]:
+    """Interpolate a CDF by its values and slopes; return it, its slope in t, and the width."""
+    width, below = mixture.nodes[d, s, g + 1] - mixture.nodes[d, s, g], mixture.cumulative[d, s, g]
+    left, right = mixture.density[d, s, g] * width, mixture.density[d, s, g + 1] * width
+    rise = mixture.cumulative[d, s, g + 1] - below
     square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
-    return cumulative[g] + t * (left + t * (square + t * cube)), left + t * (
-        2 * square + 3 * t * cube
-    )
+    slope = left + t * (2 * square + 3 * t * cube)
+    return below + t * (left + t * (square + t * cube)), slope, width
 
 
 @helper
 def _component(mixture: Mixture, d: int, s: int, x: float) -> tuple[float, float]:
     """Return one component's CDF and density."""
-    sd, points = mixture.sd[d, s], mixture.masses.shape[2]
+    sd, nodes = mixture.sd[d, s], mixture.nodes[d, s]
     if sd == 0:
         return (1.0 if x >= mixture.mean[d, s] else 0.0), 0.0
-    if points == 0:
+    if nodes.size == 0:
         z = (x - mixture.mean[d, s]) / sd
-        return math.erfc(-z / math.sqrt(2)) / 2, math.exp(-z * z / 2) / (
-            sd * math.sqrt(2 * math.pi)
-        )
-    position = (x - mixture.start[d, s]) / mixture.step[d, s]
-    if not 0 < position < points - 1:
-        return (1.0 if position > 0 else 0.0), 0.0
-    g = int(position)
-    value, slope = _within_cell(mixture.masses[d, s], mixture.cumulative[d, s], g, position - g)
-    return min(max(value, 0.0), 1.0), slope / mixture.step[d, s]
+        return math.erfc(-z / math.sqrt(2)) / 2, math.exp(-(z * z + LOG_2PI) / 2) / sd
+    if not nodes[0] < x < nodes[-1]:
+        return (1.0 if x > nodes[0] else 0.0), 0.0
+    g = _cell_of(nodes, x)
+    value, slope, width = _within_cell(mixture, d, s, g, (x - nodes[g]) / (nodes[g + 1] - nodes[g]))
+    return min(max(value, 0.0), 1.0), slope / width
 
 
 @compiled
@@ -129,15 +149,10 @@ def _invert(mixture: Mixture, levels: Array) -> Array:
     draws, sites, count = levels.shape
     for d in range(draws):
         for s in range(sites):
-            masses, cumulative = mixture.masses[d, s], mixture.cumulative[d, s]
             for k in range(count):
-                g, last, level = 0, masses.size - 1, levels[d, s, k]
-                while last - g > 1:
-                    middle = (g + last) // 2
-                    g, last = (middle, last) if cumulative[middle] < level else (g, middle)
-                t = 0.5
+                g, t, width = _cell_of(mixture.cumulative[d, s], levels[d, s, k]), 0.5, 0.0
                 for _ in range(4):
-                    value, slope = _within_cell(masses, cumulative, g, t)
-                    t = min(max(t + (level - value) / max(slope, 1e-300), 0.0), 1.0)
-                levels[d, s, k] = mixture.start[d, s] + mixture.step[d, s] * (g + t)
+                    value, slope, width = _within_cell(mixture, d, s, g, t)
+                    t = min(max(t + (levels[d, s, k] - value) / max(slope, 1e-300), 0.0), 1.0)
+                levels[d, s, k] = mixture.nodes[d, s, g] + width * t
     return levels

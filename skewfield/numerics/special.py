@@ -1,13 +1,12 @@
 """Scalar special functions for compiled code."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
 from skewfield.numerics.jit import Array, compiled, helper, scipy_special
+from skewfield.numerics.spline import polynomial_pieces
 
 LOG_2PI = math.log(2 * math.pi)
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -19,18 +18,9 @@ _ndtri_exp = scipy_special("ndtri_exp", 1)
 _LOWEST, _HIGHEST, _PIECES_PER_UNIT, _DEGREE = -16.0, 9.0, 8, 7
 
 
-def _pieces(function: Callable[[Array], Array], lowest: float, highest: float) -> Array:
-    """Fit a polynomial to each short piece of a function."""
-    nodes = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
-    starts = np.arange(lowest, highest + 1 / _PIECES_PER_UNIT, 1 / _PIECES_PER_UNIT)
-    values = function(starts + nodes[:, None] / _PIECES_PER_UNIT)
-    pieces = polynomial.polyfit(nodes, values - values[0], _DEGREE)
-    pieces[0] += values[0]
-    return np.ascontiguousarray(pieces.T)
-
-
-_LOG_CDF = _pieces(special.log_ndtr, _LOWEST, _HIGHEST)
-_SOFTPLUS = _pieces(lambda x: np.log1p(np.exp(x)), _LOWEST, 0.0)
+_STARTS = np.arange(_LOWEST * _PIECES_PER_UNIT, _HIGHEST * _PIECES_PER_UNIT + 1) / _PIECES_PER_UNIT
+_LOG_CDF = polynomial_pieces(special.log_ndtr, _STARTS, _DEGREE)
+_SOFTPLUS = polynomial_pieces(lambda x: np.log1p(np.exp(x)), _STARTS[_STARTS <= 0], _DEGREE)
 
 
 @helper

@@ -10,26 +10,26 @@ from scipy.stats import gaussian_kde
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, figure, literal
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.record import FitRecord
 
 _MOST_PARAMETERS = 16
 
 
-def _usable(fits: Fit | Mapping[str, Fit], *kinds: str) -> tuple[dict[str, Fit], list[str]]:
+def _usable(fits: Fit | Mapping[str, Fit], *kinds: str) -> tuple[dict[str, FitRecord], list[str]]:
     """Return the fits of these kinds, and the labels to show: the last, if there are too many."""
     named = {fits.method: fits} if isinstance(fits, Fit) else fits
-    usable = {name: fit for name, fit in named.items() if fit._kind in kinds}
+    usable = {name: record_of(fit) for name, fit in named.items() if record_of(fit).kind in kinds}
     labels = list(
-        dict.fromkeys(k for fit in usable.values() for k in fit.model._parameters.free_priors)
+        dict.fromkeys(k for fit in usable.values() for k in fit.model.parameters.free_priors)
     )
     if not labels:
         raise InputError("This plot needs a sampler's draws of at least one parameter.")
     return usable, labels[-_MOST_PARAMETERS:]
 
 
-def _draws(fit: Fit, label: str) -> Array | None:
-    parameters = fit.model._parameters
-    return fit._theta[..., parameters.position[label]] if label in parameters.free_priors else None
+def _draws(fit: FitRecord, label: str) -> Array | None:
+    return fit.chains_of(label) if fit.model.parameters.is_free(label) else None
 
 
 def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
@@ -40,11 +40,11 @@ def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
     fits : Fit or dict of str to Fit
         Fits that are not from samplers are left out.
     """
-    fits, labels = _usable(fits, "mcmc")
-    canvas, axes = figure(len(labels), len(fits), (4.0 if len(fits) > 1 else 8.0, 1.3))
+    shown, labels = _usable(fits, "mcmc")
+    canvas, axes = figure(len(labels), len(shown), (4.0 if len(shown) > 1 else 8.0, 1.3))
     for label, row in zip(labels, axes.reshape(len(labels), -1), strict=True):
         row[0].set_ylabel(literal(label), fontsize="small")
-        for ax, (name, fit) in zip(row, fits.items(), strict=True):
+        for ax, (name, fit) in zip(row, shown.items(), strict=True):
             ax.set_prop_cycle(color=COLOURS)
             if (draws := _draws(fit, label)) is not None:
                 ax.plot(draws.T, linewidth=0.4, alpha=0.7, rasterized=True)
@@ -65,20 +65,20 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
     fits : Fit or dict of str to Fit
         Likelihood fits are left out.
     """
-    fits, labels = _usable(fits, "mcmc", "approximate")
+    shown, labels = _usable(fits, "mcmc", "approximate")
     columns = min(len(labels), 3 if len(labels) < 7 else 4)
     canvas, axes = figure(math.ceil(len(labels) / columns), columns, (3.3, 2.4))
     lines = {}
     for ax, label in zip(axes, labels, strict=False):
         found = {
             name: draws.ravel()
-            for name, fit in fits.items()
+            for name, fit in shown.items()
             if (draws := _draws(fit, label)) is not None
         }
         low, high = np.quantile(np.concatenate(list(found.values())), [0.001, 0.99])
         line = np.linspace(low, high, 200)
         for name, draws in found.items():
-            if curves := fits[name]._groups.get("marginals"):
+            if curves := shown[name].groups.get("marginals"):
                 curve = curves.sel(parameter=label)
                 height = np.interp(line, curve["value"], curve["density"], left=0, right=0)
             else:
@@ -89,7 +89,7 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
                     else 0 * line
                 )
             (lines[name],) = ax.plot(
-                line, height, color=COLOURS[list(fits).index(name) % len(COLOURS)]
+                line, height, color=COLOURS[list(shown).index(name) % len(COLOURS)]
             )
         ax.set(xlabel=literal(label), yticks=[], ylim=(0, None))
     for ax in axes[len(labels) :]:

@@ -10,7 +10,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
 from skewfield.results.scores import Scores, best_scale
 
 
@@ -41,22 +41,23 @@ def render(
         next(iter(fits.values())),
         {name: each.summary() for name, each in fits.items()},
     )
-    model = fit.model
-    data = model.data[model._is_observed].infer_objects().select_dtypes("number").astype(float)
+    record = record_of(fit)
+    model = record.model
+    data = model.observed_frame.infer_objects().select_dtypes("number").astype(float)
     return environment.from_string(template).render(
-        model=model,
+        model=fit.model,
         info=fit.info,
-        rows=len(model._observed.y),
-        sites=len(model._observed.sites),
+        rows=len(model.data.y),
+        sites=len(model.sites),
         data=data.agg(["min", "median", "mean", "max", "skew"]).T,
         model_in_words=words.describe_model(model),
-        priors=words.describe_priors(model, fit._kind != "likelihood"),
+        priors=words.describe_priors(model, record.kind != "likelihood"),
         verdicts=[(each, words.verdict(each)) for each in fits.values()],
         estimates=fit.summary() if len(fits) == 1 else pd.concat(summaries),
-        skewness=words.skewness_evidence(fit),
+        skewness=words.skewness_evidence(record),
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
         scores=scores,
-        scored=model._reader.response_name if best_scale(model) == "model" else None,
+        scored=model.reader.response_name if best_scale(model) == "model" else None,
         samplers=samplers,
         map_caption=map_caption,
         command=command,

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from skewfield.data.geography import nearest_turn, unwrapped
 from skewfield.data.rasters import Lattice, coordinates_of
 from skewfield.errors import InputError
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
 
@@ -25,7 +25,7 @@ def sites(model: SpatialModel) -> Figure:
     model : SpatialModel
         Whose data to show.
     """
-    data, reader = model._observed, model._reader
+    data, reader = specification_of(model).data, specification_of(model).reader
     points = _in_one_piece(data.coordinates, model.lonlat)
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     canvas, (ax,) = figure(size=_panel_size(points))
@@ -77,7 +77,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         _paint(ax, points, values, (names, bool(attrs["lonlat"]), attrs.get("crs")), *style)
         ax.set_title(literal(title))
     if model is not None and len(names) == 2 and len(model.data) <= 2000:
-        marks = model._observed.coordinates.copy()
+        marks = specification_of(model).data.coordinates.copy()
         if model.lonlat:
             marks[:, 0] = nearest_turn(marks[:, 0], (points[:, 0].min() + points[:, 0].max()) / 2)
         # Sites beyond the map must not widen it.

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from skewfield.data.geography import parse_crs
 from skewfield.errors import InputError
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
@@ -43,9 +43,10 @@ def figure(
     return canvas, axes
 
 
-def distance_unit(model: SpatialModel) -> str:
+def distance_unit(model: Specification) -> str:
     """Name the unit of distance, as far as it is known."""
-    return "km" if model.lonlat else coordinate_unit(model.crs) or f"units of {model.coords[0]}"
+    given = model.settings
+    return "km" if given.lonlat else coordinate_unit(given.crs) or f"units of {given.coords[0]}"
 
 
 def coordinate_unit(crs: str | None) -> str | None:

@@ -6,58 +6,38 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skewfield.models.parameters import SKEW
-from skewfield.models.priors import Prior
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.report.model_checks import has_residuals, whitened_residuals
+from skewfield.models.specification import Specification
+from skewfield.parameters.priors import Prior, density_of
 from skewfield.report.style import distance_unit
 from skewfield.results.fit import Fit
-
-_FIELDS = {
-    "gaussian": "a Gaussian field, which is symmetric",
-    "fcsn": "a flexible closed skew-normal field, which can lean to either side",
-    "stationary_csn": (
-        "a stationary closed skew-normal field; its intercept is a location, not a mean"
-    ),
-    "csn": "a closed skew-normal field; its intercept is a location, not a mean",
-}
-_MEANINGS = {
-    "beta[Intercept]": "the trend where every covariate is zero",
-    "sigma": "the size of departures from the trend",
-    "nugget": "the share of variance that even the closest neighbours do not have in common",
-    "lam": "skewness: above zero, high values stand out more than low ones",
-    "gamma": "skewness, from -1 to 1: above zero, high values stand out more than low ones",
-    "alpha": "how closely the counts follow a Poisson: small means more scatter",
-}
+from skewfield.results.record import FitRecord
+from skewfield.results.residuals import has_residuals, whitened_residuals
 
 
-def describe_model(model: SpatialModel) -> str:
+def describe_model(model: Specification) -> str:
     """Say what the model is."""
-    subject = model._reader.response_name
-    if model._family.is_count:
-        scale = "log odds of success" if model.family == "binomial" else "log rate"
-        subject = f"{subject} is {model.family.replace('_', ' ')} at each site. Its {scale}"
+    subject = model.response.describe(model.reader.response_name)
     covariates = [term for term in model.terms if term != "Intercept"]
     trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
     return (
-        f"{subject} is {trend}, plus {_FIELDS[model.field]}. Nearby sites are alike: their "
-        f"correlation follows the {model.kernel} kernel, {'with' if model.nugget else 'without'} "
-        "a nugget."
+        f"{subject} is {trend}, plus {model.field.description}. Nearby sites are alike: their "
+        f"correlation follows the {model.kernel} kernel, "
+        f"{'with' if model.settings.nugget else 'without'} a nugget."
     )
 
 
-def describe_priors(model: SpatialModel, uses_priors: bool) -> pd.DataFrame:
+def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
     """Say what each parameter means, and what was assumed of it."""
-    meanings = _MEANINGS | {
-        "phi": f"the range over which correlation fades, in {distance_unit(model)}"
-    }
+    declared, distance = model.parameters.declared, distance_unit(model)
+    meanings = {k: each.meaning.replace("{distance}", distance) for k, each in declared.items()}
+    meanings["beta[Intercept]"] = "the trend where every covariate is zero"
     rows = {}
-    for label, prior in model.priors.items():
+    for label, prior in model.parameters.priors.items():
         if not isinstance(prior, Prior):
             assumed = f"fixed at {prior:g}"
         elif uses_priors:
             assumed = "{}: 95% between {:.3g} and {:.3g}".format(
-                prior, *prior._scipy.interval(0.95)
+                prior, *density_of(prior).scipy.interval(0.95)
             )
         else:
             assumed = "nothing: this method uses no prior"
@@ -74,7 +54,7 @@ def verdict(fit: Fit) -> str:
         return (
             f"{fit.method} did not converge or failed its check. Do not rely on these results yet."
         )
-    if fit._kind == "mcmc":
+    if fit.info["kind"] == "mcmc":
         table = fit.summary()
         return (
             f"{fit.method} converged: the chains agree (R-hat at most "
@@ -87,16 +67,16 @@ def verdict(fit: Fit) -> str:
         ),
         "likelihood": f"{fit.method} converged after {fit.info.get('iterations')} iterations.",
         "fixed": "Every parameter was fixed, so nothing had to converge.",
-    }[fit._kind]
+    }[fit.info["kind"]]
 
 
-def skewness_evidence(fit: Fit) -> str:
+def skewness_evidence(fit: FitRecord) -> str:
     """Say whether the data call for skewness."""
-    model, name = fit.model, fit.model._field.skew_name
+    model, name = fit.model, fit.model.field.skew_name
     if name is None:
-        if model._family.is_count or not has_residuals(fit):
+        if model.response.has_latent_field or not has_residuals(fit):
             return "This model assumes a symmetric field. Fit a skew field to test that."
-        z = whitened_residuals(fit)[0]
+        z = whitened_residuals(fit).z
         skewness, error = stats.skew(z), math.sqrt(6 / len(z))
         advice = (
             "Try a skew field or a logarithm."
@@ -107,9 +87,9 @@ def skewness_evidence(fit: Fit) -> str:
             f"This model assumes symmetry. Its whitened residuals have skewness {skewness:.2f} ± "
             f"{error:.2f}. {advice}"
         )
-    if not model._parameters.is_free(SKEW):
+    if not model.parameters.is_free(name):
         return f"{name} was fixed, so the fit says nothing about skewness."
-    estimate, _, lower, upper = fit.summary().loc[name].iloc[:4]
+    estimate, _, lower, upper = fit.summary.loc[name].iloc[:4]
     if np.isnan(lower):
         return (
             f"{name} is estimated at {estimate:.3g}, with no interval: these data do not settle it."

@@ -1,7 +1,6 @@
 """The ArviZ tree that users see and may edit, kept apart from the draws that a fit works from."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,25 +10,28 @@ from xarray.core import indexing
 
 from skewfield.errors import SkewfieldWarning, list_some
 from skewfield.numerics.jit import Array
+from skewfield.results.loo import leave_one_out, pointwise_coords
+from skewfield.results.record import FitRecord
 
 
 class _Deferred(BackendArray):
-    def __init__(self, shape: tuple[int, ...], compute: Callable[[], Array]) -> None:
-        self.shape, self.dtype, self._compute = shape, np.dtype(float), compute
+    def __init__(self, fit: FitRecord, name: str, shape: tuple[int, ...]) -> None:
+        self.shape, self.dtype, self._fit, self._name = shape, np.dtype(float), fit, name
 
     def __deepcopy__(self, memo: Any) -> "_Deferred":
         return self
 
     def __getitem__(self, key: Any) -> Array:
+        values = leave_one_out(self._fit, True, every_draw=True).groups[self._name]["y"].to_numpy()
         return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, lambda at: self._compute()[at]
+            key, self.shape, indexing.IndexingSupport.BASIC, values.__getitem__
         )
 
 
-def deferred(coords: dict[str, Any], compute: Callable[[], Array]) -> xr.Dataset:
-    """Return a group whose variable ``y`` is computed only when something reads it."""
-    shape = tuple(len(values) for values in coords.values())
-    values = indexing.LazilyIndexedArray(_Deferred(shape, compute))
+def pointwise_group(fit: FitRecord, name: str) -> xr.Dataset:
+    """Return one of the leave-one-out groups, which is computed only when something reads it."""
+    coords = pointwise_coords(fit, np.arange(fit.theta.shape[1]))
+    values = indexing.LazilyIndexedArray(_Deferred(fit, name, tuple(map(len, coords.values()))))
     return xr.Dataset({"y": xr.Variable(tuple(coords), values)}, coords)
 
 

@@ -2,19 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skewfield.errors import list_some
-from skewfield.models.parameters import PHI, SKEW
+from skewfield.parameters.priors import density_of
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS
-
-if TYPE_CHECKING:
-    from skewfield.results.fit import Fit
-
-TOLERATED_DIVERGENCES = 0.005
-"""The share of divergent draws that a latent field may have; a continuous response, none."""
+from skewfield.results.record import FitRecord
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,23 +38,25 @@ class Checks:
         return "No problems found." if self.ok else "\n".join(f"- {finding}" for finding in self)
 
 
-def check(fit: "Fit") -> Checks:
+def check(fit: FitRecord) -> Checks:
     """Run every check that applies to a fit's kind."""
     failures, cautions = list(fit.info.get("failures", ())), list(fit.info.get("cautions", ()))
-    if fit.model._separation:
-        cautions.append(f"{fit.model._separation} Only the prior bounds its coefficient.")
-    if fit._kind == "mcmc":
+    if fit.model.separation:
+        cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
+    if fit.kind == "mcmc":
         failures += _chains(fit)
-    if fit._kind != "fixed":
+    if fit.kind != "fixed":
         cautions += _long_range(fit)
-    if fit._kind in ("mcmc", "approximate"):
+    if fit.kind in ("mcmc", "approximate"):
         cautions += _repeated_priors(fit)
     return Checks(tuple(failures), tuple(cautions))
 
 
-def _chains(fit: "Fit") -> Iterator[str]:
-    table, draws = fit.summary(), fit._theta.shape[1]
-    cure = f"Try draws={4 * draws}" + ("." if fit.method == "nuts" else ", or the nuts method.")
+def _chains(fit: FitRecord) -> Iterator[str]:
+    table, draws = fit.summary, fit.theta.shape[1]
+    cure = f"Try draws={4 * draws}" + (
+        "." if fit.info["method"] == "nuts" else ", or the nuts method."
+    )
     if (unmixed := table["r_hat"][~(table["r_hat"] <= MAX_RHAT)]).size:
         found = list_some(f"{name} ({value:.3f})" for name, value in unmixed.items())
         yield f"The chains disagree: R-hat is above {MAX_RHAT} for {found}. {cure}"
@@ -68,8 +64,8 @@ def _chains(fit: "Fit") -> Iterator[str]:
     if (scarce := least[least < MIN_ESS]).size:
         found = list_some(f"{name} ({value:.0f})" for name, value in scarce.items())
         yield f"There are too few effective draws: ESS is under {MIN_ESS} for {found}. {cure}"
-    total = fit._theta[..., 0].size
-    if fit.divergences > total * TOLERATED_DIVERGENCES * fit.model._family.is_count:
+    total = fit.theta[..., 0].size
+    if fit.divergences > total * fit.model.response.tolerated_divergences:
         higher = 1 - (1 - fit.info["target_accept"]) / 4
         yield (
             f"There were divergences in {fit.divergences} of {total} draws, so part of the "
@@ -78,11 +74,11 @@ def _chains(fit: "Fit") -> Iterator[str]:
         )
 
 
-def _long_range(fit: "Fit") -> Iterator[str]:
+def _long_range(fit: FitRecord) -> Iterator[str]:
     model = fit.model
-    phi, extent = float(np.median(fit._theta[..., PHI])), model._observed.sites.extent
+    phi, extent = float(np.median(fit.chains_of("phi"))), model.sites.extent
     correlation = model.kernel(np.array([extent]), phi)[0]
-    if model._parameters.is_free(PHI) and correlation > 0.2:
+    if model.parameters.is_free("phi") and correlation > 0.2:
         yield (
             f"The range reaches beyond the study area: with phi near {phi:.3g}, sites "
             f"{extent:.3g} apart still have correlation {correlation:.2f}. The data cannot "
@@ -91,14 +87,13 @@ def _long_range(fit: "Fit") -> Iterator[str]:
         )
 
 
-def _repeated_priors(fit: "Fit") -> Iterator[str]:
-    parameters = fit.model._parameters
-    for label, prior in parameters.free_priors.items():
+def _repeated_priors(fit: FitRecord) -> Iterator[str]:
+    for label, prior in fit.model.parameters.free_priors.items():
         # Under the prior these levels are uniform, so their spread measures what was learnt.
-        levels = prior._scipy.cdf(fit._theta[..., parameters.position[label]])
+        levels = density_of(prior).scipy.cdf(fit.chains_of(label))
         spread, shift = levels.std() * 12**0.5, abs(levels.mean() - 0.5)
-        if parameters.position[label] == SKEW % len(parameters.fixed):
-            if spread > 0.7 and 0.05 < np.mean(fit._theta[..., SKEW] > 0) < 0.95:
+        if label == fit.model.field.skew_name:
+            if spread > 0.7 and 0.05 < np.mean(fit.chains_of(label) > 0) < 0.95:
                 yield (
                     f"The data cannot identify the skewness: the posterior of {label} mostly "
                     "repeats its prior, and allows either sign. Do not interpret it; "

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skewfield.errors import InputError
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.loo import leave_one_out
 from skewfield.results.scores import best_scale
 
 
@@ -36,16 +37,19 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
-    is_one_response = len({fit.model._reader.response_name for fit in fits.values()}) == 1
+    records = {name: record_of(fit) for name, fit in fits.items()}
+    is_one_response = len({fit.model.reader.response_name for fit in records.values()}) == 1
     scores = {
-        name: fit._left_out(True).scores(best_scale(fit.model) if is_one_response else "original")
-        for name, fit in fits.items()
+        name: leave_one_out(fit, True).scores(
+            best_scale(fit.model) if is_one_response else "original"
+        )
+        for name, fit in records.items()
     }
     first, densities = next(iter(fits)), {}
-    for name, fit in fits.items():
+    for name, fit in records.items():
         observed = [scores[k].pointwise["observed"].to_numpy() for k in (first, name)]
-        order = _pairing(fits[first].model, fit.model, *observed)
-        if order is None or fit.model._family.is_count != fits[first].model._family.is_count:
+        order = _pairing(records[first].model, fit.model, *observed)
+        if order is None or fit.model.response.kind != records[first].model.response.kind:
             raise InputError(
                 f"{name!r} and {first!r} do not model the same responses. Fits must share their "
                 "rows, in the same order or with the same index or coordinates, and be all counts "
@@ -62,13 +66,15 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table
 
 
-def _pairing(first: SpatialModel, second: SpatialModel, ours: Array, theirs: Array) -> Array | None:
+def _pairing(
+    first: Specification, second: Specification, ours: Array, theirs: Array
+) -> Array | None:
     """Return the second model's rows in the first's order, if their responses can be paired."""
     if len(ours) != len(theirs):
         return None
     # A column that has the same values in both tables must agree row by row.
-    tables, keys = [model._table[model._is_observed] for model in (first, second)], {}
-    for name in dict.fromkeys([*first.data, *second.data]):
+    tables, keys = [model.table[model.is_observed] for model in (first, second)], {}
+    for name in dict.fromkeys([*first.frame, *second.frame]):
         if all(list(table.columns).count(name) == 1 for table in tables):
             codes = pd.factorize(pd.concat([table[name] for table in tables]))[0].reshape(2, -1)
             if np.array_equal(*np.sort(codes)):
@@ -82,7 +88,9 @@ def _pairing(first: SpatialModel, second: SpatialModel, ours: Array, theirs: Arr
         columns = [
             np.array([y, *(k[i] for k in keys.values())]) for i, y in enumerate((ours, theirs))
         ]
-        if set(first.coords) <= set(keys) or np.unique(columns[0], axis=1).shape[1] == len(ours):
+        if set(first.settings.coords) <= set(keys) or np.unique(columns[0], axis=1).shape[1] == len(
+            ours
+        ):
             yield np.lexsort(columns[1])[np.argsort(np.lexsort(columns[0]))]
 
     for order in orders():

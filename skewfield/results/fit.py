@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.errors import SkewfieldWarning, name_rows
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
-from skewfield.results import checks, prediction, storage
-from skewfield.results.arviz_tree import deferred, with_additions
-from skewfield.results.diagnostics import chain_diagnostics
-from skewfield.results.loo import POINTWISE_GROUPS, LeaveOneOut, pointwise_coords
-from skewfield.results.neighbours import NeighbourPredictor
-from skewfield.results.outcome import parameter_draws
-from skewfield.results.pointwise import held_out
-from skewfield.results.predictor import Predictor
+from skewfield.results import checks, loo, prediction, storage
+from skewfield.results.arviz_tree import pointwise_group, with_additions
+from skewfield.results.joint_draws import joint_draws
+from skewfield.results.pointwise import score_held_out
+from skewfield.results.record import FitRecord
 from skewfield.results.scores import Scores, is_original, score_table
-
-_MOST_SITES_FOR_EAGER_LOO = 500
 
 
 class Fit:
@@ -43,16 +37,8 @@ class Fit:
         self, model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any]
     ) -> None:
         self.model, self.info = model, info
-        self.method, self._kind = info["method"], info["kind"]
-        self._groups = dict(groups)
+        self.method, self._record = info["method"], FitRecord(specification_of(model), groups, info)
         self._tree: xr.DataTree | None = None
-        self._theta = parameter_draws(model, groups["posterior"])
-        self._latent = groups["latent"]["field"].to_numpy() if "latent" in groups else None
-        shape = (*self._theta.shape[:2], len(model._observed.sites))
-        if self._latent is not None and self._latent.shape != shape:
-            raise ValueError(f"the latent draws have shape {self._latent.shape}, not {shape}")
-        self._leave_one_out: LeaveOneOut | None = None
-        self._every_draw: LeaveOneOut | None = None
 
     @property
     def idata(self) -> xr.DataTree:
@@ -63,18 +49,17 @@ class Fit:
         appear only after `loo`. Editing the tree does not change the fit.
         """
         if self._tree is None:
-            self._tree = xr.DataTree.from_dict(self._groups).copy(deep=True)
-        if self._is_small or self._leave_one_out:
-            for name in set(POINTWISE_GROUPS) - set(self._tree.children):
-                coords = pointwise_coords(self, np.arange(self._theta.shape[1]))
-                self._tree[name] = xr.DataTree(deferred(coords, partial(self._pointwise, name)))
+            self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
+        if len(self._record.model.sites) <= loo.EAGER_SITES or self._record.leave_one_out:
+            for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
+                self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
         return self._tree
 
     @property
     def estimates(self) -> pd.Series:
         """Posterior means, or point estimates, and the values of any fixed parameters."""
         values = pd.Series(self.model.priors, dtype=object)
-        values.update(self._summary.iloc[:, 0])
+        values.update(self._record.summary.iloc[:, 0])
         return values.astype(float).rename("estimate")
 
     @property
@@ -90,14 +75,13 @@ class Fit:
     @property
     def history(self) -> pd.DataFrame | None:
         """A likelihood method's estimates and progress, a row for each iteration."""
-        history = self._groups.get("history")
+        history = self._record.groups.get("history")
         return None if history is None else history["value"].to_pandas().rename_axis(columns=None)
 
     @property
     def divergences(self) -> int:
         """The number of divergent draws."""
-        stats: Any = self._groups.get("sample_stats", {})
-        return int(stats["diverging"].sum()) if "diverging" in stats else 0
+        return self._record.divergences
 
     @property
     def converged(self) -> bool:
@@ -110,11 +94,11 @@ class Fit:
         Bayesian fits have ``mean``, ``sd``, ``lower`` and ``upper``; samplers add ``mcse_mean``,
         ``ess_bulk``, ``ess_tail`` and ``r_hat``. Likelihood fits have ``estimate`` and ``se``.
         """
-        return self._summary.copy()
+        return self._record.summary.copy()
 
     def check(self) -> checks.Checks:
         """Say what is wrong with the fit, if anything, and what to try."""
-        return checks.check(self)
+        return checks.check(self._record)
 
     def predict(
         self,
@@ -154,8 +138,10 @@ class Fit:
             ``exceedance`` if asked for. For ``log(y) ~ ...`` these describe log(y), and
             ``original_mean`` and so on describe y.
         """
-        request = prediction.Request(self.model, new, target)
-        return prediction.predict(self, request, prob, quantiles, threshold, draws, progress)
+        request = prediction.Request(self._record.model, new, target)
+        return prediction.predict(
+            self._record, request, prob, quantiles, threshold, draws, progress
+        )
 
     def predict_draws(
         self,
@@ -186,8 +172,8 @@ class Fit:
         xarray.Dataset
             ``value`` along ``draw`` and ``row``; for ``log(y) ~ ...`` also ``original_value``.
         """
-        request = prediction.Request(self.model, new, target)
-        return prediction.joint_draws(self, request, count, np.random.default_rng(seed), progress)
+        request = prediction.Request(self._record.model, new, target)
+        return joint_draws(self._record, request, count, np.random.default_rng(seed), progress)
 
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.
@@ -201,8 +187,10 @@ class Fit:
         draws : int, optional
             As for `predict`.
         """
-        is_original(self.model, scale)
-        table = score_table(self.model, *held_out(self, new, draws), None, scale)
+        is_original(self._record.model, scale)
+        table = score_table(
+            self._record.model, *score_held_out(self._record, new, draws), None, scale
+        )
         return table["log_density"].to_numpy(copy=True)
 
     def loo(self, *, scale: str = "model", progress: bool = True) -> Scores:
@@ -218,8 +206,8 @@ class Fit:
         progress : bool
             Whether to show a progress bar.
         """
-        is_original(self.model, scale)
-        scores = self._left_out(progress).scores(scale)
+        is_original(self._record.model, scale)
+        scores = loo.leave_one_out(self._record, progress).scores(scale)
         if len(scores.unreliable):
             warnings.warn(
                 f"Leave-one-out is unreliable in {name_rows(scores.unreliable)} (Pareto k above "
@@ -231,55 +219,24 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one netCDF file, which ArviZ can open too."""
-        shown = storage.groups_of(self.idata)
-        if self._is_small or self._every_draw:
-            for name in POINTWISE_GROUPS:
-                coords = pointwise_coords(self, np.arange(self._theta.shape[1]))
-                if name not in self._groups:
-                    self._groups[name] = deferred(coords, partial(self._pointwise, name)).load()
-        else:  # They would take far longer than the fit, and can be computed after loading.
-            shown = {name: group for name, group in shown.items() if name not in POINTWISE_GROUPS}
-        storage.write(path, self.model, with_additions(self._groups, shown), self.info)
+        record, shown = self._record, storage.groups_of(self.idata)
+        # For many sites these would take far longer than the fit, and can be had after loading.
+        is_ready = getattr(record.leave_one_out, "has_every_draw", False)
+        for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
+            if is_ready or len(record.model.sites) <= loo.EAGER_SITES:
+                record.groups[name] = pointwise_group(record, name).load()
+            else:
+                shown.pop(name, None)
+        storage.write(path, self.model, with_additions(record.groups, shown), self.info)
 
     def __repr__(self) -> str:
-        table = self._summary.to_string(float_format="{:.4g}".format)
+        table = self._record.summary.to_string(float_format="{:.4g}".format)
         return f"Fit of {self.model.formula} by {self.method}\n{table}\n{self.check()}"
 
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        if "estimates" in self._groups:
-            return self._groups["estimates"].to_dataframe().rename_axis(None)
-        parameters = self.model._parameters
-        draws = self._theta[..., parameters.free]
-        ess_bulk, ess_tail, r_hat = chain_diagnostics(draws).T
-        flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-        sd, (lower, upper) = flat.std(axis=0, ddof=1), np.quantile(flat, [0.025, 0.975], axis=0)
-        columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
-        columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
-        return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(parameters.free_priors))
 
-    def _flat_draws(self) -> tuple[Array, Array | None]:
-        theta = self._theta.reshape(-1, self._theta.shape[-1])
-        return theta, None if self._latent is None else self._latent.reshape(len(theta), -1)
-
-    def _predictor(self, draws: int | None) -> Predictor:
-        return (NeighbourPredictor if "neighbours" in self.info else Predictor)(self, draws)
-
-    def _left_out(self, progress: bool) -> LeaveOneOut:
-        if self._leave_one_out is None:
-            self._leave_one_out = LeaveOneOut(self, progress, thin=not self._is_small)
-            if len(self._leave_one_out.draws) == self._theta.shape[1]:
-                self._every_draw = self._leave_one_out
-        return self._leave_one_out
-
-    @property
-    def _is_small(self) -> bool:
-        return len(self.model._observed.sites) <= _MOST_SITES_FOR_EAGER_LOO
-
-    def _pointwise(self, name: str) -> Array:
-        if self._every_draw is None:
-            self._every_draw = self._leave_one_out = LeaveOneOut(self, True, thin=False)
-        return self._every_draw.groups[name]["y"].to_numpy()
+def record_of(fit: Fit) -> FitRecord:
+    """Return what the package works on, behind the class that users see."""
+    return vars(fit)["_record"]
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

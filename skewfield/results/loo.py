@@ -2,51 +2,46 @@
 
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
 from skewfield.numerics.jit import Array
-from skewfield.results.draws import evenly
-from skewfield.results.neighbours import NeighbourPredictor
-from skewfield.results.pointwise import left_out, left_out_locally
+from skewfield.results.pointwise import score_left_out
+from skewfield.results.record import FitRecord
 from skewfield.results.scores import Scores, score_table
+from skewfield.results.thinning import evenly
 
-if TYPE_CHECKING:
-    from skewfield.results.fit import Fit
-
-
+EAGER_SITES = 500
+"""Up to this many sites, leave-one-out uses every draw and comes with every fit."""
 POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
 
 
-def pointwise_coords(fit: "Fit", draws: Array) -> dict[str, Array]:
+def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
     """Return the coordinates of the groups that have a value for each draw and row."""
-    rows = np.flatnonzero(fit.model._is_observed)
-    return {"chain": np.arange(len(fit._theta)), "draw": draws, "row": rows}
+    rows = np.flatnonzero(fit.model.is_observed)
+    return {"chain": np.arange(len(fit.theta)), "draw": draws, "row": rows}
 
 
 class LeaveOneOut:
     """Each row's conditional law under a fit's draws, which may be thinned for many sites."""
 
-    def __init__(self, fit: "Fit", progress: bool, thin: bool) -> None:
+    def __init__(self, fit: FitRecord, progress: bool, thin: bool) -> None:
         self.fit, model = fit, fit.model
-        chains, draws, size = fit._theta.shape
-        sites, rows = len(model._observed.sites), len(model._observed.y)
+        chains, draws, _ = fit.theta.shape
+        sites, rows = len(model.sites), len(model.data.y)
         budget = np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000)
         self.draws = evenly(draws, max(1, int(budget) // chains) if thin else draws)
-        theta = fit._theta[:, self.draws].reshape(-1, size)
-        latent = None if fit._latent is None else fit._latent[:, self.draws].reshape(len(theta), -1)
-        if "neighbours" in fit.info:
-            self.results = left_out_locally(NeighbourPredictor(fit))
-        else:
-            self.results = left_out(model, theta, latent, progress)
+        self.has_every_draw = len(self.draws) == draws
+        chosen = draws * np.arange(chains)[:, None] + self.draws
+        self.results = score_left_out(fit, chosen.ravel(), progress)
 
     @cached_property
     def groups(self) -> dict[str, xr.Dataset]:
         """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups."""
-        replicates, chains = self.results.replicates, len(self.fit._theta)
+        replicates, chains = self.results.replicates, len(self.fit.theta)
         pick = np.random.default_rng(0).integers(
             replicates.shape[2], size=(*replicates.shape[:2], 1)
         )
@@ -67,8 +62,8 @@ class LeaveOneOut:
 
         if len(self.results.mean) == 1:
             return None
-        free, efficiency = self.fit._theta[:, self.draws][..., self.fit.model._parameters.free], 1.0
-        if self.fit._kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
+        free, efficiency = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free], 1.0
+        if self.fit.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
             ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
             efficiency = float(ess.mean()) / len(self.results.mean)
         log_weights, shapes = zip(
@@ -88,17 +83,25 @@ class LeaveOneOut:
 
     def scores(self, scale: str) -> Scores:
         """Reweight the draws for each row, and score."""
-        data, psis, log_weights = self.fit.model._observed, self.psis, None
+        data, psis, log_weights = self.fit.model.data, self.psis, None
         if psis is not None:
             log_weights = psis.log_weights.transpose("chain", "draw", "row").to_numpy()
             log_weights = log_weights.reshape(-1, len(data.y))
             log_weights = log_weights - logsumexp(log_weights, axis=0)
         model = self.fit.model
-        table = score_table(model, self.results, model.data[model._is_observed], log_weights, scale)
+        table = score_table(model, self.results, model.observed_frame, log_weights, scale)
         table.index = data.index
         if psis is not None:
             table["pareto_k"] = psis.pareto_k.to_numpy()
         return Scores(table, psis)
+
+
+def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> LeaveOneOut:
+    """Return a fit's leave-one-out results, which are computed only once."""
+    if fit.leave_one_out is None or (every_draw and not fit.leave_one_out.has_every_draw):
+        thin = not every_draw and len(fit.model.sites) > EAGER_SITES
+        fit.leave_one_out = LeaveOneOut(fit, progress, thin)
+    return fit.leave_one_out
 
 
 def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 
 
 def migrate_format_1(
-    model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any]
+    model: Specification, groups: dict[str, xr.Dataset], info: dict[str, Any]
 ) -> None:
     """Mend what format 1's release got wrong, in place, and record what only a refit can mend."""
     if info["kind"] == "likelihood":
@@ -20,7 +20,7 @@ def migrate_format_1(
         if name in groups and groups[name].sizes["draw"] != groups["posterior"].sizes["draw"]:
             groups[f"thinned_{name}"] = groups.pop(name)
     doubts = []
-    if model._reader.places.is_swapped:
+    if model.reader.places.is_swapped:
         doubts.append("with the latitude taken as the longitude")
     quoted = set(re.findall("`([^`]+)`", " ".join(t for t in model.terms if _LEARNT.search(t))))
     if len({re.sub(r"\W", "_", name) for name in quoted}) < len(quoted):

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skewfield.models.parameters import BETA
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 
 type Kind = Literal["mcmc", "approximate", "likelihood", "fixed"]
@@ -42,9 +41,9 @@ class Outcome:
     stats: dict[str, Array] = field(default_factory=dict)
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
 
-    def to_groups(self, model: SpatialModel) -> dict[str, xr.Dataset]:
+    def to_groups(self, model: Specification) -> dict[str, xr.Dataset]:
         """Return the groups of the ArviZ tree."""
-        parameters, data = model._parameters, model._observed
+        parameters, data = model.parameters, model.data
         sample = ("chain", "draw")
         coords = dict(zip(sample, map(np.arange, self.theta.shape[:2]), strict=True))
         # A constant has no R-hat, so fixed parameters appear only when nothing else would.
@@ -52,11 +51,11 @@ class Outcome:
         posterior = xr.Dataset(coords=coords)
         if any(label.startswith("beta[") for label in shown):
             posterior = posterior.assign_coords(term=model.terms)
-            posterior["beta"] = (*sample, "term"), self.theta[..., BETA]
+            posterior["beta"] = (*sample, "term"), parameters.values(self.theta).beta
         for label in (label for label in shown if not label.startswith("beta[")):
             posterior[label] = sample, self.theta[..., parameters.position[label]]
-        y = data.y.astype(np.int64) if model._family.is_count else data.y
-        rows = {"row": np.flatnonzero(model._is_observed)}
+        y = data.y.astype(np.int64) if model.response.has_latent_field else data.y
+        rows = {"row": np.flatnonzero(model.is_observed)}
         groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}
         if self.latent is not None:
             values = {"field": ((*sample, "site"), self.latent)}
@@ -65,17 +64,6 @@ class Outcome:
             stats = {name: (sample, values) for name, values in self.stats.items()}
             groups["sample_stats"] = xr.Dataset(stats, coords)
         return groups | self.groups
-
-
-def parameter_draws(model: SpatialModel, posterior: xr.Dataset) -> Array:
-    """Return the (chain, draw, parameter) array that a posterior group was made from."""
-    parameters = model._parameters
-    theta = np.tile(parameters.fixed, (posterior.sizes["chain"], posterior.sizes["draw"], 1))
-    for label in parameters.free_priors:  # A user may have added other variables.
-        at, name = parameters.position[label], label.partition("[")[0]
-        values = posterior[name].isel(term=at) if name == "beta" else posterior[name]
-        theta[..., at] = values.transpose("chain", "draw").to_numpy()
-    return theta
 
 
 def estimates_group(table: pd.DataFrame) -> dict[str, xr.Dataset]:

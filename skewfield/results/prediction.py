@@ -2,36 +2,22 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial.distance import cdist
-from scipy.special import ndtr
 
-from skewfield.errors import InputError, SkewfieldWarning, whole_number
-from skewfield.models.families import CountFamily
-from skewfield.models.parameters import ALPHA
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.conditional import KNOWN_VARIANCE
+from skewfield.errors import InputError, SkewfieldWarning, choose
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
-from skewfield.numerics.roots import semidefinite_factor
-from skewfield.numerics.sites import MAX_DENSE_SITES
+from skewfield.parameters.layout import Values
+from skewfield.responses.quantities import Quantity, pooled_moments
+from skewfield.results.neighbours import predictor_of
 from skewfield.results.predictor import NewRows, Predictor
-from skewfield.results.quantities import (
-    NewCount,
-    Transformed,
-    check_target,
-    original_scale,
-    rate_of,
-    sizes_of,
-)
+from skewfield.results.record import FitRecord
 from skewfield.runtime import progress_bar, thread_map
-
-if TYPE_CHECKING:
-    from skewfield.results.fit import Fit
-
 
 _NOTABLE_SHARE = 0.01
 
@@ -39,33 +25,36 @@ _NOTABLE_SHARE = 0.01
 class Request:
     """What is to be predicted, and where: checked before any work is done."""
 
-    def __init__(self, model: SpatialModel, new: Any, target: str) -> None:
-        self.model, self.target = model, check_target(model, target)
-        if new is None:
-            new = model.data[~model._is_observed]
-            if not len(new):
-                raise InputError("Give the rows to predict; no row of the data lacks a response.")
+    def __init__(self, model: Specification, new: Any, target: str) -> None:
+        self.model, self.target = model, choose(model.response.targets, target, "target")
+        if new is None and not len(new := model.frame[~model.is_observed]):
+            raise InputError("Give the rows to predict; no row of the data lacks a response.")
         self.rows = NewRows.read(model, new, field_only=self.target == "field")
-        family = model._family
-        self.counts = (
-            family if isinstance(family, CountFamily) and self.target == "response" else None
-        )
-        self.sizes = sizes_of(model, self.rows.frame) if self.counts else np.empty(0)
-        self.scales = {"": Transformed()}
-        """The quantities to report, by the prefix of their variables' names."""
-        if isinstance(family, CountFamily) and self.target in ("rate", "response"):
-            self.scales[""] = rate_of(family)
-        elif self.target == "response" and (original := original_scale(model)):
-            self.scales["original_"] = original
-        self.reach = getattr(model._reader.original_scale, "reach", (-np.inf, np.inf))
-        self.tilt = max(scale.tilt for scale in self.scales.values())
+        self.sizes, self.original = np.ones(len(self.rows.points)), None
+        if self.target == "response":
+            self.sizes, self.original = self._own_sizes(), model.original
+        self.reach = getattr(model.reader.original_scale, "reach", (-np.inf, np.inf))
+
+    def quantities(self, draws: Values, span: slice = slice(None)) -> dict[str, Quantity]:
+        """Return what to report for some of the rows, by the prefix of the variables' names."""
+        found = {"": self.model.response.quantity(self.target, self.sizes[span], draws.response)}
+        return found | ({"original_": self.original} if self.original else {})
+
+    def _own_sizes(self) -> Array:
+        try:
+            return self.model.reader.sizes(self.rows.frame)
+        except InputError as error:
+            raise InputError(
+                f"New counts need each new row's own {self.model.response.size_name}. {error} To "
+                "map without it, use target='rate'."
+            ) from error
 
     def check_threshold(self, threshold: float | None) -> None:
         """Refuse a threshold whose units would be in doubt."""
-        reader = self.model._reader
+        reader = self.model.reader
         if threshold is None or self.target != "response":
             return
-        if not self.counts:
+        if not self.model.response.has_latent_field:
             reader.require_inverse("A threshold")
         elif reader.inverse:
             raise InputError(
@@ -75,7 +64,7 @@ class Request:
 
     def warn_if_out_of_reach(self, share: float) -> None:
         """Say so if this much of some row's law lies where the transformation never goes."""
-        reader = self.model._reader
+        reader = self.model.reader
         if share > _NOTABLE_SHARE:
             warnings.warn(
                 f"In some rows {share:.1%} of the predictive law of {reader.response_name} lies "
@@ -88,21 +77,24 @@ class Request:
     def labelled(self, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
         """Return results with the rows' index and coordinates attached."""
         model, frame = self.model, self.rows.frame
-        raw = model._reader.places.raw(frame)
-        coords: dict[str, Any] = {name: ("row", raw[:, k]) for k, name in enumerate(model.coords)}
+        raw = model.reader.places.raw(frame)
+        coords: dict[str, Any] = {
+            name: ("row", raw[:, k]) for k, name in enumerate(model.settings.coords)
+        }
         if taken := {*coords} & {*variables, "row", "quantile", "draw"}:
             raise InputError(f"Rename the coordinate {taken.pop()!r}: a result has that name.")
         coords["row"] = frame.index.to_flat_index().to_numpy()
         names = {
-            "response": model._reader.response_name,
+            "response": model.reader.response_name,
             "field": "field",
             "link": "linear predictor",
         }
-        quantity = names.get(self.target) or getattr(model._family, "rate_name", "")
-        attrs |= {"target": self.target, "quantity": quantity, "lonlat": int(model.lonlat)}
-        if "original_" in self.scales:
-            attrs["original_quantity"] = model._reader.response_columns[0]
-        return xr.Dataset(variables, coords, attrs | ({"crs": model.crs} if model.crs else {}))
+        quantity = names.get(self.target) or getattr(model.response, "rate_name", "")
+        attrs |= {"target": self.target, "quantity": quantity, "lonlat": int(model.settings.lonlat)}
+        if self.original:
+            attrs["original_quantity"] = model.reader.response_columns[0]
+        crs = model.settings.crs
+        return xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
 
 
 def check_levels(prob: float, quantiles: Sequence[float], threshold: float | None) -> list[float]:
@@ -116,7 +108,7 @@ def check_levels(prob: float, quantiles: Sequence[float], threshold: float | Non
 
 
 def predict(
-    fit: "Fit",
+    fit: FitRecord,
     request: Request,
     prob: float,
     quantiles: Sequence[float],
@@ -127,110 +119,63 @@ def predict(
     """Summarise the predictive law at each row."""
     quantiles = check_levels(prob, quantiles, threshold)
     request.check_threshold(threshold)
-    request.rows.warn_if_misplaced(fit.model._observed.sites)
-    predictor, total = fit._predictor(draws), len(request.rows.points)
+    request.rows.warn_if_misplaced(fit.model.sites)
+    predictor, total = predictor_of(fit, draws), len(request.rows.points)
     levels = [(1 - prob) / 2, (1 + prob) / 2, *quantiles]
     parts, beyond = [], 0.0
     with progress_bar("Predicting", total, progress) as advance:
         for span, rows in predictor.chunks(request.rows):
-            scales: dict[str, Any] = request.scales
-            if request.counts:
-                scales = {
-                    "": NewCount(request.counts, request.sizes[span], predictor.theta[:, ALPHA])
-                }
-            mixture = _mixture(predictor, rows, request.tilt)
-            parts.append(_summarise(mixture, scales, levels, threshold))
-            if "original_" in scales and np.isfinite(request.reach).any():
+            quantities = request.quantities(predictor.draws, span)
+            mixture = _mixture(predictor, rows, 2 * max(q.growth for q in quantities.values()))
+            parts.append(found := _summarise(mixture, quantities, levels, threshold))
+            is_bounded = request.original and np.isfinite(request.reach).any()
+            if is_bounded:
                 low, high = (mixture.cdf(np.array(end)).mean(axis=0) for end in request.reach)
                 beyond = max(beyond, float((1 - high + low).max()))
-                parts[-1]["original_median"] = scales["original_"].quantile(mixture, 0.5)
+            if is_bounded or not fit.model.field.has_light_tails:  # The mean may not exist.
+                prefix, last = [*quantities.items()][-1]
+                found[prefix + "median"] = last.quantile(mixture, 0.5)
             advance(len(rows.points))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     request.warn_if_out_of_reach(beyond)
-    if np.isinf(joined.get("original_mean", 0)).any():
+    if endless := [
+        name for name in joined if name.endswith(("mean", "sd")) and np.isinf(joined[name]).any()
+    ]:
         warnings.warn(
-            f"Under {fit.model._reader.response_name} the original response has no finite mean "
-            "in some rows. Use original_median and the quantiles.",
+            f"In some rows the predictive law has so long a tail that there is no finite "
+            f"{' or '.join(endless)}. Use the median and the quantiles.",
             SkewfieldWarning,
             stacklevel=3,
         )
     variables = {name: (("row", "quantile")[: v.ndim], v) for name, v in joined.items()}
-    attrs = {"prob": prob, "draws": len(predictor.theta)}
+    attrs = {"prob": prob, "draws": len(predictor.draws)}
     result = request.labelled(
         variables, **attrs, **({} if threshold is None else {"threshold": threshold})
     )
     return result.assign_coords(quantile=quantiles) if quantiles else result
 
 
-def _mixture(predictor: Predictor, rows: NewRows, tilt: float) -> Mixture:
-    distances = predictor.distances(rows)
+def _mixture(predictor: Predictor, rows: NewRows, growth: float) -> Mixture:
+    separations = predictor.separations(rows)
 
     def component(draw: int) -> Mixture:
-        return predictor.conditional(draw, rows, distances).resolve(predictor.points, tilt)[0]
+        return predictor.site_laws(draw, rows, separations).integrate(
+            predictor.grid_points, growth
+        )[0]
 
-    return Mixture.of(thread_map(component, range(len(predictor.theta))))
+    return Mixture.of(thread_map(component, range(len(predictor.draws))))
 
 
 def _summarise(
-    mixture: Mixture, scales: dict[str, Any], levels: list[float], threshold: float | None
+    mixture: Mixture, quantities: dict[str, Quantity], levels: list[float], threshold: float | None
 ) -> dict[str, Array]:
     found = {}
-    for prefix, scale in scales.items():
-        mean, variance = scale.moments(mixture)
-        lower, upper, *others = (scale.quantile(mixture, level) for level in levels)
-        found[prefix + "mean"] = mean.mean(axis=0)
-        spread = np.where(np.isfinite(mean), mean, 0).var(axis=0)
-        found[prefix + "sd"] = np.sqrt(variance.mean(axis=0) + spread)
+    for prefix, quantity in quantities.items():
+        found[prefix + "mean"], found[prefix + "sd"] = pooled_moments(*quantity.moments(mixture))
+        lower, upper, *others = thread_map(partial(quantity.quantile, mixture), levels)
         found[prefix + "lower"], found[prefix + "upper"] = lower, upper
         if others:
             found[prefix + "quantiles"] = np.column_stack(others)
     if threshold is not None:  # On the last scale, which is the one that the data were given in.
-        found["exceedance"] = scale.exceedance(mixture, threshold)
+        found["exceedance"] = quantity.exceedance(mixture, threshold)
     return found
-
-
-def joint_draws(
-    fit: "Fit", request: Request, count: int, rng: np.random.Generator, progress: bool
-) -> xr.Dataset:
-    """Draw all rows together: each site's own law, joined by the kriging errors' copula."""
-    rows, count = request.rows, whole_number(count, "count")
-    if len(rows.points) > MAX_DENSE_SITES:
-        raise InputError(f"Joint draws take at most {MAX_DENSE_SITES:,} rows. Use a coarser grid.")
-    if "neighbours" in fit.info:
-        raise InputError(
-            "A pairwise fit has no joint draws. Fit by laplace or a sampler for those."
-        )
-    rows.warn_if_misplaced(fit.model._observed.sites)
-    predictor = Predictor(fit, min(count, 500 if fit.model._family.is_count else 64))
-    distances, between = predictor.distances(rows), cdist(rows.points, rows.points)
-    owners = rng.permutation(np.arange(count) % len(predictor.theta))
-    eta = np.empty((count, len(rows.points)))
-    with progress_bar("Drawing", count, progress) as advance:
-        for draw in range(len(predictor.theta)):
-            mine = owners == draw
-            factor = _copula_factor(predictor, draw, rows, distances, between)
-            levels = ndtr(factor @ rng.standard_normal((factor.shape[1], mine.sum())))
-            law = predictor.conditional(draw, rows, distances).resolve(predictor.points)[0]
-            eta[mine] = law.invert(levels[None])[0].T
-            advance(mine.sum())
-    values = {prefix + "value": scale.value(eta) for prefix, scale in request.scales.items()}
-    if "original_" in request.scales:
-        beyond = (eta < request.reach[0]) | (eta > request.reach[1])
-        request.warn_if_out_of_reach(float(beyond.mean(axis=0).max()))
-    if request.counts:
-        alpha = predictor.theta[owners, ALPHA, None]
-        values["value"] = request.counts.draw(request.sizes, values["value"], alpha, rng)
-    return request.labelled({name: (("draw", "row"), v) for name, v in values.items()})
-
-
-def _copula_factor(
-    predictor: Predictor, draw: int, rows: NewRows, distances: Array, between: Array
-) -> Array:
-    """Return F with FF' the kriging errors' correlation; pivoting allows for repeated sites."""
-    values, vectors = predictor.spectrum(draw)
-    half = predictor.correlations(draw, rows, distances)[0] @ (vectors / np.sqrt(values))
-    cov, own = predictor.correlations(draw, rows, between)
-    np.fill_diagonal(cov, own)
-    cov -= half @ half.T
-    factor = semidefinite_factor(cov, KNOWN_VARIANCE / 100)
-    return factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)

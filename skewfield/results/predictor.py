@@ -3,26 +3,22 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
+from skewfield.covariance.sites import Sites
 from skewfield.data.columns import as_frame, crs_of
 from skewfield.data.geography import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
-from skewfield.models.parameters import BETA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.conditional import Conditional, at_new_sites, grid_points
+from skewfield.fields.site_laws import SiteLaws
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sites import Sites
-from skewfield.results.draws import evenly, representative
+from skewfield.results.record import FitRecord
+from skewfield.results.thinning import evenly, representative
+from skewfield.solvers.dense import Factorisation
 
-if TYPE_CHECKING:
-    from skewfield.results.fit import Fit
-
-CONTINUOUS_DRAWS, LATENT_DRAWS = 64, 500
 _CHUNK_BYTES, _SPECTRA_BYTES = 5e7, 3e8
 
 
@@ -36,15 +32,15 @@ class NewRows:
     """None when the field alone is wanted, without trend or nugget."""
 
     @classmethod
-    def read(cls, model: SpatialModel, data: Any, *, field_only: bool = False) -> "NewRows":
+    def read(cls, model: Specification, data: Any, *, field_only: bool = False) -> "NewRows":
         """Check a user's table against a model."""
         frame = as_frame(data)
         if not len(frame):
             raise InputError("There are no rows to predict.")
-        points = model._reader.places.points(frame)
-        raw = model._reader.places.raw(frame)
-        warn_if_other_crs("The new rows", crs_of(frame, raw), "the data", model.crs, raw)
-        return cls(frame, points, None if field_only else model._reader.trend(frame))
+        points = model.reader.places.points(frame)
+        raw = model.reader.places.raw(frame)
+        warn_if_other_crs("The new rows", crs_of(frame, raw), "the data", model.settings.crs, raw)
+        return cls(frame, points, None if field_only else model.reader.trend(frame))
 
     def __getitem__(self, rows: slice) -> "NewRows":
         design = None if self.design is None else self.design[rows]
@@ -68,74 +64,71 @@ class NewRows:
         )
 
 
-def field_values(model: SpatialModel, theta: Array, latent: Array | None) -> Array:
-    """Return the standardised field w at the fitted sites, for one draw."""
-    data = model._observed
-    return (data.y - data.design @ theta[BETA] if latent is None else latent) / theta[SIGMA]
-
-
 class Predictor:
     """Some of a fit's draws, each able to give its conditional laws at new rows.
 
     Attributes
     ----------
-    theta : ndarray, (draw, parameter)
+    draws : Values
         The draws that predictions are mixed over.
-    points : int
+    grid_points : int
         The grid size that resolves their laws.
     """
 
-    def __init__(self, fit: "Fit", draws: int | None = None) -> None:
-        self.model = model = fit.model
-        theta, latent = fit._flat_draws()
-        default = CONTINUOUS_DRAWS if latent is None else LATENT_DRAWS
-        count = whole_number(default if draws is None else draws, "draws")
-        chosen = representative(theta, count) if latent is None else evenly(len(theta), count)
-        self.theta, self._latent = theta[chosen], None if latent is None else latent[chosen]
-        self.points = grid_points(model._field, self.theta[:, SKEW])
-        self._spectra: dict[tuple[float, float], tuple[Array, Array]] = {}
+    def __init__(self, fit: FitRecord, draws: int | None = None) -> None:
+        self.fit, self.model, self._solver = fit, fit.model, fit.model.solver()
+        count = whole_number(fit.model.response.default_draws if draws is None else draws, "draws")
+        vectors = fit.draws.vector
+        self._chosen = (
+            representative(vectors, count) if fit.latent is None else evenly(len(vectors), count)
+        )
+        self.draws = fit.draws[self._chosen]
+        self.grid_points = self.model.field.grid_points(self.draws.law)
+        self._factors: dict[bytes, Factorisation] = {}
+
+    def chunk_size(self) -> int:
+        """Return how many rows to hold at once."""
+        size = _CHUNK_BYTES / (
+            8 * max(len(self.draws) * self.grid_points, 10 * len(self.model.sites))
+        )
+        # Spectra that do not fit in memory are recomputed for each chunk, so make those count.
+        return int(max(16, min(size, 512 if self._fits(len(self.draws)) else np.inf)))
 
     def chunks(self, rows: NewRows) -> Iterator[tuple[slice, NewRows]]:
         """Split rows so that memory does not grow with their number."""
-        n = len(self.model._observed.sites)
-        size = _CHUNK_BYTES / (8 * max(len(self.theta) * self.points, 10 * n))
-        # Spectra that do not fit in memory are recomputed for each chunk, so make those count.
-        size = int(max(16, min(size, 512 if self._fits(len(self.theta)) else np.inf)))
+        size = self.chunk_size()
         for start in range(0, len(rows.points), size):
             yield slice(start, start + size), rows[start : start + size]
 
-    def distances(self, rows: NewRows) -> Array:
-        """Return what `conditional` needs of the rows' positions, once for all draws."""
-        return cdist(rows.points, self.model._observed.sites.points)
+    def separations(self, rows: NewRows) -> Array:
+        """Return what `site_laws` needs of the rows' positions, once for all draws."""
+        return self.model.covariance.separations(rows.points, self.model.sites.points)
 
-    def conditional(self, draw: int, rows: NewRows, distances: Array) -> Conditional:
+    def site_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
         """Return one draw's laws of η, or of the field alone if the rows have no design."""
-        model, theta = self.model, self.theta[draw]
-        cross, own = self.correlations(draw, rows, distances)
-        w = field_values(model, theta, None if self._latent is None else self._latent[draw])
-        law = at_new_sites(model._field, theta[SKEW], self.spectrum(draw), w, cross, own)
-        return law.affine(0.0 if rows.design is None else rows.design @ theta[BETA], theta[SIGMA])
+        values, w = self.draws[draw], self.fit.standardised_field(self._chosen[draw])
+        new = self.correlations(draw, rows, separations)
+        laws = self.model.field.at_new_sites(self.factor(draw), values.law, w, *new)
+        return laws.affine(0.0 if rows.design is None else rows.design @ values.beta, values.sigma)
 
-    def correlations(self, draw: int, rows: NewRows, distances: Array) -> tuple[Array, Array]:
-        """Return the rows' covariances at these distances, and their own variances, over σ²."""
-        theta = self.theta[draw]
-        cross = self.model.kernel(distances, theta[PHI])
-        cross *= 1 - theta[NUGGET]
+    def correlations(self, draw: int, rows: NewRows, separations: Array) -> tuple[Array, Array]:
+        """Return the rows' covariances at these separations, and their own variances, over σ²."""
+        covariance, values = self.model.covariance, self.draws.covariance[draw]
+        cross = covariance.between(separations, values)
         if rows.design is None:
-            return cross, np.full(len(cross), 1 - theta[NUGGET])
-        if self.model._family.is_count and theta[NUGGET]:
-            cross[distances == 0] = 1.0  # Rows at one site share its nugget too.
+            return cross, covariance.between(np.zeros(len(cross)), values)
+        if self.model.response.has_latent_field and covariance.nugget(values):
+            cross[separations == 0] = 1.0  # Rows at one site share its nugget too.
         return cross, np.ones(len(cross))
 
-    def spectrum(self, draw: int) -> tuple[Array, Array]:
-        """Return the eigendecomposition of a draw's correlation matrix."""
-        theta = self.theta[draw]
-        key = theta[PHI], theta[NUGGET]
-        if (found := self._spectra.get(key)) is None:
-            found = np.linalg.eigh(self.model._correlation(theta))
-            if self._fits(len(self._spectra) + 1) or not self._spectra:
-                self._spectra[key] = found
+    def factor(self, draw: int) -> Factorisation:
+        """Return a draw's correlation matrix, which is kept if there is room."""
+        values = self.draws.covariance[draw]
+        if (found := self._factors.get(values.tobytes())) is None:
+            found = self._solver.at(values, with_gradient=False)
+            if self._fits(len(self._factors) + 1):
+                self._factors[values.tobytes()] = found
         return found
 
     def _fits(self, spectra: int) -> bool:
-        return 8 * spectra * len(self.model._observed.sites) ** 2 <= _SPECTRA_BYTES
+        return 8 * spectra * len(self.model.sites) ** 2 <= _SPECTRA_BYTES

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from skewfield.errors import InputError, choose, name_rows
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.pointwise import Pointwise
+from skewfield.responses.base import Pointwise
 
 _NAMES = ("elpd", "se", "rmse", "mspe", "rrmspe", "crps", "coverage")
 
@@ -83,27 +83,27 @@ class Scores:
         return self.summary().to_string(float_format="{:.5g}".format)
 
 
-def is_original(model: SpatialModel, scale: str) -> bool:
+def is_original(model: Specification, scale: str) -> bool:
     """Say whether a `scale` argument asks for the response in its own units; refuse if it can't."""
     wanted = choose({"model": False, "original": True}, scale, "scale")
-    if wanted and not model._family.is_count:
-        model._reader.require_inverse("scale='original'")
+    if wanted and not model.response.has_latent_field:
+        model.reader.require_inverse("scale='original'")
     return wanted
 
 
-def best_scale(model: SpatialModel) -> str:
+def best_scale(model: Specification) -> str:
     """Return "original" if the fitted rows have a density in y's own units, or else "model"."""
     try:
-        if is_original(model, "original") and model._reader.original_scale:
-            _original_values(model, model.data[model._is_observed])
+        if is_original(model, "original") and model.reader.original_scale:
+            _original_values(model, model.observed_frame)
     except InputError:
         return "model"
     return "original"
 
 
-def _original_values(model: SpatialModel, rows: pd.DataFrame) -> tuple[Array, Array]:
+def _original_values(model: Specification, rows: pd.DataFrame) -> tuple[Array, Array]:
     """Return the response in its own units, and the log Jacobian of the formula's transform."""
-    reader = model._reader
+    reader = model.reader
     assert reader.original_scale
     log_jacobian = reader.original_scale.log_jacobian(y := reader.original(rows))
     if (bad := ~np.isfinite(log_jacobian)).any():
@@ -116,7 +116,7 @@ def _original_values(model: SpatialModel, rows: pd.DataFrame) -> tuple[Array, Ar
 
 
 def score_table(
-    model: SpatialModel,
+    model: Specification,
     results: Pointwise,
     rows: pd.DataFrame,
     log_weights: Array | None,
@@ -128,8 +128,8 @@ def score_table(
     weights = np.exp(log_weights)
     log_density = logsumexp(results.log_density + log_weights, axis=0)
     below, up_to = (weights * results.below).sum(axis=0), (weights * results.up_to).sum(axis=0)
-    y, mean, replicates = model._reader.response(rows), results.mean, results.replicates
-    if is_original(model, scale) and (original := model._reader.original_scale):
+    y, mean, replicates = model.reader.response(rows), results.mean, results.replicates
+    if is_original(model, scale) and (original := model.reader.original_scale):
         y, log_jacobian = _original_values(model, rows)
         log_density += log_jacobian
         mean, replicates = results.original_mean, original.to_original(replicates)

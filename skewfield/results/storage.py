@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skewfield.covariance.kernels import Matern
 from skewfield.errors import InputError, SkewfieldWarning
-from skewfield.models.priors import prior_from_json, prior_to_json
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.kernels import Matern
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
+from skewfield.parameters.priors import prior_from_json, prior_to_json
 from skewfield.results.migration import migrate_format_1
 from skewfield.results.stored_table import decode_table, encode_table
 from skewfield.runtime import atomic_path
@@ -43,7 +44,7 @@ def write(
     if not Path(path).parent.is_dir():
         raise InputError(f"Cannot save to {path}: the folder {Path(path).parent} does not exist.")
     described = {
-        "settings": model._settings() | {"kernel": model.kernel.nu},
+        "settings": _plain_settings(specification_of(model)),
         "priors": {label: prior_to_json(prior) for label, prior in model.priors.items()},
         "terms": model.terms,
         "citation": model.citation,
@@ -85,7 +86,7 @@ def opened(
         groups = {name: group.drop_encoding() for name, group in groups.items()}
         model = _rebuild(described, decode_table(groups.pop(_DATA)))
         if version == 1:
-            migrate_format_1(model, groups, info)
+            migrate_format_1(specification_of(model), groups, info)
         yield model, groups, info
     except InputError:
         raise
@@ -94,6 +95,19 @@ def opened(
             f"{path} is truncated, damaged or not a skewfield fit ({type(error).__name__}: "
             f"{str(error)[:100]}). Copy it again, or refit."
         ) from error
+
+
+def _plain_settings(model: Specification) -> dict[str, Any]:
+    """Return the settings with each part as its name, or a Matérn kernel as its smoothness."""
+    for part in (model.kernel, model.field, model.response):
+        if not type(part).__module__.startswith("skewfield."):
+            raise InputError(
+                f"A fit that uses your own {type(part).__name__} cannot be saved, because a file "
+                "never carries code. Keep its draws with fit.idata.to_netcdf, or save its maps."
+            )
+    kernel = model.kernel.nu if isinstance(model.kernel, Matern) else str(model.kernel)
+    names = {"kernel": kernel, "field": model.field.name, "family": model.response.name}
+    return model.settings.as_keywords() | names
 
 
 def _plain(value: Any) -> Any:
@@ -105,7 +119,9 @@ def _plain(value: Any) -> Any:
 def _check_survives(model: SpatialModel, described: dict[str, Any], table: xr.Dataset) -> None:
     """Refuse to write a file that would load as another model, or not at all."""
     try:
-        ours, theirs = model._observed, _rebuild(described, decode_table(table))._observed
+        ours, theirs = (
+            specification_of(m).data for m in (model, _rebuild(described, decode_table(table)))
+        )
         np.testing.assert_array_equal(theirs.design, ours.design)
         np.testing.assert_array_equal(theirs.y, ours.y)
     except (AssertionError, ValueError, TypeError) as error:
@@ -126,7 +142,10 @@ def _check_format(path: object, version: Any) -> None:
 
 
 def _rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
-    settings = described["settings"] | {"kernel": Matern(described["settings"]["kernel"])}
+    kernel = described["settings"]["kernel"]
+    settings = described["settings"] | {
+        "kernel": kernel if isinstance(kernel, str) else Matern(kernel)
+    }
     priors = {label: prior_from_json(prior) for label, prior in described["priors"].items()}
     with warnings.catch_warnings():  # These were given when the model was first made.
         warnings.simplefilter("ignore", SkewfieldWarning)

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy.optimize import minimize_scalar, nnls
 from scipy.spatial.distance import cdist
 
+from skewfield.covariance.kernels import Kernel, as_kernel
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
-from skewfield.models.families import CountFamily
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.kernels import Matern, as_kernel
 
 MAX_SITES = 10_000
 
@@ -35,7 +35,7 @@ class Variogram:
 
     def fit(
         self,
-        kernel: str | Matern = "exponential",
+        kernel: str | Kernel = "exponential",
         *,
         nugget: bool = True,
         estimator: str = "classical",
@@ -44,7 +44,7 @@ class Variogram:
 
         Parameters
         ----------
-        kernel : str or Matern
+        kernel : str or Kernel
             The correlation function R.
         nugget : bool
             Whether to fit a nugget.
@@ -128,8 +128,9 @@ def variogram(
         model = SpatialModel(model, data, coords, field="gaussian", lonlat=lonlat)
     elif data is not None:
         raise InputError("Give a model, or a formula with data, but not a model with data.")
+    source = specification_of(model)
     if np.ndim(bins) == 0:
-        end = model._observed.sites.extent / 3 if max_distance is None else max_distance
+        end = source.sites.extent / 3 if max_distance is None else max_distance
         edges = np.linspace(0, end, whole_number(bins, "bins") + 1)
     elif max_distance is None:
         edges = np.asarray(bins, dtype=float)
@@ -139,27 +140,24 @@ def variogram(
         raise InputError("The bins' edges must rise from zero or above.")
     if direction is not None and (len(model.coords) != 2 or not 0 < tolerance <= 90):
         raise InputError("A direction needs two coordinates, and a tolerance of up to 90 degrees.")
-    return Variogram(binned(model, _residuals(model), edges, direction, tolerance))
+    return Variogram(binned(source, _residuals(source), edges, direction, tolerance))
 
 
-def _residuals(model: SpatialModel) -> Array:
-    data, family = model._observed, model._family
-    values = data.y
-    if isinstance(family, CountFamily):
-        values = family.link(family.empirical_rate(data.y, data.sizes))
+def _residuals(model: Specification) -> Array:
+    data, values = model.data, model.response.empirical_predictor(model.data)
     basis = np.linalg.qr(data.design)[0]
     return data.by_site(values - basis @ (values @ basis)) / np.bincount(data.site_of)
 
 
 def binned(
-    model: SpatialModel,
+    model: Specification,
     values: Array,
     edges: Array,
     direction: float | None = None,
     tolerance: float = 90,
 ) -> pd.DataFrame:
     """Return the variogram table of values at a model's sites, a block of pairs at a time."""
-    data, chosen = model._observed, np.arange(len(values))
+    data, chosen = model.data, np.arange(len(values))
     if len(values) > MAX_SITES:
         message = f"The variogram uses a random {MAX_SITES:,} of the {len(values):,} sites."
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
@@ -174,7 +172,7 @@ def binned(
         keep = np.ones(len(i))
         if direction is not None:
             east, north = (raw[j] - raw[i]).T
-            if model.lonlat:
+            if model.settings.lonlat:
                 east = ((east + 180) % 360 - 180) * np.cos(np.radians(raw[i, 1] + north / 2))
             keep *= (
                 np.abs((np.degrees(np.arctan2(east, north)) - direction + 90) % 180 - 90)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skewfield.inference.methods import fit_quietly
-from skewfield.models.priors import Prior
 from skewfield.models.simulation import simulate
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.parameters.priors import Prior, density_of
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
@@ -32,11 +32,12 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     Study
         Run it, and read `StudyResult.calibration`.
     """
-    settings = model._settings() | {"priors": model.priors}
-    rows, reader = model.data, model._reader
+    source = specification_of(model)
+    settings = source.settings.as_keywords() | {"priors": model.priors}
+    rows, reader = model.data, source.reader
     if reader.is_transformed:  # The prior may reach values that no y gives, so stay on its scale.
         settings["formula"] = f"`{_RESPONSE}` ~{reader.trend_text}"
-        rows = rows[model._is_observed].assign(**{_RESPONSE: model._observed.y})
+        rows = rows[source.is_observed].assign(**{_RESPONSE: source.data.y})
     arm = partial(_fit, settings, method, options)
     return Study(f"calibration of {method}", partial(_draw, settings, rows), {method: arm}, 200)
 
@@ -46,8 +47,8 @@ def _draw(
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     model = SpatialModel(data=rows, **settings)
     truth = {
-        k: float(prior._scipy.ppf(rng.random()))
-        for k, prior in model._parameters.free_priors.items()
+        k: float(density_of(prior).scipy.ppf(rng.random()))
+        for k, prior in specification_of(model).parameters.free_priors.items()
     }
     return simulate(model, truth, seed=rng), truth
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from skewfield.errors import InputError, choose
-from skewfield.numerics.fields import FIELDS
+from skewfield.fields import FIELDS
 from skewfield.studies import papers
 from skewfield.studies.calibration import calibration_study, small_model
 from skewfield.studies.study import Study

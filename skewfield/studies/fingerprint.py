@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.models.priors import Prior
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.kernels import Matern
+from skewfield.covariance.kernels import Matern
+from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.parameters.priors import Prior, prior_to_json
 from skewfield.results.fit import Fit
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -38,7 +38,7 @@ class _Description:
         if isinstance(thing, partial):
             return self([thing.func, thing.args, thing.keywords])
         if isinstance(thing, Prior):
-            return repr(thing._as_json())
+            return repr(prior_to_json(thing))
         if isinstance(thing, np.ndarray | pd.DataFrame | pd.Series):
             labels = repr([np.shape(thing), *map(list, getattr(thing, "axes", ()))])
             cells = pd.DataFrame(np.ravel(thing)).to_csv()
@@ -83,7 +83,7 @@ class _Description:
 
     def _contents(self, thing: Any) -> Any:
         if isinstance(thing, SpatialModel):
-            return thing._settings(), thing.priors, thing.data
+            return specification_of(thing).settings.as_keywords(), thing.priors, thing.data
         if isinstance(thing, Fit):
             return thing.model, thing.method, thing.estimates
         if isinstance(thing, np.generic | bytes | complex | range | slice | PurePath):

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from skewfield.numerics.reuse import reusing
-from skewfield.results.draws import evenly
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.thinning import evenly
 from skewfield.runtime import single_threaded_blas
 
 RANK_DRAWS = 99
@@ -134,10 +134,10 @@ def _estimates(fit: Fit, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]
         if label not in summary.index:
             continue
         row = summary.loc[label]
-        draws = fit._theta[..., fit.model._parameters.position[label]].ravel() ** power
+        draws = record_of(fit).chains_of(label).ravel() ** power
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}
         found |= {"r_hat": row.get("r_hat", np.nan), "ess": row.get("ess_bulk", np.nan)}
-        if fit._kind in ("mcmc", "approximate") and len(draws) >= RANK_DRAWS:
+        if fit.info["kind"] in ("mcmc", "approximate") and len(draws) >= RANK_DRAWS:
             found["rank"] = np.sum(draws[evenly(len(draws), RANK_DRAWS)] < true)
         yield {"quantity": quantity} | {key: float(value) for key, value in found.items()}

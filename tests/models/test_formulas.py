@@ -117,7 +117,7 @@ def test_mass_beyond_a_transformations_reach_is_announced():
         assert sf.simulate(fit.model, seed=1).v.min() == 0
     with pytest.raises(sf.InputError, match="slope in row 0"):
         fit.loo(scale="original")
-    with quietly(), pytest.warns(sf.SkewfieldWarning, match="no finite mean|no value"):
+    with quietly(), pytest.warns(sf.SkewfieldWarning, match="no finite original_mean"):
         found = plug_in("I(-1 / (1 + v)) ~ 1", data, beta=-0.7, sigma=0.2).predict(new)
     assert np.isinf(found["original_mean"]).all()
     assert sf.plots.maps(found).axes[0].get_title() == "Predictive median"

@@ -4,14 +4,15 @@ import pytest
 from helpers import fit, quietly, scattered
 
 import skewfield as sf
-from skewfield.results import fit as fit_module
+from skewfield.models.spatial_model import specification_of
+from skewfield.results import loo as our_loo
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # In az.psense.
 @pytest.mark.parametrize("is_large", [False, True])
 def test_every_group_has_every_draw(is_large, monkeypatch, tmp_path):
     if is_large:
-        monkeypatch.setattr(fit_module, "_MOST_SITES_FOR_EAGER_LOO", 100)
+        monkeypatch.setattr(our_loo, "EAGER_SITES", 100)
     truth, options = {"beta": 0, "sigma": 1, "phi": 1}, {"field": "gaussian", "nugget": False}
     data = sf.simulate("z ~ 1", truth, scattered(230), seed=1, **options)
     result = fit(sf.SpatialModel("z ~ 1", data, **options), "hmc", draws=800, tune=100)
@@ -40,7 +41,7 @@ def test_an_error_in_the_density_comes_out_of_nuts_as_itself(meuse, monkeypatch)
     from skewfield.inference.mcmc.driver import posterior_of
 
     model = sf.SpatialModel("zinc ~ 1", meuse[::5])
-    kind = type(posterior_of(model))
+    kind = type(posterior_of(specification_of(model)))
     density, calls = kind.__call__, iter(range(10**9))
 
     def failing(*arguments):

@@ -4,23 +4,20 @@ Its variables are the folded coefficients and then, for counts, each site's x = 
 averages the site's rows. Unlike f, x is what the counts pin down.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
-from skewfield.inference.gaussian_approximation import covariance_and_slope, newton_target
-from skewfield.models.parameters import ALPHA, BETA, SIGMA
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.likelihoods import count_constants, count_terms
-from skewfield.numerics.special import LOG_2PI
+from skewfield.parameters.layout import Values
+from skewfield.parameters.priors import density_of
+from skewfield.responses.latent_mode import Mode, find_mode
 
 
 @dataclass
 class Gaussian:
-    """N(mean, cov), and for counts each row's linear predictor and `count_terms` at the mean."""
+    """N(mean, cov), and for counts each row's η and `CountFamily.terms` at the mean."""
 
     mean: Array
     cov: Array
@@ -39,126 +36,84 @@ class Folded:
     large coordinates has posterior correlations too close to 1 to compute with.
     """
 
-    precision = 1e-6
-    """For counts, the change in any row's η at which Newton's method stops."""
+    tolerance = 1e-11
+    """For counts, how little must be left to gain when Newton's method stops."""
 
-    def __init__(self, model: SpatialModel) -> None:
-        self.model, self.data = model, model._observed
-        parameters = model._parameters
+    def __init__(self, model: Specification) -> None:
+        self.model, self.data = model, model.data
+        parameters = model.parameters
         priors = {
-            parameters.position[label]: prior
-            for label, prior in parameters.free_priors.items()
-            if prior.name == "Normal" and parameters.position[label] < len(model.terms)
+            k: p
+            for k, p in parameters.free_priors.items()
+            if p.name == "Normal" and k not in parameters.declared
         }
-        self.index = np.array(list(priors), dtype=np.int64)
-        self.mean, self.sd = np.array([p._compiled[1:3] for p in priors.values()]).reshape(-1, 2).T
+        self.labels, self.index = (
+            list(priors),
+            np.array([parameters.position[k] for k in priors], dtype=int),
+        )
+        self.mean, self.sd = (
+            np.array([density_of(p).compiled[1:3] for p in priors.values()]).reshape(-1, 2).T
+        )
+        self.solver = model.solver()
         self.axes = self.sd[:, None] * _principal_axes(self.data.design[:, self.index] * self.sd)
         self.design = self.data.design[:, self.index] @ self.axes
-        self.site_design = self._by_site(self.design) / np.bincount(self.data.site_of)[:, None]
+        self.site_design = self.data.by_site(self.design) / np.bincount(self.data.site_of)[:, None]
         self.within = self.design - self.site_design[self.data.site_of]
         """Each row's covariates less their site's average."""
 
-    def log_marginal(self, theta: Array) -> float:
-        """Return log p(y | hyperparameters). θ holds the folded coefficients' prior means."""
-        return self._solve(theta)[0]
+    def log_marginal(self, values: Values) -> float:
+        """Return log p(y | hyperparameters). The values hold the folded coefficients' means."""
+        try:
+            return self._log_marginal(values)
+        except FloatingPointError:
+            return -np.inf
 
-    def gaussian(self, theta: Array) -> Gaussian:
+    def gaussian(self, values: Values) -> Gaussian:
         """Return the posterior of b, which is exact."""
-        _, mean, precision = self._solve(theta)
+        _, mean, precision = self._regress(values)
         return Gaussian(mean, np.linalg.inv(precision), np.empty(0), np.empty((4, 0)))
 
-    def _solve(self, theta: Array) -> tuple[float, Array, Array]:
-        factor, failed = lapack.dpotrf(self.model._correlation(theta), lower=1)
-        if failed or not np.diag(factor).min() > 1e-7:
-            return -np.inf, np.empty(0), np.empty(0)
-        factor *= theta[SIGMA]
-        stacked = np.column_stack([self.design, self.data.y - self.data.design @ theta[BETA]])
-        white = solve_triangular(factor, stacked, lower=True, check_finite=False)
-        design, residual = white[:, :-1], white[:, -1]
-        precision = design.T @ design + np.eye(len(self.sd))
-        mean = np.linalg.solve(precision, residual @ design)
-        misfit = np.sum((residual - design @ mean) ** 2) + mean @ mean + len(residual) * LOG_2PI
-        log_det = np.linalg.slogdet(precision)[1] / 2 + np.log(np.diag(factor)).sum()
-        return -misfit / 2 - log_det, mean, precision
+    def _regress(self, values: Values) -> tuple[Array, Array, Array]:
+        """Return the residual at b's posterior mean, that mean, and b's precision."""
+        residual = self.model.response.field_at_sites(self.data, values, None)
+        factor = self.solver.at(values.covariance, with_gradient=False)
+        white = factor.decorrelate(np.column_stack([self.design, residual])) / values.sigma
+        precision = white[:, :-1].T @ white[:, :-1] + np.eye(len(self.sd))
+        mean = np.linalg.solve(precision, white[:, -1] @ white[:, :-1])
+        return residual - self.design @ mean, mean, precision
 
-    def _by_site(self, matrix: Array) -> Array:
-        return (
-            np.array([self.data.by_site(x) for x in matrix.T]).reshape(-1, len(self.data.sites)).T
-        )
+    def _log_marginal(self, values: Values) -> float:
+        residual, mean, precision = self._regress(values)
+        factor = self.solver.at(values.covariance, with_gradient=False)
+        likelihood = self.model.field.log_density(factor, residual, values, None)[0]
+        return likelihood - (mean @ mean + np.linalg.slogdet(precision)[1]) / 2
 
 
 class FoldedCounts(Folded):
     """The same for counts, where the field is latent too."""
 
-    def __init__(self, model: SpatialModel, beta: Array) -> None:
+    def __init__(self, model: Specification, beta: Array) -> None:
         super().__init__(model)
-        self._cold = (
-            np.zeros(len(self.data.sites)),
-            np.linalg.solve(self.axes / self.sd[:, None], (beta[self.index] - self.mean) / self.sd),
-        )
-        self._last = self._cold
-        self._found: dict[bytes, tuple[Array, Array]] = {}
+        self._last, self._found = self.data.design @ beta, dict[bytes, Array]()
 
-    def log_marginal(self, theta: Array) -> float:
-        """Return Laplace's approximation to log p(y | hyperparameters)."""
-        try:
-            return self._mode(theta)[0]
-        except FloatingPointError:
-            return -np.inf
-
-    def gaussian(self, theta: Array) -> Gaussian:
+    def gaussian(self, values: Values) -> Gaussian:
         """Return the approximation to (b, x)."""
-        _, (field, b, eta, terms, cov, factor, lean, schur) = self._mode(theta)
-        half = np.sqrt(self.data.by_site(terms[2]))[:, None] * cov
-        half = solve_triangular(factor, half, lower=True, check_finite=False)
-        loading, count = np.vstack([np.eye(len(b)), self.site_design - lean]), len(b)
-        joint = loading @ np.linalg.solve(schur, loading.T)
-        joint[count:, count:] += cov - half.T @ half
-        return Gaussian(np.append(b, field + self.site_design @ b), joint, eta, terms)
-
-    def _mode(self, theta: Array) -> tuple[float, tuple[Array, ...]]:
-        """Run Newton's method on the field and the coefficients together."""
-        data, code, alpha, site = (
-            self.data,
-            self.model._family.code,
-            theta[ALPHA],
-            self.data.site_of,
+        mode, count = self._mode(values), len(self.sd)
+        loading = np.vstack(
+            [np.eye(count), self.site_design - mode.cov @ mode.curvature.design_pulls]
         )
-        cov, offset = covariance_and_slope(self.model, theta)[0], data.design @ theta[BETA]
-        # The start is the last mode itself, which is a valid place to linearise under any prior.
-        field, b = self._found.get(theta.tobytes(), self._last)
-        for _ in range(200):
-            eta = offset + self.design @ b + field[site]
-            terms = count_terms(code, data.y, data.sizes, eta, alpha)
-            weight, slope = np.maximum(data.by_site(terms[2]), 1e-200), data.by_site(terms[1])
-            cross = self._by_site(self.design * terms[2][:, None])
-            target, factor = newton_target(cov, weight, weight * field + slope)
-            root = np.sqrt(weight)[:, None]
-            pulls = root * lapack.dpotrs(factor, cross / root, lower=1)[0]
-            centred = self.design - (cross / weight[:, None])[site]
-            schur = (
-                np.eye(len(b))
-                + centred.T @ (centred * terms[2][:, None])
-                + pulls.T @ (cross / weight[:, None])
-            )
-            step_b = np.linalg.solve(
-                schur, terms[1] @ centred + target @ (cross / weight[:, None]) - b
-            )
-            pull = target - pulls @ step_b
-            step = cov @ pull - field
-            longest = np.abs(step[site] + self.design @ step_b).max()
-            if not math.isfinite(longest):
-                break
-            if longest < self.precision:
-                value = terms[0].sum() + count_constants(code, data.y, data.sizes, alpha).sum()
-                # The prior term is known only after the last step, so carry the likelihood there
-                # too.
-                value += terms[1] @ (step[site] + self.design @ step_b)
-                field, b = field + step, b + step_b
-                value -= (pull @ field + b @ b + np.linalg.slogdet(schur)[1]) / 2
-                self._last = self._found[theta.tobytes()] = field, b
-                parts = field, b, eta, terms, cov, factor, cov @ pulls, schur
-                return value - np.log(np.diag(factor)).sum(), parts
-            field, b = field + step / max(longest, 1), b + step_b / max(longest, 1)
-        self._last = self._cold
-        raise FloatingPointError("Newton's method did not find the latent field's mode")
+        joint = loading @ np.linalg.solve(mode.curvature.b_precision, loading.T)
+        joint[count:, count:] += mode.curvature.posterior_cov()
+        mean = np.append(mode.b, mode.field + self.site_design @ mode.b)
+        return Gaussian(mean, joint, mode.eta, mode.terms)
+
+    def _log_marginal(self, values: Values) -> float:
+        return self._mode(values).log_marginal
+
+    def _mode(self, values: Values) -> Mode:
+        cov = values.sigma**2 * self.solver.at(values.covariance, with_gradient=False).matrix()
+        key, counts = values.vector.tobytes(), (self.model.counts, self.data, values.response)
+        offset, start = self.data.design @ values.beta, self._found.get(key, self._last)
+        mode = find_mode(*counts, cov, offset, start, self.design, self.tolerance)
+        self._last = self._found[key] = mode.eta
+        return mode

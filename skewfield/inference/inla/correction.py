@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from skewfield.inference.inla.conditional import Folded, Gaussian
+from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
-from skewfield.numerics.likelihoods import count_kernel
 from skewfield.numerics.mixture import Mixture
 
 NODES = np.linspace(-7.0, 7.0, 43)
@@ -20,8 +20,7 @@ _SMALL_MOVE = 0.08  # A row that moves less than this for each sd enters by its 
 
 @compiled
 def _log_densities(
-    family: int,
-    alpha: float,
+    likelihood: Likelihood,
     y: Array,
     sizes: Array,
     eta: Array,
@@ -41,7 +40,7 @@ def _log_densities(
                 continue
             for g in range(NODES.size):
                 d = move * NODES[g]
-                value, _, weight, _ = count_kernel(family, y[r], sizes[r], eta[r] + d, alpha)
+                value, _, weight, _ = row_terms(likelihood, y[r], sizes[r], eta[r] + d)
                 logs[j, g] += value - terms[0, r] - d * (terms[1, r] - d * terms[2, r] / 2)
                 logs[j, g] -= math.log1p(max(remaining * (weight - terms[2, r]), -0.999)) / 2
         for g in range(NODES.size):
@@ -49,13 +48,13 @@ def _log_densities(
     return logs
 
 
-def marginals(folded: Folded, gaussian: Gaussian, alpha: float, corrected: bool) -> Mixture:
+def marginals(folded: Folded, gaussian: Gaussian, own: Array, corrected: bool) -> Mixture:
     """Return each variable's marginal on a grid, and then each coefficient's, as one draw."""
     data, count = folded.data, len(folded.sd)
     cov = np.vstack([gaussian.cov, folded.axes @ gaussian.cov[:count]])
     mean = np.append(gaussian.mean, folded.mean + folded.axes @ gaussian.mean[:count])
-    own = (cov[len(gaussian.cov) :, :count] * folded.axes).sum(axis=1)
-    sd = np.sqrt(np.append(np.diag(gaussian.cov), own))
+    variances = (cov[len(gaussian.cov) :, :count] * folded.axes).sum(axis=1)
+    sd = np.sqrt(np.append(np.diag(gaussian.cov), variances))
     logs = np.tile(-(NODES**2) / 2, (len(sd), 1))
     if corrected and gaussian.eta.size:
         cross = cov[:, count:][:, data.site_of] + cov[:, :count] @ folded.within.T
@@ -64,19 +63,14 @@ def marginals(folded: Folded, gaussian: Gaussian, alpha: float, corrected: bool)
             axis=1
         )
         moves = np.ascontiguousarray(cross / sd[:, None])
-        code = folded.model._family.code
+        likelihood = folded.model.counts.likelihood(own)
         logs = _log_densities(
-            code, alpha, data.y, data.sizes, gaussian.eta, gaussian.terms, moves, variances
+            likelihood, data.y, data.sizes, gaussian.eta, gaussian.terms, moves, variances
         )
     masses = np.exp(logs - logs.max(axis=1, keepdims=True))
     masses /= masses.sum(axis=1, keepdims=True)
     cumulative = np.cumsum(masses, axis=1) - masses / 2 - np.gradient(masses, axis=1) / 12
     shift = masses @ NODES
     spread = np.sqrt(masses @ NODES**2 - shift**2)
-    parts = (
-        mean + sd * shift,
-        sd * spread,
-        mean + sd * NODES[0],
-        sd * (NODES[1] - NODES[0]),
-    )
-    return Mixture(*(np.ascontiguousarray(part[None]) for part in (*parts, masses, cumulative)))
+    grids = mean + sd * NODES[0], sd * (NODES[1] - NODES[0]), masses, cumulative
+    return Mixture.on_even_grids(mean + sd * shift, sd * spread, *grids)

@@ -12,7 +12,7 @@ from scipy.special import chdtri, logsumexp, ndtri, softmax
 from scipy.stats import multivariate_t
 
 from skewfield.numerics.jit import Array
-from skewfield.numerics.orthant import sobol_points
+from skewfield.numerics.orthant.probability import sobol_points
 
 MOST_FOR_A_GRID = 3
 _SAMPLE_SIZES, _TAIL = (128, 256, 1024), 6

@@ -8,10 +8,9 @@ from skewfield.inference.inla import correction
 from skewfield.inference.inla.conditional import Folded
 from skewfield.inference.inla.design import Design
 from skewfield.inference.space import Space
-from skewfield.models.parameters import ALPHA
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.numerics.mixture import Mixture
-from skewfield.numerics.roots import semidefinite_factor
 from skewfield.runtime import progress_bar, thread_map
 
 _NEGLIGIBLE = 1e-3  # The total weight of the points whose latent marginals are not worked out.
@@ -37,14 +36,14 @@ def latent_posterior(
     if space.size:
         positions = _resample(design, pairs, rng)
         nearest = KDTree(design.points[used]).query(positions)[1]
-    count, has_field = len(folded.sd), folded.model._family.is_count
+    count, has_field = len(folded.sd), folded.model.response.has_latent_field
     drawn = np.empty((2, pairs, count + has_field * len(folded.data.sites)))
 
     def at_point(task: tuple[int, np.random.Generator]) -> Mixture:
         k, generator = task
-        theta = space.theta(design.points[used[k]])
-        gaussian = folded.gaussian(theta)
-        margins = correction.marginals(folded, gaussian, theta[ALPHA], corrected)
+        values = space.values(design.points[used[k]])
+        gaussian = folded.gaussian(values)
+        margins = correction.marginals(folded, gaussian, values.response, corrected)
         if (mine := nearest == k).any() and gaussian.mean.size:
             drawn[:, mine] = _mirrored_draws(margins, gaussian.cov, mine.sum(), generator)
         advance(1)
@@ -53,7 +52,7 @@ def latent_posterior(
     with progress_bar("Latent marginals", len(used), progress) as advance:
         mixture = Mixture.of(thread_map(at_point, enumerate(rng.spawn(len(used)))))
     b, x = np.split(drawn.reshape(2 * pairs, -1), [count], axis=1)
-    theta = np.tile([space.theta(position) for position in positions], (2, 1))
+    theta = np.tile([space.values(position).vector for position in positions], (2, 1))
     theta[:, folded.index] = folded.mean + b @ folded.axes.T
     field = (x - b @ folded.site_design.T)[None] if has_field else None
     return mixture, design.weights[used] / design.weights[used].sum(), theta[None], field

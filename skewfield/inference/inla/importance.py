@@ -7,17 +7,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skewfield.inference.inla.conditional import Folded
-from skewfield.models.parameters import ALPHA
-from skewfield.numerics.fields import symmetric_root
 from skewfield.numerics.jit import Array
-from skewfield.numerics.likelihoods import count_terms
+from skewfield.numerics.matrices import symmetric_root
+from skewfield.parameters.layout import Values
 
 MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
 _DRAWS = 1000
 
 
 def importance_check(
-    folded: Folded, theta_at: Callable[[Array], Array], size: int, rng: np.random.Generator
+    folded: Folded, theta_at: Callable[[Array], Values], size: int, rng: np.random.Generator
 ) -> dict[str, float]:
     """Reweight draws from the Gaussian approximation to the exact conditional.
 
@@ -39,10 +38,9 @@ def importance_check(
         noise = half @ symmetric_root(gaussian.cov / sd / sd[:, None]) * sd
         moves = noise[:, count:][:, data.site_of] + noise[:, :count] @ folded.within.T
         value, slope, weight, _ = gaussian.terms
-        code = folded.model._family.code
         moves = np.vstack([moves, -moves])
         exact = [
-            count_terms(code, data.y, data.sizes, gaussian.eta + d, theta[ALPHA])[0].sum()
+            folded.model.counts.row_terms(data, gaussian.eta + d, theta.response)[0].sum()
             for d in moves
         ]
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2

@@ -29,14 +29,15 @@ def mixed(mixture: Mixture, weights: Array, variable: int) -> Marginal:
     mean = float(weights @ means)
     sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     values = mean + sd * np.sinh(np.linspace(-3, 3, POINTS))
-    position = (values - mixture.start[:, variable, None]) / mixture.step[:, variable, None]
+    start, step = mixture.nodes[:, variable, :1], np.diff(mixture.nodes[:, variable, :2])
+    position = (values - start) / step
     logs = np.log(np.maximum(mixture.masses[:, variable], 1e-300))
     # Quadratic interpolation of the log density is exact for a normal.
     node = np.clip(np.rint(position), 1, logs.shape[1] - 2).astype(np.int64)
     before, at, after = (np.take_along_axis(logs, node + k, axis=1) for k in (-1, 0, 1))
     t = position - node
     inside = np.minimum(at + t * (after - before + t * (after + before - 2 * at)) / 2, 0)
-    density = (weights / mixture.step[:, variable]) @ (np.exp(inside) * (np.abs(t) <= 1))
+    density = (weights / step[:, 0]) @ (np.exp(inside) * (np.abs(t) <= 1))
     cumulative = cumulative_trapezoid(density, values, initial=0)
     return Marginal(
         values, density, mean, sd, *np.interp([0.025, 0.975], cumulative / cumulative[-1], values)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skewfield.covariance.model import Covariance
 from skewfield.errors import choose, whole_number
 from skewfield.inference.inla import importance
 from skewfield.inference.inla.conditional import Folded, FoldedCounts
@@ -18,15 +19,14 @@ from skewfield.inference.optimise import maximise
 from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.models.parameters import BETA, PHI
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.outcome import Outcome, estimates_group
 from skewfield.runtime import progress_bar
 
 
 def inla(
-    model: SpatialModel,
+    model: Specification,
     rng: np.random.Generator,
     progress: bool,
     *,
@@ -35,23 +35,25 @@ def inla(
 ) -> Outcome:
     """Approximate the posterior of a model with a Gaussian field."""
     corrected = choose({"laplace": True, "gaussian": False}, marginals, "form of marginals")
-    pairs, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)
-    folded = FoldedCounts(model, start[BETA]) if model._family.is_count else Folded(model)
-    hyper = model._parameters.fixing(dict(zip(folded.index, folded.mean, strict=True)))
+    pairs, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)[0]
+    folded = FoldedCounts(model, start.beta) if model.response.has_latent_field else Folded(model)
+    hyper = model.parameters.fixing(dict(zip(folded.labels, folded.mean, strict=True)))
     with progress_bar("Exploring the hyperparameters", None, progress):
         space, found_mode = _centred(
             folded, starting_space(model, start, use_priors=True, parameters=hyper)
         )
-        folded.precision = 2e-3  # Only the search for the mode takes differences.
-        design = explore(_log_posterior(folded, space), space.size, _long_ranges(space))
+        folded.tolerance = 1e-5  # Only the search for the mode takes differences.
+        design = explore(
+            _log_posterior(folded, space), space.size, _long_ranges(model.covariance, space)
+        )
     mixture, weights, theta, latent = latent_posterior(
         folded, space, design, corrected, pairs, rng, progress
     )
     found = _hyper_marginals(space, design)
-    for k, index in enumerate(folded.index, -len(folded.index)):
-        found[model._parameters.label(index)] = mixed(mixture, weights, k)
+    for k, label in enumerate(folded.labels, -len(folded.index)):
+        found[label] = mixed(mixture, weights, k)
     info = _info(folded, space, design, found_mode, rng) | {"marginals": marginals}
-    groups = _groups({label: found[label] for label in model._parameters.free_priors})
+    groups = _groups({label: found[label] for label in model.parameters.free_priors})
     return Outcome("approximate", theta, latent, info, groups=groups)
 
 
@@ -59,16 +61,18 @@ def _log_posterior(folded: Folded, space: Space) -> LogDensity:
     def log_density(position: Array) -> float:
         theta, _, value = space.constrain(np.ascontiguousarray(position))
         if value > -np.inf:
-            value += space.add_prior(theta, np.zeros(len(theta))) + folded.log_marginal(theta)
+            value += space.add_prior(theta, theta.zeros()) + folded.log_marginal(theta)
         return value
 
     return log_density
 
 
-def _long_ranges(space: Space) -> LogDensity:
+def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
     """Follow φ's upper tail further, since its variance weights that tail by φ²."""
-    mode = space.theta(np.zeros(space.size))[PHI]
-    return lambda position: 2 * math.log(min(max(space.theta(position)[PHI] / mode, 1), 20))
+    mode = covariance.range(space.values(np.zeros(space.size)).covariance)
+    return lambda at: (
+        2 * math.log(min(max(covariance.range(space.values(at).covariance) / mode, 1), 20))
+    )
 
 
 def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
@@ -106,7 +110,7 @@ def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
 
 def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
     points, weights = design.points, design.weights
-    values = np.array([space.theta(point)[space.free] for point in points])
+    values = np.array([space.values(point).vector[space.free] for point in points])
     means = weights @ values
     sds, centre = (
         np.sqrt(weights @ (values - means) ** 2),
@@ -118,7 +122,9 @@ def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
             centre[k] + design.cloud @ space.scale[k], design.cloud_weights
         )
         mapped = [plain.constrain(np.full(space.size, u)) for u in (*grid, *ends)]
-        x, slope = np.array([(theta[space.free[k]], slopes[0, k]) for theta, slopes, _ in mapped]).T
+        x, slope = np.array(
+            [(theta.vector[space.free[k]], slopes[0, k]) for theta, slopes, _ in mapped]
+        ).T
         found[label] = Marginal(x[:-2], density / slope[:-2], means[k], sds[k], x[-2], x[-1])
     return found
 
@@ -151,7 +157,7 @@ def _info(
         "points": len(design.points),
         "log_marginal_likelihood": float(evidence),
     }
-    if folded.model._family.is_count:
-        info["importance"] = importance.importance_check(folded, space.theta, space.size, rng)
+    if folded.model.response.has_latent_field:
+        info["importance"] = importance.importance_check(folded, space.values, space.size, rng)
         failures += importance.verdict(info["importance"])
     return info | {"failures": failures}

@@ -16,11 +16,10 @@ import numpy as np
 from skewfield.errors import whole_number
 from skewfield.inference.optimise import secant_update, whitening
 from skewfield.inference.space import Space
-from skewfield.inference.starting import step_measure
-from skewfield.models.parameters import SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.fields import shape_from_sample
+from skewfield.inference.starting import law_starts, step_measure
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters.layout import Values
 from skewfield.runtime import progress_bar
 
 HEIGHT_ERROR = 0.5
@@ -67,28 +66,21 @@ class EStep(ABC):
 
 
 def skewed_starts(
-    model: SpatialModel, theta: Array, sample: Array, shift: Callable[[Array], float]
-) -> list[Array]:
-    """Turn a Gaussian field's θ into starts with the same level, well away from zero skewness.
+    model: Specification, values: Values, sample: Array, shift: Callable[[Values], float]
+) -> list[Values]:
+    """Turn a Gaussian field's values into starts with the same level, well away from no skewness.
 
-    `sample` suggests the sign, and `shift` gives the average mean of w at a θ.
+    `sample` suggests the sign, and `shift` gives the average mean of w.
     """
-    starts, shape = [], shape_from_sample(sample)
-    for sign in (1, -1) if model._parameters.is_free(SKEW) else (0,):
-        start = theta.copy()
-        if sign:
-            start[SKEW] = model._field.skew_from_shape(
-                sign * math.copysign(max(abs(shape), 1.5), shape)
-            )
-        start[SIGMA] /= model._field.whitened_moments(start[SKEW])[1]
+    for start in (starts := law_starts(model, values, sample, least_skew=1.5)):
+        start.sigma /= model.field.innovation_moments(start.law)[1]
         if "Intercept" in model.terms:
-            start[model.terms.index("Intercept")] -= start[SIGMA] * shift(start)
-        starts.append(start)
+            start.beta[model.terms.index("Intercept")] -= start.sigma * shift(start)
     return starts
 
 
 def solve(
-    model: SpatialModel, expect: EStep, max_iterations: int, label: str, progress: bool
+    model: Specification, expect: EStep, max_iterations: int, label: str, progress: bool
 ) -> tuple[Path, Expectation, bool]:
     """Return the path, the last expectation, and whether the score test passed.
 
@@ -101,7 +93,7 @@ def solve(
         path, last, converged = _iterate(expect, start, max_iterations, label, progress)
         runs.append((path, last, converged))
         end = path[-1][0]
-        shape = abs(model._field.form(expect.space.theta(end)[SKEW])[0])
+        shape = model.field.skew_strength(expect.space.values(end).law)
         height = expect.height(end) if len(expect.starts) > 1 else math.nan
         heights.append(height + HEIGHT_ERROR * converged)  # A converged run wins a tie.
         ranks.append((converged, min(shape, 1)))

@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from skewfield.errors import InputError, whole_number
+from skewfield.fields.base import MEAN, IndependentField
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
 from skewfield.inference.mcmc import hmc
@@ -22,14 +23,13 @@ from skewfield.inference.mcmc.chain import StepSize, acceptance
 from skewfield.inference.mcmc.metropolis import crank_nicolson
 from skewfield.inference.optimise import Objective
 from skewfield.inference.posterior.latent import LatentTarget
-from skewfield.inference.posterior.level import SHIFT
 from skewfield.inference.starting import starting_space
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.likelihoods import count_constants
 from skewfield.numerics.special import LOG_2PI
-from skewfield.results.draws import evenly
+from skewfield.parameters.layout import Values
 from skewfield.results.outcome import Outcome
+from skewfield.results.thinning import evenly
 
 _FIRST_DRAWS, _BURN_IN, _CURVATURE_DRAWS, _BATCHES = 100, 30, 60, 20
 
@@ -67,7 +67,7 @@ class MonteCarloEStep(EStep):
 
     def __init__(
         self,
-        model: SpatialModel,
+        model: Specification,
         move: Move,
         target_accept: float,
         max_draws: int,
@@ -75,8 +75,8 @@ class MonteCarloEStep(EStep):
     ) -> None:
         self.target = target = LatentTarget(model)
         theta, mode = target.reference
-        sample = mode.pull if model._field.has_skewed_root else mode.field
-        starts = skewed_starts(model, theta, sample, lambda at: target.level(at)[SHIFT, 0])
+        sample = mode.pull if isinstance(model.field, IndependentField) else mode.field
+        starts = skewed_starts(model, theta, sample, lambda at: target.match(at).values[MEAN])
         target.space, target.stretch = starting_space(model, starts[0], use_priors=False), None
         super().__init__(target.space)
         self.starts = [self.space.position(start) for start in starts]
@@ -84,7 +84,7 @@ class MonteCarloEStep(EStep):
         self._step = StepSize(0.4, target_accept, largest=1.0)
         self._count = _FIRST_DRAWS
         self.draws = np.zeros((1, target.latent_size))
-        self.peaks: list[tuple[Array, float]] = []
+        self.peaks: list[tuple[Values, float]] = []
         """Each θ whose `height` was taken, with that height."""
 
     def __call__(self, position: Array, is_first: bool) -> Expectation:
@@ -117,13 +117,14 @@ class MonteCarloEStep(EStep):
         self.sample(position, result.LATENT_DRAWS)
         loglik, error = self.log_likelihood(position)
         self.peaks.append(
-            (self.space.theta(position), loglik if error < HEIGHT_ERROR else math.nan)
+            (self.space.values(position), loglik if error < HEIGHT_ERROR else math.nan)
         )
         return self.peaks[-1][1]
 
     def sample(self, position: Array, count: int) -> None:
         """Replace `draws` with a chain at this position."""
-        density, centre = self.target.given(self.space.theta(position)), self.draws.mean(axis=0)
+        density = self.target.given(self.space.values(position), self._move is _hamiltonian)
+        centre = self.draws.mean(axis=0)
         # A mean of few draws is mostly noise, which would spoil the proposals that it centres.
         centre *= max(
             0.0, 1 - 3 * len(centre) / len(self.draws) / max(float(centre @ centre), 1e-9)
@@ -141,7 +142,7 @@ class MonteCarloEStep(EStep):
 
     def log_likelihood(self, position: Array) -> tuple[float, float]:
         """Return a bridge estimate from N(0, I) (Meng and Wong, 1996), and its error."""
-        target, data = self.target, self.target.model._observed
+        target = self.target
 
         def log_ratios(draws: Array) -> Array:
             logp = [target(np.append(position, draw), False)[0] for draw in draws]
@@ -161,9 +162,7 @@ class MonteCarloEStep(EStep):
             math.sqrt(sum(p.var() * len(p) for p in (expit(theirs - found), expit(found - ours))))
             / overlap
         )
-        found += np.linalg.slogdet(target.guide.basis)[1]
-        if not target.model._family.has_alpha:
-            found += count_constants(target.counts.family, data.y, data.sizes, 0.0).sum()
+        found += np.linalg.slogdet(target.modes.arrays[0])[1]
         return found, error if overlap > 5 else math.inf
 
     def _scores(self, position: Array, draws: Array) -> Array:
@@ -181,7 +180,7 @@ def _fit(
     name: str,
     move: Move,
     target_accept: float,
-    model: SpatialModel,
+    model: Specification,
     rng: np.random.Generator,
     progress: bool,
     *,
@@ -206,9 +205,10 @@ def _fit(
         result.with_aic(loglik, space) | {"loglik_mcse": error} if error < HEIGHT_ERROR else {}
     )
     info["cautions"] = result.sign_cautions(model, expect.peaks)
+    info["solver"] = expect.target.solver.describe()
     assert last.information is not None
     cov = result.inverse_information(
-        last.information, result.interior(model, space, space.theta(position))
+        last.information, result.interior(model, space.values(position))
     )
     return result.report(model, space, path, cov, converged=converged, info=info, latent=latent)
 

@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skewfield.models.parameters import ALPHA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.numerics.bivariate import log_bivariate_cdf
-from skewfield.numerics.density import skew_normal_form
+from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
 from skewfield.numerics.jit import Array, compiled, helper
-from skewfield.numerics.likelihoods import alpha_kernel, count_kernel
+from skewfield.numerics.orthant.bivariate import log_bivariate_cdf
 from skewfield.numerics.special import log_cdf
+
+SCALE, CORRELATION, SKEWNESS, DISPERSION = range(-4, 0)
+"""The columns of `pair_scores` that follow the coefficients'."""
 
 
 class SiteRows(NamedTuple):
     """Rows in order of site; those from `starts[s]` to `starts[s + 1]` are site s's."""
 
-    family: int
-    alpha: float
+    likelihood: Likelihood
     starts: Array
     y: Array
     sizes: Array
@@ -34,7 +34,7 @@ def _site(rows: SiteRows, site: int, f: float) -> tuple[float, float, float]:
     """Return a site's log likelihood (less a constant), slope and weight."""
     value, slope, weight = 0.0, 0.0, 0.0
     for r in range(rows.starts[site], rows.starts[site + 1]):
-        term = count_kernel(rows.family, rows.y[r], rows.sizes[r], rows.trend[r] + f, rows.alpha)
+        term = row_terms(rows.likelihood, rows.y[r], rows.sizes[r], rows.trend[r] + f)
         value, slope, weight = value + term[0], slope + term[1], weight + term[2]
     return value, slope, weight
 
@@ -98,18 +98,18 @@ def _add_rows(
 ) -> None:
     """Add `share` of a site's score in β, linearised at `at`, for a field whose mean is `mean`."""
     for r in range(rows.starts[site], rows.starts[site + 1]):
-        _, slope, weight, _ = count_kernel(
-            rows.family, rows.y[r], rows.sizes[r], rows.trend[r] + at, rows.alpha
+        _, slope, weight, _ = row_terms(
+            rows.likelihood, rows.y[r], rows.sizes[r], rows.trend[r] + at
         )
         for k in range(rows.design.shape[1]):
             score[k] += share * (slope - weight * (mean - at)) * rows.design[r, k]
 
 
 @helper
-def _by_alpha(rows: SiteRows, site: int, f: float) -> float:
+def _by_dispersion(rows: SiteRows, site: int, f: float) -> float:
     total = 0.0
     for r in range(rows.starts[site], rows.starts[site + 1]):
-        total += alpha_kernel(rows.y[r], rows.sizes[r], rows.trend[r] + f, rows.alpha)[0]
+        total += row_dispersion_slope(rows.likelihood, rows.y[r], rows.sizes[r], rows.trend[r] + f)
     return total
 
 
@@ -126,7 +126,7 @@ def _approximate(
 ) -> tuple[float, float, float]:
     """Take expectations under the pair's CSN₂,₂ approximation, which is normal for a shape of 0.
 
-    Adds the scores in β and α, and returns those in a, b and, with A held fixed, the skewness.
+    Adds the scores in β and the dispersion. Returns those in a, b and, with A fixed, the skewness.
     """
     shape, _, shift, d_shape, _, d_shift = form
     f, g, s, t, v, w = _pair_mode(rows, modes, i, j, a, b, shape, shift)
@@ -161,10 +161,10 @@ def _approximate(
         (j, g, mean_g, b * g0 + a * g1),
     ):
         _add_rows(rows, site, at, mean, 1.0, score)
-        if rows.alpha:  # Three-point Gauss-Hermite.
+        if rows.likelihood[1]:  # Three-point Gauss-Hermite.
             for node in range(-1, 2):
-                by_alpha = _by_alpha(rows, site, mean + node * math.sqrt(3 * variance))
-                score[ALPHA] += by_alpha * (1 / 6 if node else 2 / 3)
+                by_dispersion = _by_dispersion(rows, site, mean + node * math.sqrt(3 * variance))
+                score[DISPERSION] += by_dispersion * (1 / 6 if node else 2 / 3)
     by_a, by_b = s * m0 - v * f0 + t * m1 - w * g1, s * m1 - v * f1 + t * m0 - w * g0
     return by_a, by_b, by_shape * d_shape - (s + t) * (a + b) * d_shift
 
@@ -183,7 +183,7 @@ def _quadrature(
 ) -> tuple[float, float, float]:
     """Take a Gaussian pair's expectations by Gauss-Hermite, centred and scaled at its mode.
 
-    Adds the scores in β and α, and returns those in a and b, and the pair's log likelihood.
+    Adds the scores in β and the dispersion. Returns those in a and b, and the log likelihood.
     """
     f, g, _, _, v, w = _pair_mode(rows, modes, i, j, a, b, 0.0, 0.0)
     wide, narrow = (a + b) ** 2, (a - b) ** 2
@@ -217,9 +217,9 @@ def _quadrature(
                     work[c] += mass * slope * rows.design[rows.starts[j], c]
             else:
                 _add_rows(rows, j, y, y, mass, work)
-            work[ALPHA] += mass * _by_alpha(rows, j, y) if rows.alpha else 0.0
+            work[DISPERSION] += mass * _by_dispersion(rows, j, y) if rows.likelihood[1] else 0.0
         _add_rows(rows, i, x, x, row_total, work)
-        work[ALPHA] += row_total * _by_alpha(rows, i, x) if rows.alpha else 0.0
+        work[DISPERSION] += row_total * _by_dispersion(rows, i, x) if rows.likelihood[1] else 0.0
         total += row_total
     for c in range(score.size):
         score[c] += work[c] / total
@@ -229,25 +229,17 @@ def _quadrature(
 
 @compiled
 def pair_scores(
-    code: int,
-    theta: Array,
-    rows: SiteRows,
-    modes: Array,
-    pairs: Array,
-    correlation: Array,
-    slope: Array,
-    rule: Array,
+    form: tuple, sigma: float, rows: SiteRows, modes: Array, pairs: Array, rhos: Array, rule: Array
 ) -> tuple[Array, float]:
-    """Return each pair's expected score in θ, and with a quadrature `rule` their log likelihood.
+    """Return each pair's expected scores, and with a quadrature `rule` their log likelihood.
 
-    `correlation` and `slope` are R and its derivative in log φ. The rule has a row of nodes and a
+    `form` is the field's, and `rhos` are the pairs' correlations. The rule has a row of nodes and a
     row of log weights; with no columns, the closed-form approximation is used.
     """
-    form, sigma, spatial = skew_normal_form(code, theta[SKEW]), theta[SIGMA], 1 - theta[NUGGET]
-    scores, work, loglik = np.zeros((len(pairs), theta.size)), np.empty(theta.size), 0.0
+    size = rows.design.shape[1] - SCALE
+    scores, work, loglik = np.zeros((len(pairs), size)), np.empty(size), 0.0
     for k in range(len(pairs)):
-        i, j, score = pairs[k, 0], pairs[k, 1], scores[k]
-        rho = min(spatial * correlation[k], 1 - 1e-12)
+        i, j, score, rho = pairs[k, 0], pairs[k, 1], scores[k], min(rhos[k], 1 - 1e-12)
         wide, narrow = sigma / form[1] * math.sqrt(1 + rho), sigma / form[1] * math.sqrt(1 - rho)
         a, b, by_skew = (wide + narrow) / 2, (wide - narrow) / 2, 0.0
         if rule.shape[1]:
@@ -257,9 +249,6 @@ def pair_scores(
             by_a, by_b, by_skew = _approximate(rows, modes, i, j, a, b, form, score)
         by_scale = by_a * a + by_b * b
         by_rho = ((by_a + by_b) * wide / (1 + rho) - (by_a - by_b) * narrow / (1 - rho)) / 4
-        score[SIGMA], score[PHI] = by_scale / sigma, by_rho * spatial * slope[k] / theta[PHI]
-        score[NUGGET], score[SKEW] = (
-            -by_rho * correlation[k],
-            by_skew - by_scale * form[4] / form[1],
-        )
+        score[SCALE], score[CORRELATION] = by_scale / sigma, by_rho
+        score[SKEWNESS] = by_skew - by_scale * form[4] / form[1]
     return scores, loglik

@@ -1,25 +1,32 @@
 """QPEM and APEM: EM on the pairwise likelihood, in time and memory linear in the sites."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from skewfield.covariance.sites import Sites
 from skewfield.errors import InputError, name_rows, whole_number
+from skewfield.fields.skew_normal import SkewNormalShape
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import EStep, Expectation, skewed_starts, solve
-from skewfield.inference.likelihood.pairs import SiteRows, pair_scores, site_modes
+from skewfield.inference.likelihood.pairs import (
+    CORRELATION,
+    DISPERSION,
+    SCALE,
+    SKEWNESS,
+    SiteRows,
+    pair_scores,
+    site_modes,
+)
 from skewfield.inference.likelihood.sandwich import sandwich
-from skewfield.inference.starting import site_residuals, starting_space, starting_values
-from skewfield.models.observations import Observations
-from skewfield.models.parameters import ALPHA, BETA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.inference.starting import starting_space, starting_values
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.kernels import matern
-from skewfield.numerics.likelihoods import count_constants
-from skewfield.numerics.sites import Sites
-from skewfield.results.draws import evenly
+from skewfield.parameters.layout import Values
+from skewfield.responses.rows import Rows
 from skewfield.results.outcome import Outcome
+from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
 
 MAX_PAIRS = 30_000_000
@@ -56,10 +63,10 @@ def _rule(nodes: int) -> Array:
 class PairwiseEStep(EStep):
     """Sums expected scores over pairs: on `nodes` nodes a side, or if 0 in closed form."""
 
-    def __init__(self, model: SpatialModel, pairs: Array, nodes: int) -> None:
-        self.model, self.pairs, points = model, pairs, model._observed.sites.points
+    def __init__(self, model: Specification, pairs: Array, nodes: int) -> None:
+        self.model, self.pairs, points = model, pairs, model.sites.points
         self.distances = np.sqrt(sum((x[pairs[:, 0]] - x[pairs[:, 1]]) ** 2 for x in points.T))
-        starts = skewed_starts(model, starting_values(model), site_residuals(model), self.shift)
+        starts = skewed_starts(model, *starting_values(model), self.shift)
         super().__init__(starting_space(model, starts[0], use_priors=False))
         self.starts = [self.space.position(start) for start in starts]
         self._rule, self._rough = _rule(nodes), _rule(min(nodes, _ERROR_NODES))
@@ -68,53 +75,53 @@ class PairwiseEStep(EStep):
 
     def __call__(self, position: Array, is_first: bool) -> Expectation:
         """Take expectations; the pairs' scores also give their information (Meilijson, 1989)."""
-        return self.evaluate(position, self.model._observed, self._rule, is_first, None)[0]
+        return self.evaluate(position, self.model.data, self._rule, is_first, None)[0]
 
-    def shift(self, theta: Array) -> float:
+    def shift(self, theta: Values) -> float:
         """Return the average mean of w under the pair law."""
-        correlation = (1 - theta[NUGGET]) * self.model.kernel(self.distances, theta[PHI])
+        correlation = self.model.covariance.between(self.distances, theta.covariance)
         return float(
-            self.model._field.whitened_moments(theta[SKEW])[0] * np.sqrt(1 + correlation).mean()
+            self.model.field.innovation_moments(theta.law)[0] * np.sqrt(1 + correlation).mean()
         )
 
-    def score(self, position: Array, data: Observations) -> Array:
+    def score(self, position: Array, data: Rows) -> Array:
         """Return the score that other counts would give."""
         return self.evaluate(position, data, self._rough, False, 1)[0].score
 
     def log_likelihood(self, position: Array) -> float:
         """Return the pairwise log likelihood, which only quadrature computes."""
-        data, alpha = self.model._observed, self.space.theta(position)[ALPHA]
-        constants = data.by_site(
-            count_constants(self.model._family.code, data.y, data.sizes, alpha)
-        )
+        data, own = self.model.data, self.space.values(position).response
+        constants = data.by_site(self.model.counts.row_constants(data, own))
         return float(
             self.evaluate(position, data, self._rule, False, None)[1] + constants[self.pairs].sum()
         )
 
     def evaluate(
-        self, position: Array, data: Observations, rule: Array, is_first: bool, threads: int | None
+        self, position: Array, data: Rows, rule: Array, is_first: bool, threads: int | None
     ) -> tuple[Expectation, float]:
         """Go through the pairs in blocks."""
-        model, theta, (order, starts) = self.model, self.space.theta(position), data.rows_by_site
+        model, theta, (order, starts) = self.model, self.space.values(position), data.rows_by_site
         design, jacobian = data.design[order], self.space.jacobian(position)
-        rows = SiteRows(
-            model._family.code,
-            theta[ALPHA],
-            starts,
-            data.y[order],
-            data.sizes[order],
-            design @ theta[BETA],
-            design,
+        likelihood, law = (
+            model.counts.likelihood(theta.response),
+            cast(SkewNormalShape, model.field),
         )
-        modes = site_modes(rows, theta[SIGMA])
+        rows = SiteRows(
+            likelihood, starts, data.y[order], data.sizes[order], design @ theta.beta, design
+        )
+        given = law.form(theta.law), theta.sigma, rows, site_modes(rows, theta.sigma)
 
         def block(start: int) -> tuple[Any, ...]:
             span = slice(start, start + _BLOCK)
-            kernel = matern(self.distances[span], theta[PHI], model.kernel.nu)
-            scores, loglik = pair_scores(
-                model._field.code, theta, rows, modes, self.pairs[span], *kernel, rule
+            rhos, slopes = model.covariance.between_with_slopes(
+                self.distances[span], theta.covariance
             )
-            scores = scores[:, self.space.free] @ jacobian
+            found, loglik = pair_scores(*given, self.pairs[span], rhos, rule)
+            each = model.parameters.values(np.zeros((len(found), len(theta))))
+            each.beta[:], each.sigma = found[:, :SCALE], found[:, SCALE]
+            each.covariance[:] = (found[:, CORRELATION] * slopes).T
+            each.law[:], each.response[:] = found[:, SKEWNESS, None], found[:, DISPERSION, None]
+            scores = each.vector[:, self.space.free] @ jacobian
             return scores.sum(axis=0), scores.T @ scores if is_first else 0.0, loglik
 
         parts = thread_map(block, range(0, len(self.pairs), _BLOCK), threads)
@@ -124,15 +131,17 @@ class PairwiseEStep(EStep):
         ), float(loglik)
 
 
-def _cautions(model: SpatialModel, pairs: Array, radius: float) -> Iterator[str]:
-    data = model._observed
+def _cautions(model: Specification, pairs: Array, radius: float) -> Iterator[str]:
+    data = model.data
     if (alone := np.bincount(pairs.ravel(), minlength=len(data.sites))[data.site_of] == 0).any():
         yield (
             f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
             "estimates ignore the counts there. Raise radius to include them."
         )
-    if model._field.has_skewed_root:
-        shifted = "" if model.field == "fcsn" else ", and the intercept is not the whole field's"
+    if model.field.skew_name:
+        shifted = (
+            "" if model.field.name == "fcsn" else ", and the intercept is not the whole field's"
+        )
         yield (
             "apem gives each pair the two-site field, which a pair within a larger skew field "
             f"does not follow. The skewness can be far off, even in sign{shifted}. Use hmcemg or "
@@ -142,7 +151,7 @@ def _cautions(model: SpatialModel, pairs: Array, radius: float) -> Iterator[str]
 
 def _fit(
     name: str,
-    model: SpatialModel,
+    model: Specification,
     rng: np.random.Generator,
     progress: bool,
     nodes: int,
@@ -151,15 +160,15 @@ def _fit(
     neighbours: int,
 ) -> Outcome:
     result.require_a_maximum(model)
-    data, neighbours = model._observed, whole_number(neighbours, "neighbours")
+    data, neighbours = model.data, whole_number(neighbours, "neighbours")
     pairs, radius = find_pairs(data.sites, radius)
     expect = PairwiseEStep(model, pairs, nodes)
     path, _, converged = solve(model, expect, max_iterations, name, progress)
     position = path[-1][0]
-    theta = expect.space.theta(position)
+    theta = expect.space.values(position)
     mean, sd = (
-        theta[SIGMA] * expect.shift(theta),
-        theta[SIGMA] * model._field.whitened_moments(theta[SKEW])[1],
+        theta.sigma * expect.shift(theta),
+        theta.sigma * model.field.innovation_moments(theta.law)[1],
     )
     info: dict[str, Any] = {"radius": radius, "pairs": len(pairs), "neighbours": neighbours}
     info |= {"field_mean": float(mean), "field_sd": float(sd)}
@@ -171,7 +180,7 @@ def _fit(
 
 
 def qpem(
-    model: SpatialModel,
+    model: Specification,
     rng: np.random.Generator,
     progress: bool,
     *,
@@ -186,7 +195,7 @@ def qpem(
 
 
 def apem(
-    model: SpatialModel,
+    model: Specification,
     rng: np.random.Generator,
     progress: bool,
     *,

@@ -58,6 +58,6 @@ def profile_interval(
             at = at if inside < at < outside else (inside + outside) / 2
             if abs(root - Z_95) < 0.05 or (outside - inside) * unit < 1e-3:
                 break
-        return space.theta(top.position + at * direction)[index]
+        return space.values(top.position + at * direction).vector[index]
 
     return float(end(-1)), float(end(1))

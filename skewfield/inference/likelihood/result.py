@@ -8,78 +8,54 @@ import xarray as xr
 
 from skewfield.errors import InputError
 from skewfield.inference.space import Space
-from skewfield.models.parameters import ALPHA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sites import repeated_rows
+from skewfield.parameters.declaration import Parameter
+from skewfield.parameters.layout import Values
 from skewfield.results.outcome import Outcome, estimates_group
 
 LATENT_DRAWS = 500
 Z_95 = 1.959963984540054
 
 
-def require_a_maximum(model: SpatialModel) -> None:
+def require_a_maximum(model: Specification) -> None:
     """Refuse data whose likelihood rises for ever along a coefficient."""
-    if model._separation:
-        raise InputError(
-            f"{model._separation} Remove or merge that term, or use a Bayesian method."
-        )
+    if model.separation:
+        raise InputError(f"{model.separation} Remove or merge that term, or use a Bayesian method.")
 
 
-def boundaries(model: SpatialModel, theta: Array) -> dict[int, str]:
-    """Return, by index in θ, what it means that an estimate has run to the edge of its range."""
-    sites, parameters = model._observed.sites, model._parameters
-    vanished = model._family.is_count and theta[SIGMA] < 0.02
-    no_nugget = (
-        "look for rows entered twice" if repeated_rows(sites.points).size else "try nugget=False"
-    )
-    tests = [
-        (SIGMA, vanished, "0: the counts show no extra variation"),
-        (
-            PHI,
-            model.kernel(np.array([sites.spacing]), theta[PHI])[0] < 0.005,
-            "0: neighbours are uncorrelated",
-        ),
-        (PHI, theta[PHI] > 30 * sites.extent, "infinity: try a trend in the coordinates"),
-        (NUGGET, theta[NUGGET] < 1e-3, f"0: {no_nugget}"),
-        (NUGGET, theta[NUGGET] > 0.995, "1: the field is all noise"),
-        (
-            SKEW,
-            abs(model._field.form(theta[SKEW])[0]) > 20,
-            "the most skewness there is: try a prior",
-        ),
-        (
-            SKEW,
-            abs(model._field.form(theta[SKEW])[0]) < 0.1,
-            "0, where the likelihood is flat: use field='gaussian'",
-        ),
-        (ALPHA, theta[ALPHA] > 1e4, "infinity: the poisson family is enough"),
-    ]
-    return {at % len(theta): why for at, hit, why in tests if hit and parameters.is_free(at)}
+def boundaries(model: Specification, values: Values) -> dict[str, str]:
+    """Return, by label, what each estimate tends to if it has run to the edge of its range."""
+    found = model.response.boundaries(values) | model.field.boundaries(values.law)
+    found |= model.covariance.boundaries(model.sites, values.covariance)
+    return {label: found[label] for label in model.parameters.free_priors if label in found}
 
 
-def sign_cautions(model: SpatialModel, peaks: list[tuple[Array, float]]) -> list[str]:
+def sign_cautions(model: Specification, peaks: list[tuple[Values, float]]) -> list[str]:
     """Say so if the runs from the two signs, each a θ and its log likelihood, fit about equally."""
-    if len(peaks) < 2:
+    if len(peaks) != 2 or not (name := model.field.skew_name):
         return []
-    (first, height), (second, other) = peaks
-    if not (first[SKEW] * second[SKEW] < 0 and abs(height - other) < Z_95**2 / 2):
+    first, second = (values.vector[model.parameters.position[name]] for values, _ in peaks)
+    if not (first * second < 0 and abs(peaks[0][1] - peaks[1][1]) < Z_95**2 / 2):
         return []
     return [
-        f"The data cannot identify the skewness: {model._field.skew_name} = {first[SKEW]:.2f} and "
-        f"{second[SKEW]:.2f} fit about equally well, whatever the interval says. Do not interpret "
-        "it; field='gaussian' should predict about as well."
+        f"The data cannot identify the skewness: {name} = {first:.2f} and {second:.2f} fit about "
+        "equally well, whatever the interval says. Do not interpret it; field='gaussian' should "
+        "predict about as well."
     ]
 
 
-def interior(model: SpatialModel, space: Space, theta: Array) -> Array:
+def interior(model: Specification, values: Values) -> Array:
     """Mark the coordinates of a starting space that have a standard error."""
-    edges = list(boundaries(model, theta))
-    if SIGMA % len(theta) in edges:  # With no field left, nothing that shapes it is identified.
-        edges += [at % len(theta) for at in (PHI, NUGGET, SKEW)]
-    elif PHI % len(theta) in edges or theta[NUGGET] > 0.995:
-        edges += [at % len(theta) for at in (PHI, NUGGET)]
-    return ~np.isin(space.free, edges)
+    edges = boundaries(model, values)
+    unidentified: tuple[Parameter, ...] = ()
+    if "sigma" in edges:  # With no field left, nothing that shapes it is identified.
+        unidentified = (*model.covariance.parameters, *model.field.parameters)
+    elif edges and model.covariance.is_degenerate(model.sites, values.covariance):
+        unidentified = model.covariance.parameters
+    return ~np.isin(
+        list(model.parameters.free_priors), [*edges, *(each.name for each in unidentified)]
+    )
 
 
 def inverse_information(information: Array, keep: Array) -> Array:
@@ -91,7 +67,7 @@ def inverse_information(information: Array, keep: Array) -> Array:
 
 
 def report(
-    model: SpatialModel,
+    model: Specification,
     space: Space,
     path: list[tuple[Array, dict[str, float]]],
     cov: Array,
@@ -114,23 +90,21 @@ def report(
     intervals : dict, optional
         Intervals to report in place of Wald's, which are taken on the unconstrained scale.
     """
-    parameters, position = model._parameters, path[-1][0]
-    theta, labels = space.theta(position), list(parameters.free_priors)
+    parameters, position = model.parameters, path[-1][0]
+    theta, labels = space.values(position), list(parameters.free_priors)
     known = np.isfinite(np.diag(cov))
     spread = np.sqrt(np.einsum("ij,jk,ik->i", space.scale, np.nan_to_num(cov), space.scale))
     ends = [space.shifted(position, z * spread) for z in (-Z_95, Z_95)]
     columns = {"se": spread * space.constrain(position)[1][0], "lower": ends[0], "upper": ends[1]}
     table = pd.DataFrame(columns, labels).where(pd.Series(known, labels), axis=0)
-    table.insert(0, "estimate", theta[space.free])
+    table.insert(0, "estimate", theta.vector[space.free])
     for label, interval in (intervals or {}).items():
         table.loc[label, ["lower", "upper"]] = interval
 
     cautions, failures = list(info.pop("cautions", [])), []
-    edges = boundaries(model, theta)
-    for index, why in edges.items():
+    for label, why in boundaries(model, theta).items():
         cautions.append(
-            f"{parameters.label(index)} ended on a boundary, so it has no standard error. It "
-            f"tends to {why}."
+            f"{label} ended on a boundary, so it has no standard error. It tends to {why}."
         )
     if not converged:
         failures.append(
@@ -143,13 +117,13 @@ def report(
         )
     info |= {"iterations": len(path) - 1, "failures": failures, "cautions": cautions}
 
-    history = pd.DataFrame([space.theta(at)[space.free] for at, _ in path], columns=labels)
+    history = pd.DataFrame([space.values(at).vector[space.free] for at, _ in path], columns=labels)
     history = history.join(pd.DataFrame([stats for _, stats in path])).rename_axis("iteration")
     coords = {"iteration": history.index.to_numpy(), "column": np.array(list(history), dtype=str)}
     groups = {
         "history": xr.Dataset({"value": (tuple(coords), history.to_numpy(dtype=float))}, coords)
     }
-    draws = np.tile(theta, (1, 1 if latent is None else len(latent), 1))
+    draws = np.tile(theta.vector, (1, 1 if latent is None else len(latent), 1))
     latent = None if latent is None else latent[None]
     return Outcome("likelihood", draws, latent, info, groups=groups | estimates_group(table))
 

@@ -4,23 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skewfield.fields import IndependentField
 from skewfield.inference.likelihood.result import interior
 from skewfield.inference.space import Space
-from skewfield.models.families import CountFamily
-from skewfield.models.observations import Observations
-from skewfield.models.parameters import ALPHA, BETA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sequential import SequentialField
+from skewfield.responses.rows import Rows
 from skewfield.runtime import thread_map
+from skewfield.solvers.sequential import SequentialField
 
 SIMULATIONS = 64
 
-type Score = Callable[[Array, Observations], Array]
+type Score = Callable[[Array, Rows], Array]
 
 
 def sandwich(
-    model: SpatialModel,
+    model: Specification,
     space: Space,
     position: Array,
     score: Score,
@@ -28,24 +27,25 @@ def sandwich(
     field_mean: float = 0.0,
 ) -> Array:
     """Return H⁻¹JH⁻ᵀ, where H is the score's slope and J its variance over simulated data."""
-    theta, data, family = space.theta(position), model._observed, model._family
-    assert isinstance(family, CountFamily)
-    keep = interior(model, space, theta)
+    theta, data, law = space.values(position), model.data, model.field
+    assert isinstance(law, IndependentField)
+    keep = interior(model, theta)
     cov = np.full((space.size, space.size), np.nan)
     if not keep.any():
         return cov
     centre = score(position, data)
     slope = np.array([centre - score(position + h, data) for h in 1e-3 * np.eye(space.size)[keep]])
-    field = SequentialField(data.sites, model.kernel, theta[PHI], theta[NUGGET], rng)
-    trend = data.design @ theta[BETA] + field_mean
+    field = SequentialField(model.sites, model.covariance, theta.covariance, rng)
+    trend = data.design @ theta.beta + field_mean
 
     def simulated(generator: np.random.Generator) -> Array:
-        z = model._field.draw_whitened(theta[SKEW], (len(data.sites),), generator)
-        w = field.colour(z - model._field.whitened_moments(theta[SKEW])[0])
-        rate = family.rate(trend + theta[SIGMA] * w[data.site_of])
-        return score(
-            position, data.with_response(family.draw(data.sizes, rate, theta[ALPHA], generator))
+        z = law.draw_innovations(theta.law, (len(model.sites),), generator)
+        eta = (
+            trend
+            + theta.sigma * field.colour(z - law.innovation_moments(theta.law)[0])[data.site_of]
         )
+        y = model.response.draw(eta, data.sizes, theta.response, generator)
+        return score(position, data.with_response(y))
 
     try:
         scores = np.array(thread_map(simulated, rng.spawn(max(SIMULATIONS, 3 * space.size))))

@@ -15,7 +15,7 @@ from skewfield.inference.mcmc.chain import Chains, Settings
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.target import Target
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS, chain_diagnostics
 from skewfield.results.outcome import Outcome
@@ -52,9 +52,13 @@ def in_threads(
     return Chains(np.array([[position for position, _ in run] for run in runs]), stats)
 
 
-def posterior_of(model: SpatialModel) -> Target:
+def posterior_of(model: Specification) -> Target:
     """Return a model's log posterior, centred and scaled."""
-    return LatentTarget(model) if model._family.is_count else RegressionTarget(model).centred()
+    return (
+        LatentTarget(model)
+        if model.response.has_latent_field
+        else RegressionTarget(model).centred()
+    )
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,11 @@ class Sampler:
     sample: Sample
     target_accepts: tuple[float, float]
     """The acceptance rates to tune for, with a continuous response and with counts."""
-    make_target: Callable[[SpatialModel], Any] = posterior_of
+    make_target: Callable[[Specification], Any] = posterior_of
 
     def __call__(
         self,
-        model: SpatialModel,
+        model: Specification,
         rng: np.random.Generator,
         progress: bool,
         *,
@@ -86,7 +90,7 @@ class Sampler:
             whole_number(DRAWS if draws is None else draws, "draws", least=4),
             whole_number(tune, "tune"),
             whole_number(chains, "chains"),
-            float(target_accept or self.target_accepts[model._family.is_count]),
+            float(target_accept or self.target_accepts[model.response.has_latent_field]),
             min(whole_number(core_count() if cores is None else cores, "cores"), chains),
         )
         with progress_bar("Preparing", None, progress):
@@ -105,20 +109,20 @@ class Sampler:
                 break
             following = _next_run(model, theta, found, settings, target_accept is None)
         info = {key: getattr(settings, key) for key in ("draws", "tune", "chains", "target_accept")}
-        latent = field if model._family.is_count else None
-        return Outcome("mcmc", theta, latent, info | {"runs": runs}, stats=found.stats)
+        info |= {"runs": runs, "solver": target.solver.describe()}
+        return Outcome("mcmc", theta, field if field.size else None, info, stats=found.stats)
 
 
 def _next_run(
-    model: SpatialModel, theta: Array, found: Chains, settings: Settings, may_retune: bool
+    model: Specification, theta: Array, found: Chains, settings: Settings, may_retune: bool
 ) -> Settings | None:
     """Return better settings if the run fell short and they might mend it."""
-    bulk, tail, rhat = chain_diagnostics(theta[..., model._parameters.free]).T
+    bulk, tail, rhat = chain_diagnostics(theta[..., model.parameters.free]).T
     ess, following = np.minimum(bulk, tail), settings
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
         wanted = settings.draws * max(2, math.ceil(2 * MIN_ESS / ess.min()))
         following = replace(following, draws=min(wanted, MOST_DRAWS))
-    tolerated = 0.002 if model._family.is_count else 0
+    tolerated = 0.4 * model.response.tolerated_divergences
     if may_retune and np.mean(found.stats.get("diverging", 0)) > tolerated:
         following = replace(following, target_accept=1 - (1 - settings.target_accept) / 4)
     return None if following == settings else following

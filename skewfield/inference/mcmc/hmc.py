@@ -55,8 +55,8 @@ def chain(
         return np.concatenate((warmup.factor @ white[:size], warmup.latent_sd * white[size:]))
 
     def density(white: Array) -> tuple[float, Array]:
-        logp, bar = target(to_position(white))
-        return logp, np.concatenate((bar[:size] @ warmup.factor, bar[size:] * warmup.latent_sd))
+        logp, grad = target(to_position(white))
+        return logp, np.concatenate((grad[:size] @ warmup.factor, grad[size:] * warmup.latent_sd))
 
     def state_at(position: Array) -> State:
         parameters = np.linalg.solve(warmup.factor, position[:size])

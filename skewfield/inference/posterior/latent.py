@@ -3,132 +3,49 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from skewfield.inference.gaussian_approximation import GaussianApproximation, Mode
+from skewfield.fields.base import GaussianMatch, IndependentField
+from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import curvature, maximise, on_space
-from skewfield.inference.posterior.guide import Guide, build_guide, pull_back_field, to_field
+from skewfield.inference.posterior.latent_coordinates import FieldModes, pull_back_field, to_field
 from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.posterior.warp import pull_back_warp, warp
 from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.models.parameters import ALPHA, NUGGET, PHI, SIGMA, SKEW
-from skewfield.models.spatial_model import SpatialModel
-from skewfield.numerics.chebyshev import combine
-from skewfield.numerics.density import matrix_logp, standard_logp
-from skewfield.numerics.fields import symmetric_root
-from skewfield.numerics.jit import Array, compiled
-from skewfield.numerics.likelihoods import alpha_kernel, count_constant, count_kernel
-from skewfield.numerics.reuse import reused
-from skewfield.numerics.root_table import RootTable
-from skewfield.numerics.roots import dot, packed_times
+from skewfield.models.specification import Specification
+from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
+from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.matrices import dot, symmetric_root
+from skewfield.parameters.layout import Values
+from skewfield.responses.latent_mode import Mode
+from skewfield.solvers.dense import SingularError
 
-_TABLE_BYTES = 1e9
 _TOLERANCE = 1e-6
 
 
-class Counts(NamedTuple):
-    """The observed rows, for compiled code."""
-
-    family: int
-    y: Array
-    sizes: Array
-    design: Array
-    site_of: Array
-
-
-@compiled
-def count_likelihood(
-    counts: Counts, theta: Array, field: Array, theta_bar: Array
+@brief
+def _count_likelihood(
+    likelihood: Likelihood,
+    rows: tuple,
+    beta: Array,
+    field: Array,
+    beta_grad: Array,
+    own_grad: Array,
 ) -> tuple[float, Array]:
-    """Return log p(y | field), less a constant, and its gradient; add θ's to `theta_bar`."""
-    logp, field_bar, alpha = 0.0, np.zeros(field.size), theta[ALPHA]
-    for row in range(counts.y.size):
-        y, size, site = counts.y[row], counts.sizes[row], counts.site_of[row]
-        eta = dot(counts.design[row], theta) + field[site]
-        value, slope, _, _ = count_kernel(counts.family, y, size, eta, alpha)
+    (y, sizes, design, site_of), logp, field_grad = rows, 0.0, np.zeros(field.size)
+    for r in range(y.size):
+        eta = dot(design[r], beta) + field[site_of[r]]
+        value, slope, _, _ = row_terms(likelihood, y[r], sizes[r], eta)
         logp += value
-        field_bar[site] += slope
-        for j in range(counts.design.shape[1]):
-            theta_bar[j] += slope * counts.design[row, j]
-        if alpha:
-            logp += count_constant(counts.family, y, size, alpha)
-            theta_bar[ALPHA] += alpha_kernel(y, size, eta, alpha)[0]
-    return logp, field_bar
-
-
-@compiled
-def _plain(
-    code: int,
-    theta: Array,
-    level: Array,
-    latent: Array,
-    guide: Guide,
-    counts: Counts,
-    weights: Array,
-    coefficients: Array,
-) -> tuple[float, Array, Array, Array]:
-    theta_bar = np.zeros(theta.size)
-    field, logp, saved = to_field(guide, theta, level, latent)
-    likelihood, field_bar = count_likelihood(counts, theta, field, theta_bar)
-    rows = combine(weights, coefficients)
-    prior, prior_bar, slopes = matrix_logp(code, rows, field, theta[SIGMA], theta[SKEW])
-    slopes[1] /= theta[PHI]
-    for k in range(4):
-        theta_bar[SIGMA + k] += slopes[k]
-    for i in range(field.size):
-        field_bar[i] += prior_bar[i]
-    latent_bar = pull_back_field(guide, theta, level, latent, saved, field_bar, theta_bar)
-    return logp + likelihood + prior, theta_bar, latent_bar, field
-
-
-@compiled
-def _scaled(vector: Array, factor: float) -> Array:
-    for i in range(vector.size):
-        vector[i] *= factor
-    return vector
-
-
-@compiled
-def _warped(
-    code: int,
-    theta: Array,
-    level: Array,
-    latent: Array,
-    guide: Guide,
-    counts: Counts,
-    weights: Array,
-    coefficients: Array,
-    root_weights: Array,
-    root_coefficients: Array,
-    shares: Array,
-) -> tuple[float, Array, Array, Array]:
-    n, sigma, skew = latent.size, theta[SIGMA], theta[SKEW]
-    theta_bar = np.zeros(theta.size)
-    inverse, root = combine(weights, coefficients), combine(root_weights, root_coefficients)
-    unbent, logp, saved = to_field(guide, theta, level, latent)
-    plain = _scaled(packed_times(inverse[0], unbent), 1 / sigma)
-    z, log_jacobian = warp(code, skew, shares, plain)
-    field = _scaled(packed_times(root[0], z), sigma)
-    prior, z_bar, _, skew_bar = standard_logp(code, z, z, skew)
-    likelihood, field_bar = count_likelihood(counts, theta, field, theta_bar)
-    logp += log_jacobian + prior + likelihood - n * (math.log(sigma) + inverse[0, -1] / 2)
-
-    through_field = packed_times(root[0], field_bar)
-    for i in range(n):
-        z_bar[i] += sigma * through_field[i]
-    plain_bar, through_warp = pull_back_warp(code, skew, shares, plain, z_bar)
-    theta_bar[SKEW] += skew_bar + through_warp
-    theta_bar[SIGMA] += (dot(field_bar, field) - dot(plain_bar, plain) - n) / sigma
-    for row in range(1, min(len(inverse), len(root))):
-        slope = sigma * dot(field_bar, packed_times(root[row], z)) - n * inverse[row, -1] / 2
-        slope += dot(plain_bar, packed_times(inverse[row], unbent)) / sigma
-        theta_bar[SIGMA + row] += slope / theta[PHI] if row == 1 else slope
-    unbent_bar = _scaled(packed_times(inverse[0], plain_bar), 1 / sigma)
-    latent_bar = pull_back_field(guide, theta, level, latent, saved, unbent_bar, theta_bar)
-    return logp, theta_bar, latent_bar, field
+        field_grad[site_of[r]] += slope
+        for j in range(beta.size):
+            beta_grad[j] += slope * design[r, j]
+        if own_grad.size:
+            own_grad[0] += row_dispersion_slope(likelihood, y[r], sizes[r], eta)
+    return logp, field_grad
 
 
 class LatentTarget(Target):
@@ -136,81 +53,151 @@ class LatentTarget(Target):
 
     Its coordinates are chosen from the data, around the mode of the same model with a Gaussian
     field under the Laplace approximation.
+
+    Attributes
+    ----------
+    reference : tuple
+        The values there, and the field's `Mode`.
+    shares : ndarray or None
+        How far each site's skewness is non-centred, if any is.
     """
 
-    def __init__(self, model: SpatialModel) -> None:
-        data, parameters = model._observed, model._parameters
-        approximation = GaussianApproximation(model)
-        theta = starting_values(model)
-        theta[SKEW] = parameters.fixed[SKEW]
-        space = starting_space(model, theta, use_priors=True)
+    def __init__(self, model: Specification) -> None:
+        data, approximation, start = (
+            model.data,
+            LaplaceApproximation(model),
+            starting_values(model)[0],
+        )
+        start.law[:] = [each.start for each in model.field.parameters]
+        space = starting_space(model, model.parameters.with_fixed(start), use_priors=True)
         objective = on_space(space, approximation.log_marginal)
         best = maximise(
             objective, np.zeros(space.size), tolerance=1e-3, step_size=step_measure(space)
         )
-        theta = space.theta(best.position)
-        mode = approximation.mode(theta)
-        super().__init__(model, space, noise=1 / float(mode.weight.sum()))
+        mode = approximation.mode(values := space.values(best.position))
+        self.reference = values, mode
+        super().__init__(
+            model, space, model.solver(None, _TOLERANCE), 1 / mode.curvature.weight.sum()
+        )
         self.recentre(best.position, curvature(objective, best))
-        self.reference = theta, mode
-        self.latent_size = len(data.sites)
-        self.is_worth_threads = self.latent_size >= 120
-        self.guide = build_guide(model, theta, mode)
-        self.counts = Counts(model._family.code, data.y, data.sizes, data.design, data.site_of)
-        self.shares = _warp_shares(model, mode)
-        nugget = None if parameters.is_free(NUGGET) else parameters.fixed[NUGGET]
-        self.tables = [
-            _table(model, nugget, power)
-            for power in ([-0.5] if self.shares is None else [-0.5, 0.5])
-        ]
+        self.latent_size, self.is_worth_threads = len(model.sites), len(model.sites) >= 120
+        self.modes = FieldModes(model, values, mode)
+        self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
+        if not values.response.size:
+            self._constant = model.counts.row_constants(data, values.response).sum()
+        self.shares = None if model.field.bend(values.law) is None else _warp_shares(mode)
         require_finite(self(np.zeros(self.size))[0], model)
 
-    def likelihood(
-        self, theta: Array, level: Array, latent: Array, gradient: bool
-    ) -> tuple[float, Array, Array, Array]:
+    def log_likelihood(
+        self, values: Values, match: GaussianMatch, latent: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
         """Return the log density of the counts and the latent coordinates, given θ."""
-        inputs = []
-        for table in self.tables:
-            weights, coefficients = table.expansion(theta[PHI], theta[NUGGET])
-            inputs += [weights if gradient else weights[:1], coefficients]
-        return self._evaluate(theta, level, latent, inputs)
+        return _AtParameters(self, values, match, gradient is not None)(latent, gradient)
 
-    def given(self, theta: Array) -> Callable[[Array], tuple[float, Array]]:
+    def latent_field(self, values: Values, match: GaussianMatch, latent: Array) -> Array:
+        """Return σw at some latent coordinates."""
+        return _AtParameters(self, values, match, False).field(latent)
+
+    def given(self, values: Values, with_gradient: bool) -> Callable[[Array], tuple[float, Array]]:
         """Return the log density of the latent coordinates at a fixed θ, up to a constant."""
-        level, inputs = self.level(theta), []
-        for table in self.tables:
-            weights, coefficients = table.expansion(theta[PHI], theta[NUGGET])
-            inputs += [np.ones((1, 1)), combine(weights[:1], coefficients)]
+        density = _AtParameters(self, values, self.match(values), False)
+        return partial(density, gradient=values.zeros() if with_gradient else None)
 
-        def density(latent: Array) -> tuple[float, Array]:
-            logp, _, latent_bar, _ = self._evaluate(theta, level, latent, inputs)
-            return logp, latent_bar
+    def count_likelihood(
+        self, values: Values, field: Array, gradient: Values
+    ) -> tuple[float, Array]:
+        """Return log p(y | field) and its gradient in the field; add θ's to `gradient`."""
+        family, own = self.model.counts, values.response
+        logp, field_grad = _count_likelihood(
+            family.likelihood(own), self.rows, values.beta, field, gradient.beta, gradient.response
+        )
+        return logp + (
+            family.row_constants(self.model.data, own).sum() if own.size else self._constant
+        ), field_grad
 
-        return density
 
-    def _evaluate(
-        self, theta: Array, level: Array, latent: Array, expansions: list[Array]
-    ) -> tuple[float, Array, Array, Array]:
-        kernel: Any = _plain if self.shares is None else _warped
-        inputs = expansions if self.shares is None else [*expansions, self.shares]
-        return kernel(
-            self.model._field.code, theta, level, latent, self.guide, self.counts, *inputs
+class _AtParameters:
+    """The density of the latent coordinates at one θ. It has θ's gradient only if asked to."""
+
+    def __init__(
+        self, target: LatentTarget, values: Values, match: GaussianMatch, with_gradient: bool
+    ) -> None:
+        self._target, self._values, self._match, model = target, values, match, target.model
+        self._factor = target.solver.at(values.covariance, with_gradient)
+        extra, self._extra_slope = (
+            model.counts.extra_variance(values.response.item())
+            if values.response.size
+            else (0.0, 0.0)
+        )
+        variances = target.modes.variances(values.covariance)
+        self._modes = (
+            *target.modes.arrays,
+            (values.beta, values.sigma, variances, match.values, extra),
+        )
+        self._bend: tuple[Any, Any] = model.field.bend(values.law), target.shares
+
+    def field(self, latent: Array) -> Array:
+        field, factor = to_field(*self._modes, latent)[0], self._factor
+        if self._target.shares is None:
+            return field
+        return self._values.sigma * factor.colour(
+            warp(*self._bend, factor.whiten(field) / self._values.sigma)[0]
         )
 
+    def __call__(self, latent: Array, gradient: Values | None) -> tuple[float, Array]:
+        field, log_jacobian = to_field(*self._modes, latent)
+        try:
+            logp, field_grad = (self._plain if self._target.shares is None else self._warped)(
+                field, gradient
+            )
+        except SingularError:
+            return -np.inf, latent
+        if gradient is None:
+            return logp + log_jacobian, latent
+        latent_grad, sigma_grad, match_grad, extra_grad = pull_back_field(
+            *self._modes, latent, field_grad, gradient.beta, gradient.covariance
+        )
+        gradient.sigma += sigma_grad
+        if gradient.response.size:
+            gradient.response += extra_grad * self._extra_slope
+        if gradient.law.size:
+            gradient.covariance += match_grad.dot(self._match.by_covariance)
+            gradient.law += match_grad.dot(self._match.by_law)
+        return logp + log_jacobian, latent_grad
 
-def _table(model: SpatialModel, nugget: float | None, power: float) -> RootTable:
-    sites, kernel = model._observed.sites, model.kernel
-    build = partial(
-        RootTable, sites, kernel, nugget, power=power, tolerance=_TOLERANCE, budget=_TABLE_BYTES
-    )
-    return reused(sites.points, ("root", kernel, nugget, power), build)
+    def _plain(self, field: Array, gradient: Values | None) -> tuple[float, Array]:
+        target, values = self._target, self._values
+        likelihood, field_grad = target.count_likelihood(
+            values, field, values.zeros() if gradient is None else gradient
+        )
+        prior, prior_grad = target.model.field.log_density(self._factor, field, values, gradient)
+        return likelihood + prior, field_grad + prior_grad
+
+    def _warped(self, unbent: Array, gradient: Values | None) -> tuple[float, Array]:
+        """Whiten the field, bend it, and colour it again."""
+        target, values, factor, sigma = self._target, self._values, self._factor, self._values.sigma
+        into, w, law = (
+            values.zeros() if gradient is None else gradient,
+            unbent / sigma,
+            target.model.field,
+        )
+        assert isinstance(law, IndependentField)
+        z, logp = warp(*self._bend, plain := factor.whiten(w))
+        prior, z_grad = law.sum_log_pdf(z, values.law, into.law)
+        likelihood, field_grad = target.count_likelihood(
+            values, field := sigma * factor.colour(z), into
+        )
+        logp += prior + likelihood - z.size * math.log(sigma) - factor.log_determinant / 2
+        if gradient is None:
+            return logp, field
+        z_grad += factor.pull_back_colouring(z, sigma * field_grad, into.covariance)
+        plain_grad = pull_back_warp(*self._bend, plain, z_grad, into.law)
+        into.sigma += (field_grad.dot(field) - plain_grad.dot(plain) - z.size) / sigma
+        return logp, factor.pull_back_whitening(w, plain_grad, into.covariance) / sigma
 
 
-def _warp_shares(model: SpatialModel, mode: Mode) -> Array | None:
+def _warp_shares(mode: Mode) -> Array | None:
     """Return how far to non-centre each site's skewness: as far as the data leave it free."""
-    if not model._field.has_skewed_root:
-        return None
     root = symmetric_root(mode.cov)
-    information = np.einsum("ij,j,ij->i", root, mode.weight, root)
-    shares = 1 / (1 + 0.3 * information)
+    shares = 1 / (1 + 0.3 * np.einsum("ij,j,ij->i", root, mode.curvature.weight, root))
     return shares if shares.mean() > 0.1 else None

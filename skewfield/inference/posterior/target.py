@@ -1,21 +1,17 @@
-"""What every log posterior shares: the parameters' coordinates, priors and level."""
+"""What every log posterior shares: the parameters' coordinates and priors."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
+from skewfield.fields.base import GaussianMatch
 from skewfield.inference.optimise import whitening
-from skewfield.inference.posterior.intercept import (
-    calibrated,
-    pull_back_intercept,
-    to_intercept,
-    unit_stretch,
-)
-from skewfield.inference.posterior.level import LOG_NORMALISER, level_of, row_sums
+from skewfield.inference.posterior.intercept import InterceptStretch
 from skewfield.inference.space import Space
-from skewfield.models.parameters import PHI, SKEW
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters.layout import Values
+from skewfield.solvers.dense import Solver
 
 
 class Target(ABC):
@@ -29,17 +25,15 @@ class Target(ABC):
     is_worth_threads = False
     """Whether a call is slow enough that chains gain from running on threads."""
 
-    def __init__(self, model: SpatialModel, space: Space, noise: float = 0.0) -> None:
-        self.model, self.space, self.level = model, space, level_of(model)
+    def __init__(
+        self, model: Specification, space: Space, solver: Solver, noise: float = 0.0
+    ) -> None:
+        self.model, self.space, self.solver = model, space, solver
+        self.match = model.field.gaussian_match(model.sites, model.covariance)
         self.centres = [np.zeros(space.size)]
         """Modes of the parameters, to start chains around."""
-        intercept = model.terms.index("Intercept") if "Intercept" in model.terms else -1
-        self.stretch = None
-        if space.use_priors and space.is_unbounded(intercept):
-            data = model._observed
-            self.stretch = unit_stretch(
-                intercept, data.design, row_sums(model), len(data.sites), noise
-            )
+        can_stretch = space.use_priors and space.is_unbounded("beta[Intercept]")
+        self.stretch = InterceptStretch(model, noise) if can_stretch else None
 
     @property
     def size(self) -> int:
@@ -47,39 +41,41 @@ class Target(ABC):
         return self.space.size + self.latent_size
 
     @abstractmethod
-    def likelihood(
-        self, theta: Array, level: Array, latent: Array, gradient: bool
-    ) -> tuple[float, Array, Array, Array]:
-        """Return the log density given θ, its gradients in θ and `latent`, and the latent field.
+    def log_likelihood(
+        self, values: Values, match: GaussianMatch, latent: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
+        """Return the log density given θ and its gradient in `latent`; add θ's to `gradient`."""
 
-        The field's normaliser is left out.
-        """
+    def latent_field(self, values: Values, match: GaussianMatch, latent: Array) -> Array:
+        """Return σw at some latent coordinates, of which there may be none."""
+        return latent
 
-    def __call__(self, position: Array, gradient: bool = True) -> tuple[float, Array]:
+    def __call__(self, position: Array, with_gradient: bool = True) -> tuple[float, Array]:
         """Return the log density and its gradient, which is junk if it was not asked for."""
-        space = self.space
-        theta, slopes, log_jacobian = space.constrain(position)
-        if log_jacobian > -np.inf:
-            level, log_stretch = self._finish(theta)
-            value, theta_bar, latent_bar, _ = self.likelihood(
-                theta, level, position[space.size :], gradient
+        space, stretch = self.space, self.stretch
+        values, slopes, logp = space.constrain(position)
+        if logp > -np.inf:
+            match, gradient, latent = self.match(values), values.zeros(), position[space.size :]
+            log_stretch, share = stretch.apply(values, match) if stretch else (0.0, latent)
+            found, latent_grad = self.log_likelihood(
+                values, match, latent, gradient if with_gradient else None
             )
-            value += log_jacobian + log_stretch + space.add_prior(theta, theta_bar)
-            if self.model._field.has_normaliser:
-                value -= level[LOG_NORMALISER, 0]
-                theta_bar[PHI : SKEW + 1] -= level[LOG_NORMALISER, 1:]
-            if self.stretch:
-                pull_back_intercept(theta, level, theta_bar, *self.stretch)
-            if -np.inf < value < np.inf:
-                found = space.pull_back(theta_bar, slopes)
-                return value, np.concatenate((found, latent_bar)) if self.latent_size else found
+            logp += found + log_stretch + space.add_prior(values, gradient)
+            if -np.inf < logp < np.inf:
+                if not with_gradient:
+                    return logp, position
+                if stretch:
+                    stretch.pull_back(values, match, share, gradient)
+                pulled = space.pull_back(gradient, slopes)
+                return logp, np.concatenate((pulled, latent_grad)) if latent.size else pulled
         return -np.inf, np.zeros(position.size)
 
     def unpack(self, position: Array) -> tuple[Array, Array]:
-        """Return θ and the latent field at a position."""
-        theta = self.space.theta(position)
-        level, latent = self._finish(theta)[0], position[self.space.size :]
-        return theta, self.likelihood(theta, level, latent, False)[3] if latent.size else latent
+        """Return the parameter vector and the latent field at a position."""
+        match = self.match(values := self.space.values(position))
+        if self.stretch:
+            self.stretch.apply(values, match)
+        return values.vector, self.latent_field(values, match, position[self.space.size :])
 
     def start(self, rng: np.random.Generator) -> Array:
         """Draw a starting position, spread more widely than the posterior is thought to be."""
@@ -94,10 +90,6 @@ class Target(ABC):
         """Move the origin to a mode and whiten by its curvature; return the new axes."""
         scale = whitening(precision, widest=8.0)
         self.space = self.space.moved(position, scale)
-        self.stretch = self.stretch and calibrated(self.stretch, self.space)
+        if self.stretch:
+            self.stretch.calibrate(self.space)
         return scale
-
-    def _finish(self, theta: Array) -> tuple[Array, float]:
-        """Put the intercept in place of its stand-in; return the level and the log Jacobian."""
-        level = self.level(theta)
-        return level, to_intercept(theta, level, *self.stretch) if self.stretch else 0.0

@@ -1,0 +1,1 @@
+"""Correlation between sites: their geometry, the kernels and the nugget."""

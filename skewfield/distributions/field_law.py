@@ -1,0 +1,101 @@
+"""A spatial field's log density and draws, as routines that a graph can call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from skewfield.covariance.model import Covariance
+from skewfield.covariance.sites import Sites
+from skewfield.distributions.drawing import Law
+from skewfield.distributions.linear_trend import linear_trend
+from skewfield.distributions.ops import Routine, require_size
+from skewfield.distributions.parameters import fixed_value
+from skewfield.fields import Field
+from skewfield.numerics.jit import Array
+from skewfield.parameters.layout import Values, blocks_of, declared_by
+from skewfield.responses.continuous import Residuals
+from skewfield.solvers.dense import Solver
+from skewfield.solvers.tabulated import TabulatedSolver
+
+
+class FieldLaw(Law):
+    """The law of mu + σw. Its second parameter is a vector of σ and the parts' own."""
+
+    ndims = 1, 1
+
+    def __init__(
+        self, sites: Sites, covariance: Covariance, field: Field, fixed_nugget: float | None
+    ) -> None:
+        parts = map(_identity, (covariance.kernel, field))
+        super().__init__(sites.points.tolist(), fixed_nugget, *parts)
+        self.fixed_nugget = fixed_nugget
+        self.sites, self.covariance, self.field = sites, covariance, field
+        self._blocks = blocks_of(0, covariance, field, None)
+        declared = declared_by(covariance, field)
+        self._bounds = [(p.name, p.lower, p.upper, p.may_be_zero) for p in declared]
+
+    def values(self, vector: Array) -> Values:
+        """Return the parts' views of the vector, or raise ValueError if it is out of bounds."""
+        for x, (name, lower, upper, may_be_zero) in zip(vector.tolist(), self._bounds, strict=True):
+            if not (lower < x < upper or (may_be_zero and x == 0)):
+                raise ValueError(f"{name} must lie between {lower:g} and {upper:g}, not at {x}.")
+        return Values(vector, self._blocks)
+
+    def draw(self, count: int, rng: np.random.Generator, *parameters: Array) -> Array:
+        values = self.values(parameters[0])
+        factor = Solver(self.sites, self.covariance).at(values.covariance, with_gradient=False)
+        return values.sigma * self.field.draw(factor, values.law, count, rng)
+
+    def logp(self, value: Any, *parameters: Any) -> TensorVariable:
+        (mu, vector), n = parameters, len(self.sites)
+        observed = fixed_value(value) if value.ndim == 1 else None
+        trend = None if observed is None else linear_trend(mu, n)
+        if observed is None or trend is None or not np.isfinite(observed).all():
+            return _FieldLogp(self, None).apply(value - mu, vector)[0]
+        require_size(n, observed)
+        return _FieldLogp(self, Residuals(trend[0], observed)).apply(trend[1], vector)[0]
+
+
+class _FieldLogp(Routine):
+    """The log density of x - mu, or with `residuals` of the coefficients that give it."""
+
+    signature = "(k),(p)->(),(k),(p)"
+
+    def __init__(self, law: FieldLaw, residuals: Residuals | None) -> None:
+        arrays = (residuals.basis, residuals.trend, residuals.responses) if residuals else ()
+        super().__init__(law.token, *(array.tobytes() for array in arrays))
+        self._law, self._residuals, basis = law, residuals, residuals.basis if residuals else None
+        self._solver = TabulatedSolver(law.sites, law.covariance, basis, law.fixed_nugget)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _FieldLogp, (self._law, self._residuals)
+
+    def __call__(self, *arrays: Array) -> Sequence[Any]:
+        (given, vector), law, residuals = arrays, self._law, self._residuals
+        require_size(residuals.trend.shape[1] if residuals else len(law.sites), given)
+        try:
+            values = law.values(vector)
+        except ValueError:
+            return -np.inf, np.zeros(given.size), np.zeros(vector.size)
+        gradient, factor = values.zeros(), self._solver.at(values.covariance)
+        residual = residuals.responses[:, 0] - residuals.trend @ given if residuals else given
+        logp, found = law.field.log_density(factor, residual, values, gradient)
+        if not logp > -np.inf:
+            return -np.inf, np.zeros(given.size), np.zeros(vector.size)
+        return logp, -found @ residuals.trend if residuals else found, gradient.vector
+
+
+def stacked(scalars: list[TensorVariable]) -> TensorVariable:
+    """Return σ and the parts' parameters as one vector, after any batch dimensions."""
+    if all(scalar.ndim == 0 for scalar in scalars):
+        return pt.stack(scalars)
+    return pt.stack(pt.broadcast_arrays(*scalars), axis=-1)
+
+
+def _identity(part: Any) -> Any:
+    """Tell parts apart: ours by what they are, and a user's by the object itself."""
+    is_ours = type(part).__module__.startswith("skewfield.")
+    return (type(part).__name__, vars(part)) if is_ours else id(part)

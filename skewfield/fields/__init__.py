@@ -1,0 +1,13 @@
+"""The law of the field w in x = μ + σw: its density, draws, moments and one-site conditionals."""
+
+from skewfield.fields.base import Field, IndependentField
+from skewfield.fields.csn import ClosedSkewNormalField
+from skewfield.fields.gaussian import GaussianField
+from skewfield.fields.skew_normal import FlexibleField, StationaryField
+
+__all__ = ["FIELDS", "Field", "IndependentField"]
+
+FIELDS: dict[str, Field] = {
+    field.name: field
+    for field in (GaussianField(), FlexibleField(), StationaryField(), ClosedSkewNormalField())
+}

@@ -1,0 +1,199 @@
+"""What every field does, and the fields that colour independent innovations."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skewfield.covariance.model import Covariance
+from skewfield.covariance.sites import MAX_DENSE_SITES, Sites
+from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
+from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
+from skewfield.numerics.jit import Array
+from skewfield.parameters.declaration import Parameter
+from skewfield.parameters.layout import Values
+from skewfield.solvers.dense import Factorisation, SingularError
+
+MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
+_STEP = 1e-5
+
+
+class GaussianMatch(NamedTuple):
+    """The Gaussian field that is roughly like a skew one, for samplers to choose coordinates by."""
+
+    values: Array
+    """w's average `MEAN`, a `VARIANCE_FACTOR` on C, and a `SITE_PRECISION` added at each site."""
+    by_covariance: Array
+    """Their slopes, a row each, in the covariance's parameters."""
+    by_law: Array
+
+
+class Field:
+    """A law for w in x = μ + σw, given C. Methods take its own parameters as the array `law`.
+
+    Attributes
+    ----------
+    name, description : str
+        What users call it, and the report's phrase for it.
+    parameters : tuple of Parameter
+        Its own parameters.
+    skew_name : str or None
+        The one of them, if any, whose sign is that of the skewness.
+    has_light_tails : bool
+        Whether exp(w) is sure to have a mean and a variance.
+    traits : frozenset of str
+        What methods may ask for: "gaussian field", or a "skew-normal pair law".
+    """
+
+    name: str
+    description = "a field with a law of your own"
+    parameters: tuple[Parameter, ...] = ()
+    skew_name: str | None = None
+    traits: frozenset[str] = frozenset()
+    max_sites = MAX_DENSE_SITES
+    has_light_tails = False
+
+    def log_density(
+        self, factor: Factorisation, residual: Array, values: Values, gradient: Values | None
+    ) -> tuple[float, Array]:
+        """Return the log density of x - μ, and its gradient there; add the rest to `gradient`."""
+        sigma, n = values.sigma, len(factor.sites.points)
+        w = residual / sigma
+        try:
+            value, w_grad = self.standard_log_density(factor, w, values.law, gradient)
+        except SingularError:
+            return -math.inf, np.zeros(w.size)
+        if gradient is not None:
+            gradient.sigma -= (n + w.dot(w_grad)) / sigma
+            w_grad /= sigma
+        return value - n * math.log(sigma), w_grad
+
+    def standard_log_density(
+        self, factor: Factorisation, w: Array, law: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
+        """Do the work of `log_density` for w. With no `gradient`, any array may stand for w's."""
+        raise NotImplementedError
+
+    def draw(
+        self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Draw `count` rows of w."""
+        raise NotImplementedError
+
+    def at_new_sites(
+        self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array
+    ) -> SiteLaws:
+        """Return the law of w at each new site, as `Factorisation.krige` describes them."""
+        raise NotImplementedError
+
+    def left_out(self, factor: Factorisation, law: Array, w: Array) -> SiteLaws:
+        """Return the law of each wᵢ given the rest."""
+        raise NotImplementedError
+
+    def grid_points(self, laws: Array) -> int:
+        """Return how many nodes resolve the one-site laws, under a row of parameters a draw."""
+        return GRID_POINTS
+
+    def innovation_moments(self, law: Array) -> tuple[float, float]:
+        """Return the mean and sd of each whitened value, where they have a closed form."""
+        return 0.0, 1.0
+
+    def starting_values(self, sample: Array, least_skew: float = 0.0) -> list[Array]:
+        """Return a start near each likely maximum, given a rough sample of the innovations."""
+        return [np.array([each.start for each in self.parameters])]
+
+    def skew_strength(self, law: Array) -> float:
+        """Return how far the skewness is from zero, where 1 is clear of that stationary point."""
+        return math.inf
+
+    def boundaries(self, law: Array) -> dict[str, str]:
+        """Return what each parameter tends to, if it has run to the edge of its range."""
+        return {}
+
+    def gaussian_match(
+        self, sites: Sites, covariance: Covariance
+    ) -> Callable[[Values], GaussianMatch]:
+        """Return the function that matches this field. By default it has mean 0, covariance C."""
+        slopes = (np.zeros((3, len(part.parameters))) for part in (covariance, self))
+        match = GaussianMatch(np.array([0.0, 1.0, 0.0]), *slopes)
+        return lambda values: match
+
+    def bend(self, law: Array) -> Array | None:
+        """Return the innovations' mean, sd and skewness, a row each with its slopes in `law`.
+
+        Samplers non-centre the skewness of a latent field that has them.
+        """
+        return None
+
+
+class IndependentField(Field):
+    """w = C^(1/2) z, where the innovations z are independent, with mean 0 and variance 1.
+
+    A subclass needs only a `name`, its `parameters`, `log_pdf` and `draw_innovations`. The density
+    must be smooth and positive on the whole line.
+    """
+
+    def log_pdf(self, z: Array, law: Array) -> Array:
+        """Return the log density of each innovation."""
+        raise NotImplementedError
+
+    def draw_innovations(self, law: Array, shape: Any, rng: np.random.Generator) -> Array:
+        """Draw an array of innovations."""
+        raise NotImplementedError
+
+    def sum_log_pdf(self, z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
+        """Return the sum of `log_pdf` and its gradient in z, and add to `law_grad`.
+
+        By default the derivatives are central differences.
+        """
+        for k, (value, declared) in enumerate(zip(law, self.parameters, strict=True)):
+            room = min(max(abs(value), 1), value - declared.lower, declared.upper - value)
+            step = _STEP * room * np.eye(len(law))[k]
+            change = self.log_pdf(z, law + step) - self.log_pdf(z, law - step)
+            law_grad[k] += change.sum() / (2 * step[k])
+        below, at, above = self.log_pdf(z + np.array([[-_STEP], [0], [_STEP]]), law)
+        return at.sum(), (above - below) / (2 * _STEP)
+
+    def peak(self, law: Array) -> tuple[float, float]:
+        """Return roughly where the density peaks, and the peak's width if that is under 1."""
+        return 0.0, 1.0
+
+    def tail_rates(self, law: Array) -> tuple[float, float]:
+        """Return the exponential rates of the lower and upper tails, which decide moments."""
+        with np.errstate(all="ignore"):
+            near, far = self.log_pdf(np.array([[-1e6, 1e6], [-2e6, 2e6]]), law)
+            return tuple(np.nan_to_num((near - far) / 1e6, nan=np.inf, posinf=np.inf))
+
+    def standard_log_density(
+        self, factor: Factorisation, w: Array, law: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
+        law_grad = np.zeros(law.size) if gradient is None else gradient.law
+        value, z_grad = self.sum_log_pdf(factor.whiten(w), law, law_grad)
+        if gradient is not None:
+            z_grad = factor.pull_back_whitening(w, z_grad, gradient.covariance)
+        return value - factor.log_determinant / 2, z_grad
+
+    def draw(
+        self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        return self.draw_innovations(law, (count, len(factor.sites)), rng) @ factor.root()
+
+    def at_new_sites(
+        self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array
+    ) -> SiteLaws:
+        mean, variance, z, direction = factor.border(w, cross, own)
+        laws, is_known = self.along_lines(law, mean, z, direction), variance == 0
+        laws.centre[is_known], laws.scale[is_known] = mean[is_known], 0.0
+        return laws
+
+    def left_out(self, factor: Factorisation, law: Array, w: Array) -> SiteLaws:
+        root = factor.inverse_root()
+        return self.along_lines(law, w, np.broadcast_to(root @ w, root.shape), root)
+
+    def along_lines(self, law: Array, at: Array, z: Array, direction: Array) -> SiteLaws:
+        """Return the laws of w₀, where the innovations are z + direction (w₀ - at), a row each."""
+        move, scale = nearest_on_lines(z, direction, 0.0)
+        lines = z + direction * move[:, None], direction * scale[:, None]
+        shape = self.peak(law), self.tail_rates(law)
+        return GeneralLaws(at + move, scale, *lines, lambda z: self.log_pdf(z, law), *shape)

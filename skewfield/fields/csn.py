@@ -1,0 +1,101 @@
+"""The closed skew-normal field of Rimstad and Omre (2014)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from skewfield.covariance.model import Covariance, with_nugget
+from skewfield.covariance.sites import Sites
+from skewfield.fields.base import GaussianMatch
+from skewfield.fields.csn_normaliser import direct_log_normaliser, normaliser_table
+from skewfield.fields.gaussian import gaussian_log_density
+from skewfield.fields.probit_conditional import ProbitLaws
+from skewfield.fields.skew_normal import SkewNormalShape
+from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.orthant.probability import draw_selected
+from skewfield.numerics.special import log_cdf
+from skewfield.parameters.layout import Values
+from skewfield.solvers.dense import Factorisation, SingularError
+
+
+@brief
+def _sum_log_cdf(x: Array) -> tuple[float, Array]:
+    total, slopes = 0.0, np.empty(x.size)
+    for i in range(x.size):
+        value, slopes[i] = log_cdf(x[i])
+        total += value
+    return total, slopes
+
+
+def _chain(nugget: float, gamma: float) -> Array:
+    """Return the chain rule from (value, φ, ρ) to (value, φ, nugget, γ), for ρ = γ²(1 - nugget)."""
+    return np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, -(gamma**2), 2 * gamma * (1 - nugget)]])
+
+
+class ClosedSkewNormalField(SkewNormalShape):
+    """The density of w is N(w; 0, C) ∏ Φ(γwᵢ / √(1 - γ²)), over a normaliser."""
+
+    name, max_sites = "csn", 1000
+    description = "a closed skew-normal field; its intercept is a location, not a mean"
+
+    def standard_log_density(
+        self, factor: Factorisation, w: Array, law: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
+        (phi, nugget), gamma = factor.values.tolist(), law.item()
+        value, w_grad = gaussian_log_density(factor, w, gradient)
+        form, vector, rho = self.form(law), factor.expand(w), gamma**2 * (1 - nugget)
+        probits, slopes = _sum_log_cdf(form[0] * vector)
+        if factor.is_exact:
+            log_z = direct_log_normaliser(factor.sites, factor.covariance, phi, rho)
+        else:
+            log_z = normaliser_table(factor.sites, factor.covariance).evaluate(phi, rho)[:, 0]
+        if math.isnan(log_z[0]):
+            raise SingularError
+        if gradient is not None:
+            log_z = log_z @ _chain(nugget, gamma)
+            gradient.covariance -= log_z[1:-1]
+            gradient.law += form[3] * slopes.dot(vector) - log_z[-1]
+            w_grad += form[0] * factor.contract(slopes)
+        return value + probits - log_z[0], w_grad
+
+    def draw(
+        self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        matrix, gamma = factor.matrix(), law.item()
+        omega = with_nugget(matrix, 1 - gamma**2, np.eye(len(matrix)))
+        return draw_selected(matrix, gamma * matrix, omega, np.zeros(len(matrix)), count, rng)
+
+    def at_new_sites(
+        self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array
+    ) -> ProbitLaws:
+        return self._times_probit(law, *factor.krige(w, cross, own))
+
+    def left_out(self, factor: Factorisation, law: Array, w: Array) -> ProbitLaws:
+        return self._times_probit(law, *factor.krige_left_out(w))
+
+    def gaussian_match(
+        self, sites: Sites, covariance: Covariance
+    ) -> Callable[[Values], GaussianMatch]:
+        table = normaliser_table(sites, covariance)
+
+        def match(values: Values) -> GaussianMatch:
+            # The probit factors act as expectation propagation's Gaussian sites do, on average.
+            (phi, nugget), gamma = values.covariance.tolist(), values.law.item()
+            square, smooth = gamma**2, 1 - nugget
+            _, log_mean, log_site = table.evaluate(phi, square * smooth).T @ _chain(nugget, gamma)
+            unit_mean, site = math.exp(log_mean[0]), math.exp(log_site[0])
+            damping = 1 / (1 + site * (1 - square))
+            mean, precision = gamma * smooth * unit_mean, square * site * damping
+            rows = np.array([mean * log_mean, 0 * log_mean, precision * damping * log_site])
+            rows[0, 2:] += -gamma * unit_mean, smooth * unit_mean
+            rows[2, 3] += 2 * gamma * site * damping * (1 + precision)
+            return GaussianMatch(
+                np.array([mean, 1, precision]), rows[:, 1:3].copy(), rows[:, 3:].copy()
+            )
+
+        return match
+
+    def _times_probit(self, law: Array, mean: Array, variance: Array) -> ProbitLaws:
+        shape, sd = self.form(law)[0], np.sqrt(variance)
+        return ProbitLaws(mean, sd, shape * mean[:, None], shape * sd[:, None])

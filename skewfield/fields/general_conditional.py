@@ -1,0 +1,210 @@
+"""One-site laws for any law of the innovations, by adaptive quadrature.
+
+The log density is Σⱼ log f(offsetⱼ + slopeⱼ v), plus the log likelihood of any counts. With heavy
+tails it can have sharp peaks, long tails and several modes. Compiled code reads f from a table, so
+a new law needs no compiled code of its own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skewfield.fields.site_laws import SiteCounts, SiteLaws, count_terms_at
+from skewfield.numerics.jit import Array, compiled, helper
+from skewfield.numerics.mixture import Mixture
+from skewfield.numerics.spline import polynomial_pieces
+
+_PANELS, _PIECES, _STRETCH = 22, 256, 8.0
+GRID_POINTS = 4 * _PANELS + 1
+# A factor is flat if a unit of v moves it by under this share of the scale on which f bends there.
+# Within _REACH of the highest peak, the flat ones are replaced by one parabola.
+_FLAT, _REACH, _DROP = 0.02, 8.0, 18.0
+# The five-point Lobatto rule on (0, 1): row k integrates up to node k.
+_NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
+_RULE = (
+    _NODES[:, None] ** np.arange(1, 6)
+    / np.arange(1, 6)
+    @ np.linalg.inv(np.vander(_NODES, increasing=True))
+)
+
+
+_ERROR = _RULE[4] - np.array([1, 0, 4, 0, 1]) / 6
+
+
+@dataclass
+class GeneralLaws(SiteLaws):
+    """Laws whose factor f has the log density `log_pdf`, with its peak's centre and width."""
+
+    log_pdf: Callable[[Array], Array]
+    peak: tuple[float, float]
+    tail_rates: tuple[float, float]
+
+    def integrate(
+        self, points: int, growth: float = 0.0, counts: SiteCounts | None = None
+    ) -> tuple[Mixture, Array]:
+        centre, width = self.peak
+
+        def damped(t: Array) -> Array:  # Smooth and bounded over t = x / (1 + |x|).
+            z = centre + _STRETCH * width * t / (1 - np.abs(t))
+            return np.maximum(self.log_pdf(z) * (1 - np.abs(t)) ** 2, -1e9)
+
+        pieces = polynomial_pieces(damped, np.arange(-_PIECES, _PIECES) / _PIECES, 3)
+        rising, falling = (
+            np.maximum(self.slopes, 0).sum(axis=1),
+            np.minimum(self.slopes, 0).sum(axis=1),
+        )
+        with np.errstate(all="ignore"):
+            rate = np.nansum([rising * self.tail_rates[1], -falling * self.tail_rates[0]], axis=0)
+            rate = np.where(self.scale > 0, rate / self.scale, np.inf)
+        # The grid need reach only as far as the moments that exist.
+        growths = np.select([rate > growth, rate > growth / 2], [growth, growth / 2]) * self.scale
+        laws, none = (
+            (self.centre, self.scale, self.offsets, self.slopes),
+            SiteCounts.none(len(rate)),
+        )
+        edges, logs = _panels(laws, pieces, (float(centre), float(width)), counts or none, growths)
+        top, lengths = logs.max(axis=(1, 2), keepdims=True), np.diff(edges)[..., None]
+        density = np.exp(logs - top)
+        cumulative = lengths * (density @ _RULE.T)
+        cumulative += np.cumsum(cumulative[..., 4:], axis=1) - cumulative[..., 4:]
+        mass, v = cumulative[:, -1:, 4:], edges[:, :-1, None] + lengths * _NODES
+        masses, scale = density * lengths * _RULE[4] / mass, self.scale[:, None, None]
+        mean = np.einsum("ijk,ijk->i", masses, v)
+        sd = np.sqrt(np.einsum("ijk,ijk->i", masses, (v - mean[:, None, None]) ** 2))
+        masses[:, 1:, 0] += masses[:, :-1, 4]  # Neighbouring panels share a node.
+        density /= mass * np.where(scale, scale, 1)
+        grids = self.centre[:, None, None] + scale * v, masses, density, cumulative / mass
+        flat = (np.column_stack([x[..., :4].reshape(len(x), -1), x[:, -1, 4]]) for x in grids)
+        parts = self.centre + self.scale * mean, self.scale * sd, rate, *flat
+        return Mixture(*(part[None] for part in parts)), (top + np.log(mass)).ravel()
+
+    def log_kernel(self, v: Array) -> Array:
+        return self.log_pdf(self.offsets + self.slopes * v[:, None]).sum(axis=1)
+
+
+class _Law(NamedTuple):
+    """One law, with its factors in the table's units and the steep ones first."""
+
+    pieces: Array
+    factors: Array
+    steep: int
+    counts: SiteCounts
+    row: int
+    centre: float
+    scale: float
+
+
+@helper
+def _sum_factors(law: _Law, start: int, stop: int, v: float) -> float:
+    total, pieces = 0.0, law.pieces
+    for j in range(start, stop):
+        x = law.factors[0, j] + law.factors[1, j] * v
+        position = (1 + x / (1 + abs(x))) * _PIECES
+        t = position - (k := min(np.uint64(position), np.uint64(2 * _PIECES - 1)))
+        cubic = pieces[k, 0] + t * (pieces[k, 1] + t * (pieces[k, 2] + t * pieces[k, 3]))
+        total += cubic * (1 + abs(x)) ** 2
+    return total
+
+
+@helper
+def _log_density(law: _Law, parabola: tuple[float, ...], v: float) -> float:
+    """`parabola` stands for the flat factors: its centre, and then its coefficients."""
+    value, t = count_terms_at(law.counts, law.row, law.centre, law.scale, v)[0], v - parabola[0]
+    if not abs(t) < _REACH:
+        return value + _sum_factors(law, 0, law.factors.shape[1], v)
+    return (
+        value
+        + _sum_factors(law, 0, law.steep, v)
+        + parabola[1]
+        + t * (parabola[2] + t * parabola[3])
+    )
+
+
+@compiled
+def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple[int, float, tuple]:
+    """End panels at the peaks that matter, then outwards until the density has gone.
+
+    `peaks` has a row of positions and a row of widths. Returns the number of panels, the highest
+    log density seen, and the parabola.
+    """
+    v, weight, n = 0.0, 0.0, law.factors.shape[1]
+    for _ in range(200):  # The second peak is a Gaussian field's, given the counts.
+        _, slope, weight = count_terms_at(law.counts, law.row, law.centre, law.scale, v)
+        v += (step := (slope - v) / (1 + weight)) / max(1.0, abs(step) * law.scale)
+        if abs(step) < 1e-4:
+            break
+    peaks[0, 1], peaks[1, 1], peaks[1, 0] = v, (1 + weight) ** -0.5, 1.0
+    heights = np.array([_log_density(law, (np.inf, 0.0, 0.0, 0.0), at) for at in peaks[0]])
+    about, top, reach = (
+        peaks[0, heights.argmax()],
+        heights.max(),
+        min(peaks[1, heights.argmax()], peaks[1, 1]),
+    )
+    left, middle, right = [_sum_factors(law, law.steep, n, about + t) for t in (-1.7, 0.0, 1.7)]
+    parabola = about, middle, (right - left) / 3.4, (right + left - 2 * middle) / (2 * 1.7**2)
+    edges[0], count = about, 1
+    for k in range(heights.size):
+        if heights[k] > top - _DROP and np.abs(edges[:count] - peaks[0, k]).min() > reach:
+            edges[count], count = peaks[0, k], count + 1
+    for side, end in ((-1, edges[:count].min()), (1, edges[:count].max())):
+        for power in range(8):
+            edges[count], count = (v := end + side * 2 * reach * 4**power), count + 1
+            top = max(top, value := _log_density(law, parabola, v))
+            if value + max(v - about, 0) * growth < top - _DROP:
+                break
+    edges[:count].sort()
+    return count - 1, top, parabola
+
+
+@compiled
+def _refine(law: _Law, peaks: Array, growth: float, edges: Array, logs: Array) -> None:
+    """Halve the panel where Simpson's rule and Lobatto's differ most, until the nodes run out."""
+    count, top, parabola = _first_panels(law, peaks, growth, edges)
+    first, stop, errors = 0, count, np.empty(len(logs))
+    while True:
+        for p in range(first, stop):
+            error = 0.0
+            for k in range(5):
+                v = edges[p] + (edges[p + 1] - edges[p]) * _NODES[k]
+                logs[p, k] = logs[p - 1, 4] if p and not k else _log_density(law, parabola, v)
+                t = v - parabola[0]  # The weight makes the tails count as they do in moments.
+                error += (
+                    _ERROR[k] * math.exp(logs[p, k] - top + max(t, 0) * growth / 2) * (4 + t * t)
+                )
+            errors[p] = (edges[p + 1] - edges[p]) * abs(error)
+        if count == len(logs):
+            return
+        first = int(errors[:count].argmax())
+        for p in range(count, first, -1):
+            edges[p + 1], errors[p] = edges[p], errors[p - 1]
+            for k in range(5):
+                logs[p, k] = logs[p - 1, k]
+        edges[first + 1], stop, count = (edges[first] + edges[first + 2]) / 2, first + 2, count + 1
+
+
+@compiled
+def _panels(
+    laws: tuple, pieces: Array, peak: tuple[float, float], counts: SiteCounts, growths: Array
+) -> tuple[Array, Array]:
+    """Return the edges of each law's panels, and its log density at each panel's nodes."""
+    (centres, scales, offsets, slopes), (centre, width) = laws, peak
+    edges, logs = np.empty((centres.size, _PANELS + 1)), np.empty((centres.size, _PANELS, 5))
+    factors, peaks = np.empty((2, offsets.shape[1])), np.empty((2, 5))
+    for i in range(centres.size):
+        steep, flat, peaks[0], peaks[1] = 0, offsets.shape[1], 0.0, np.inf
+        for j in range(offsets.shape[1]):
+            x, slope = offsets[i, j] - centre, slopes[i, j]
+            is_steep = slope * slope > _FLAT**2 * (width * width + x * x)
+            steep, flat = steep + is_steep, flat - (not is_steep)
+            at = steep - 1 if is_steep else flat
+            factors[0, at], factors[1, at] = x / (_STRETCH * width), slope / (_STRETCH * width)
+            # The last three peaks are those of the steepest factors.
+            if abs(slope) > 0.1 and width / abs(slope) < peaks[1, 2:].max():
+                k = 2 + peaks[1, 2:].argmax()
+                peaks[0, k], peaks[1, k] = -x / slope, width / abs(slope)
+        law = _Law(pieces, factors, steep, counts, i, centres[i], scales[i])
+        _refine(law, peaks, growths[i], edges[i], logs[i])
+    return edges, logs

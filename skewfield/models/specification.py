@@ -1,0 +1,209 @@
+"""A model as the rest of the package sees it: its data, its parts and their parameters."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from skewfield.covariance.kernels import Kernel, as_kernel
+from skewfield.covariance.model import Covariance
+from skewfield.covariance.sites import repeated_rows
+from skewfield.data import columns
+from skewfield.data.geography import is_in_degrees, warn_if_other_crs
+from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows
+from skewfield.fields import FIELDS, Field
+from skewfield.models.coordinates import Coordinates
+from skewfield.models.default_priors import coefficient_priors, paper_priors
+from skewfield.models.formula_syntax import parse_formula
+from skewfield.models.observations import Observations, RowReader
+from skewfield.models.separation import find_separation
+from skewfield.models.suspect_rows import warn_of_suspect_rows
+from skewfield.numerics.jit import Array
+from skewfield.parameters.declaration import Scales
+from skewfield.parameters.layout import Parameters, Values, by_label, declared_by
+from skewfield.responses import FAMILIES, CountFamily, Response
+from skewfield.responses.quantities import Quantity
+from skewfield.solvers.dense import Solver
+from skewfield.solvers.tabulated import TabulatedSolver
+
+
+@dataclass
+class Settings:
+    """`SpatialModel`'s arguments, other than the data and the priors."""
+
+    formula: str
+    coords: Any
+    family: str | Response
+    field: str | Field
+    kernel: Any
+    nugget: bool | None
+    exposure: str | None
+    trials: str | None
+    lonlat: bool
+    crs: str | None
+
+    def as_keywords(self) -> dict[str, Any]:
+        """Return them as `SpatialModel` takes them."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+class Specification:
+    """A trend, a field and a response, checked against a table.
+
+    Attributes
+    ----------
+    settings : Settings
+        With every default filled in.
+    covariance, field, response
+        The parts.
+    table, frame : DataFrame
+        The user's whole table, and the columns that the model uses.
+    is_observed : ndarray of bool
+        Which of their rows have a response.
+    reader, data, parameters
+        What reads rows; the fitted rows as arrays; and the parts' parameters with their priors.
+    separation : str or None
+        What to say if some covariates predict some counts perfectly.
+    """
+
+    def __init__(
+        self, settings: Settings, data: Any, priors: Mapping[str, Any], is_from_paper: bool = False
+    ) -> None:
+        self.settings, self.given_priors, self.is_from_paper = settings, dict(priors), is_from_paper
+        family, field = settings.family, settings.field
+        self.response = (
+            family if isinstance(family, Response) else choose(FAMILIES, family, "family")
+        )
+        self.field = field if isinstance(field, Field) else choose(FIELDS, field, "field")
+        self.kernel: Kernel = as_kernel(settings.kernel)
+        self.covariance = Covariance(self.kernel)
+        settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
+
+        parsed, places = (
+            parse_formula(settings.formula),
+            Coordinates.of(settings.coords, settings.lonlat),
+        )
+        self.table, size = columns.as_frame(data).copy(), self._size_column()
+        used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *([size] if size else [])]
+        self.frame = columns.select(self.table, dict.fromkeys(used))
+        self.is_observed = self.frame[list(parsed.response.uses)].notna().all(axis=1).to_numpy()
+        if (count := self.is_observed.sum()) < 2:
+            raise InputError(f"A model needs two rows with a response; there are {count}.")
+        self.reader = RowReader(parsed, places, self.response, size, self.observed_frame)
+        self.data = Observations(self.reader, self.observed_frame)
+        self.sites, self.terms = self.data.sites, self.reader.design.names
+        settings.coords, settings.lonlat, settings.crs = places.names, places.lonlat, self._crs()
+
+        parts = self.covariance, self.field, self.response
+        self.parameters = Parameters(self.terms, parts, self._resolve_priors())
+        if self.fixed_nugget == 0 and (repeats := repeated_rows(self.sites.points)).size:
+            raise InputError(
+                f"Sites are repeated in {name_rows(self.data.index[repeats])}, which a field with "
+                "no nugget cannot fit. Remove any row that was entered twice. For true replicates, "
+                "use nugget=True or average them."
+            )
+        self.separation = find_separation(self.data, self.response, self.parameters)
+        self._warn()
+
+    @property
+    def observed_frame(self) -> pd.DataFrame:
+        """The rows of `frame` that have a response."""
+        return self.frame[self.is_observed]
+
+    @property
+    def counts(self) -> CountFamily:
+        """The response, for the methods that take only counts."""
+        assert isinstance(self.response, CountFamily)
+        return self.response
+
+    @property
+    def fixed_nugget(self) -> float | None:
+        """The nugget, unless it is estimated."""
+        is_free = self.parameters.is_free("nugget")
+        return None if is_free else float(self.covariance.nugget(self.parameters.fixed.covariance))
+
+    @property
+    def original(self) -> Quantity | None:
+        """The response before the formula transformed it, if there is a way back."""
+        scale = self.reader.original_scale
+        return Quantity(scale.to_original, scale.from_original, scale.growth) if scale else None
+
+    def solver(self, basis: Array | None = None, tolerance: float | None = None) -> Solver:
+        """Return a solver: tabulated to a tolerance, which repays many evaluations, or dense."""
+        if tolerance is None:
+            return Solver(self.sites, self.covariance, basis)
+        return TabulatedSolver(self.sites, self.covariance, basis, self.fixed_nugget, tolerance)
+
+    def standardised_field(self, values: Values, latent: Array | None) -> Array:
+        """Return w at the fitted sites, under one draw."""
+        return self.response.field_at_sites(self.data, values, latent) / values.sigma
+
+    def on(self, data: pd.DataFrame) -> "Specification":
+        """Return the same model on other rows, without repeating its warnings."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SkewfieldWarning)
+            settings = Settings(**self.settings.as_keywords())
+            return Specification(settings, data, self.given_priors, self.is_from_paper)
+
+    def _has_nugget(self, nugget: bool | None) -> bool:
+        if nugget not in (None, True, False):
+            raise InputError("nugget is True, False or None. To fix it: priors={'nugget': 0.1}.")
+        given = self.given_priors.get("nugget")
+        if nugget is None:
+            return given is not None or not self.response.has_latent_field
+        if not nugget and given is not None and given != 0:
+            raise InputError("nugget=False contradicts the prior given for the nugget. Drop one.")
+        return bool(nugget)
+
+    def _size_column(self) -> str | None:
+        for name in ("exposure", "trials"):
+            if (
+                column := getattr(self.settings, name)
+            ) is not None and name != self.response.size_name:
+                able = " or ".join(f.name for f in FAMILIES.values() if f.size_name == name)
+                raise InputError(
+                    f"{name} goes with the {able} family, not with {self.response.name}."
+                )
+            if not isinstance(column, str | None):
+                raise InputError(f"{name} takes the name of a column.")
+        return self.settings.exposure or self.settings.trials
+
+    def _crs(self) -> str | None:
+        given, lonlat, raw = (
+            self.settings.crs,
+            self.settings.lonlat,
+            self.reader.places.raw(self.table),
+        )
+        own = columns.crs_of(self.table, raw)
+        own = (
+            None if lonlat and is_in_degrees(own) is False else own
+        )  # It has been converted since.
+        crs = str(given) if given else own or ("EPSG:4326" if lonlat else None)
+        warn_if_other_crs("The rows", own, "crs puts them", crs, raw)
+        return crs
+
+    def _resolve_priors(self) -> dict[str, Any]:
+        scales = Scales(*self.response.scales(self.data), self.sites.spacing, self.sites.extent)
+        absent = () if self.settings.nugget else ("nugget",)
+        priors = coefficient_priors(self.data.design, self.terms, scales)
+        for each in declared_by(self.covariance, self.field, self.response):
+            priors |= {} if each.name in absent else {each.name: each.prior(scales)}
+        priors |= paper_priors(scales) if self.is_from_paper else {}
+        given = {label: prior for label, prior in self.given_priors.items() if label not in absent}
+        return priors | by_label(given, self.terms, list(priors))
+
+    def _warn(self) -> None:
+        warn_of_suspect_rows(self.reader, self.data, self.table[self.is_observed])
+        if self.separation:
+            message = f"{self.separation} Only the prior bounds its coefficient."
+            warnings.warn(message, SkewfieldWarning, stacklevel=4)
+        self.reader.places.hint_at_degrees(self.sites.points, self.settings.crs)
+        if len(missing := self.frame.index[~self.is_observed]):
+            warnings.warn(
+                f"The response is missing in {name_rows(missing)}, which the fit leaves out. "
+                "fit.predict() with no arguments predicts it there.",
+                SkewfieldWarning,
+                stacklevel=4,
+            )

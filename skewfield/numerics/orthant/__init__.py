@@ -1,0 +1,1 @@
+"""The probability that a normal vector is positive, its gradients, and draws given that it is."""

@@ -1,0 +1,58 @@
+"""What a part says of each of its parameters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from skewfield.parameters.priors import Prior
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes in the data that default priors follow, so that units change no answer."""
+
+    centre: float
+    """A typical value of the linear predictor."""
+    effect: float
+    """The prior sd of the effect of moving a covariate by its own sd."""
+    field: float
+    """A typical value of σ."""
+    spacing: float
+    """The usual distance to a site's nearest neighbour."""
+    extent: float
+    """The diameter of the sampled area."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar parameter of a covariance, a field or a response.
+
+    Attributes
+    ----------
+    name : str
+        Its label in summaries, priors and ArviZ.
+    meaning : str
+        The report's sentence about it. ``{distance}`` stands for the unit of distance.
+    prior : callable
+        From the data's `Scales` to its default prior.
+    lower, upper : float
+        The bounds that it lies strictly between.
+    start : float
+        Where fits start, unless its part finds a better value in the data.
+    may_be_zero : bool
+        Whether it can be fixed at a lower bound of zero.
+    is_profiled : bool
+        Whether `ml` gives it a profile interval, because its likelihood is far from quadratic.
+    search_limit : float, optional
+        For a skewness, whose likelihood can rise to a cliff: likelihood methods stay within ± this.
+    """
+
+    name: str
+    meaning: str
+    prior: Callable[[Scales], Prior]
+    lower: float = -math.inf
+    upper: float = math.inf
+    start: float = 0.0
+    may_be_zero: bool = False
+    is_profiled: bool = False
+    search_limit: float | None = None

@@ -1,0 +1,217 @@
+"""The parameters of a model's parts, gathered into one vector. Only this file knows the order."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skewfield.errors import InputError, suggest
+from skewfield.numerics.jit import Array
+from skewfield.parameters.declaration import Parameter
+from skewfield.parameters.priors import Prior, density_of, split_prior
+
+SIGMA = Parameter(
+    "sigma",
+    "the size of departures from the trend",
+    lambda scales: Prior("HalfNormal", sigma=2 * scales.field),
+    lower=0,
+)
+
+
+class Values:
+    """A parameter vector, a gradient in one, or a stack of them, with a view for each part.
+
+    Attributes
+    ----------
+    vector : ndarray
+        All of it. Writing to a view changes this.
+    beta, covariance, law, response : ndarray
+        The coefficients, and each part's own parameters in the order that it declares them.
+    """
+
+    __slots__ = ("_blocks", "beta", "covariance", "law", "response", "vector")
+
+    def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
+        self.vector, self._blocks = vector, blocks
+        self.beta, self.covariance = vector[..., blocks[0]], vector[..., blocks[2]]
+        self.law, self.response = vector[..., blocks[3]], vector[..., blocks[4]]
+
+    @property
+    def sigma(self) -> Any:
+        """The field's scale."""
+        return self.vector.T[self._blocks[1].start]
+
+    @sigma.setter
+    def sigma(self, value: Any) -> None:
+        self.vector.T[self._blocks[1].start] = value
+
+    def __getitem__(self, draws: Any) -> "Values":
+        return Values(self.vector[draws], self._blocks)
+
+    def __iter__(self) -> Iterator["Values"]:
+        return (self[draw] for draw in range(len(self)))
+
+    def __len__(self) -> int:
+        return len(self.vector)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Values, (self.vector, self._blocks)
+
+    def copy(self) -> "Values":
+        """Return values that can be changed without changing these."""
+        return Values(self.vector.copy(), self._blocks)
+
+    def positions(self) -> "Values":
+        """Return each entry's place in the vector, to index a matrix over the parameters."""
+        return Values(np.arange(self.vector.shape[-1]), self._blocks)
+
+    def zeros(self) -> "Values":
+        """Return zeros of the same layout, to add a gradient to."""
+        return Values(np.zeros(self.vector.shape), self._blocks)
+
+
+def blocks_of(terms: int, *parts: Any) -> tuple[slice, ...]:
+    """Return the slices of `Values` for some coefficients, a covariance, a field and a response."""
+    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in parts)]
+    return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
+
+
+def declared_by(*parts: Any) -> list[Parameter]:
+    """Return σ and the parts' parameters, in the vector's order."""
+    return [SIGMA, *(parameter for part in parts for parameter in part.parameters)]
+
+
+class Parameters:
+    """The labels, priors and bounds of a model's parameter vector.
+
+    Parameters
+    ----------
+    terms : list of str
+        The coefficients' names.
+    parts : sequence
+        The covariance, the field and the response.
+    priors : dict
+        A `Prior` or a fixed number for each label. A parameter that has neither is absent: it
+        stays at zero, and is never shown.
+
+    Attributes
+    ----------
+    labels : list of str
+        Every position's label, as ArviZ writes it.
+    free, free_beta : ndarray of int
+        The positions that are estimated, and the coefficients among them.
+    fixed : Values
+        The fixed values, and zero elsewhere.
+    lower, upper : ndarray
+        Each position's natural bounds.
+    """
+
+    def __init__(
+        self, terms: list[str], parts: Sequence[Any], priors: Mapping[str, Prior | float]
+    ) -> None:
+        self.terms, self._parts, self._blocks = terms, parts, blocks_of(len(terms), *parts)
+        declared = declared_by(*parts)
+        self.labels = [*beta_labels(terms), *(each.name for each in declared)]
+        self.position = {label: at for at, label in enumerate(self.labels)}
+        if len(self.position) < len(self.labels):
+            raise InputError(f"Two of these parameters have one name: {', '.join(self.labels)}.")
+        self.lower = np.array([-math.inf] * len(terms) + [each.lower for each in declared])
+        self.upper = np.array([math.inf] * len(terms) + [each.upper for each in declared])
+        self.set_priors(priors)
+
+    @property
+    def declared(self) -> dict[str, Parameter]:
+        """The declaration of each parameter that is not a coefficient."""
+        return {each.name: each for each in declared_by(*self._parts)}
+
+    def values(self, vector: Array) -> Values:
+        """Return the views of a vector, or of a stack of vectors."""
+        return Values(vector, self._blocks)
+
+    def is_free(self, label: str | None) -> bool:
+        """Say whether a parameter is estimated."""
+        return label in self.free_priors
+
+    def fixing(self, values: Mapping[str, float]) -> "Parameters":
+        """Return the same parameters, with some more of them fixed."""
+        other = copy(self)
+        other.set_priors(self.priors | dict(values))
+        return other
+
+    def with_fixed(self, values: Values) -> Values:
+        """Return a copy of some values, in which the fixed parameters have their own."""
+        found = self.fixed.copy()
+        found.vector[self.free] = values.vector[self.free]
+        return found
+
+    def read(self, values: Mapping[str, Any]) -> Values:
+        """Check a user's values by label, which must cover every free parameter."""
+        given = by_label(values, self.terms, list(self.priors))
+        if missing := [label for label in self.free_priors if label not in given]:
+            raise InputError(f"Give a value for {', '.join(missing)}.")
+        found = self.fixed.copy()
+        for label, value in given.items():
+            found.vector[self.position[label]] = self._checked(label, value)
+        return found
+
+    def set_priors(self, priors: Mapping[str, Prior | float]) -> None:
+        """Check the priors and fixed values, and take them on."""
+        self.priors, self.fixed = dict(priors), self.values(np.zeros(len(self.labels)))
+        self.free_priors = {k: prior for k, prior in priors.items() if isinstance(prior, Prior)}
+        self.free = np.array([self.position[label] for label in self.free_priors], dtype=np.int64)
+        self.free_beta = self.free[self.free < len(self.terms)]
+        for label, prior in priors.items():
+            at = self.position[label]
+            if not isinstance(prior, Prior):
+                self.fixed.vector[at] = self._checked(label, prior)
+            elif (
+                density_of(prior).lower < self.lower[at] or density_of(prior).upper > self.upper[at]
+            ):
+                raise InputError(
+                    f"{label} lies between {self.lower[at]:g} and {self.upper[at]:g}, but its "
+                    f"prior {prior} reaches outside. Choose a family that does not, such as "
+                    "TruncatedNormal with bounds."
+                )
+
+    def _checked(self, label: str, value: Any) -> float:
+        lower, upper = self.lower[self.position[label]], self.upper[self.position[label]]
+        may_be_zero = label in self.declared and self.declared[label].may_be_zero
+        if isinstance(value, Prior) or not (lower < value < upper or (may_be_zero and value == 0)):
+            raise InputError(f"{label} must lie between {lower:g} and {upper:g}, not at {value}.")
+        return value
+
+
+def beta_labels(terms: list[str]) -> list[str]:
+    """Label the coefficients as ArviZ does."""
+    return [f"beta[{term}]" for term in terms]
+
+
+def by_label(given: Mapping[str, Any], terms: list[str], known: list[str]) -> dict[str, Any]:
+    """Spread priors or values over scalar labels; "beta[term]" overrides "beta"."""
+    spread: dict[str, Any] = {}
+    for name in sorted(given, key=lambda name: name != "beta"):
+        if name != "beta" and name not in known:
+            raise InputError(f"This model has no parameter {name!r}. {suggest(name, known)}")
+        labels, value = beta_labels(terms) if name == "beta" else [name], given[name]
+        if isinstance(value, Prior):
+            spread.update(zip(labels, split_prior(value, len(labels)), strict=True))
+            continue
+        if isinstance(value, pd.Series) and value.index.inferred_type == "string":
+            value = _by_name(value, labels)
+        try:
+            values = np.broadcast_to(np.asarray(value, dtype=float), len(labels)).tolist()
+        except (TypeError, ValueError) as error:
+            count = "a number" if len(labels) == 1 else f"{len(labels)} numbers"
+            raise InputError(f"{name} takes a Prior or {count}, not {value!r}.") from error
+        spread.update(zip(labels, values, strict=True))
+    return spread
+
+
+def _by_name(values: pd.Series, labels: list[str]) -> pd.Series:
+    """Order values that carry the names of terms, as "dist" or as "beta[dist]"."""
+    named = values.rename(lambda name: name if name in labels else f"beta[{name}]")
+    return named[labels] if sorted(named.index) == sorted(labels) else values

@@ -1,0 +1,97 @@
+"""A continuous response, which is the field itself."""
+
+import math
+
+import numpy as np
+
+from skewfield.errors import InputError
+from skewfield.fields.site_laws import SiteLaws
+from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.matrices import dot, least_squares
+from skewfield.parameters.layout import Values
+from skewfield.responses.base import Pointwise, Response, Scoring
+from skewfield.responses.rows import Rows
+
+
+@brief
+def _less_trend(response: Array, trend: Array, beta: Array) -> Array:
+    weights = np.empty(response.size)
+    for k in range(weights.size):
+        weights[k] = response[k] - dot(beta, trend[k])
+    return weights
+
+
+class Residuals:
+    """y - Xβ, as weights on a few orthogonal rows that a solver can tabulate.
+
+    Orthogonal rows, unlike y and X, keep large means from cancelling in the residual.
+    """
+
+    def __init__(self, design: Array, responses: Array) -> None:
+        q, r = np.linalg.qr(np.column_stack([design, responses]))
+        self.basis = np.ascontiguousarray(q.T * math.sqrt(len(q)))
+        self.trend, self.responses = map(
+            np.ascontiguousarray, np.hsplit(r / math.sqrt(len(q)), [design.shape[1]])
+        )
+        self._response = self.responses[:, 0].copy()
+
+    def weights(self, values: Values) -> Array:
+        """Return the residual's weights on `basis`."""
+        return _less_trend(self._response, self.trend, values.beta)
+
+    def pull_back(self, values: Values, weights_grad: Array, gradient: Values | None) -> float:
+        """Add a gradient in the weights to `gradient`; return the log Jacobian from y to them."""
+        if gradient is not None:
+            gradient.beta -= weights_grad.dot(self.trend)
+        return 0.0
+
+
+class Continuous(Response):
+    """y = η."""
+
+    name, kind, has_latent_field, default_draws = "gaussian", "a continuous response", False, 64
+
+    def residuals(self, rows: Rows) -> Residuals:
+        """Return the field σw as a function of the parameters."""
+        return Residuals(rows.design, rows.y)
+
+    def check_informative(self, rows: Rows, column: str) -> None:
+        if np.ptp(rows.y) == 0:
+            raise InputError(f"The response {column!r} is constant, so there is nothing to model.")
+        if self.scales(rows)[2] <= 1e-9 * rows.y.std():
+            raise InputError(
+                f"The covariates reproduce {column!r} exactly, which leaves nothing for the field. "
+                "Remove the covariate that was derived from it."
+            )
+
+    def scales(self, rows: Rows) -> tuple[float, float, float]:
+        q, y = np.linalg.qr(rows.design)[0], self.empirical_predictor(rows)
+        return float(y.mean()), 10 * float(y.std()), math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
+
+    def empirical_predictor(self, rows: Rows) -> Array:
+        return rows.y
+
+    def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
+        values.beta[free] += least_squares(
+            rows.design[:, free], self.field_at_sites(rows, values, None)
+        )
+        residual = self.field_at_sites(rows, values, None)
+        values.sigma = math.sqrt(np.mean(residual**2))
+        return residual
+
+    def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
+        return rows.y - rows.design @ values.beta
+
+    def draw(self, eta: Array, sizes: Array, own: Array, rng: np.random.Generator) -> Array:
+        return eta
+
+    def score(
+        self, laws: SiteLaws, rows: Scoring, own: Array, rng: np.random.Generator
+    ) -> Pointwise:
+        mixture, log_mass = laws.integrate(
+            rows.grid_points, 2 * getattr(rows.original, "growth", 0.0)
+        )
+        cdf, mean = mixture.cdf(rows.y)[0], mixture.mean[0]
+        original = rows.original.moments(mixture)[0][0] if rows.original else mean
+        replicates = mixture.invert(rows.levels(rng))[0]
+        return Pointwise(laws.log_density(rows.y, log_mass), mean, original, cdf, cdf, replicates)

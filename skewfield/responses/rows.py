@@ -1,0 +1,35 @@
+"""Observed rows, as the arrays that a likelihood reads."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skewfield.numerics.jit import Array
+
+
+@dataclass
+class Rows:
+    """Each row's response, exposure or trials, covariates and site, among `site_count` sites."""
+
+    y: Array
+    sizes: Array
+    design: Array
+    site_of: Array
+    site_count: int
+
+    def with_response(self, y: Array) -> "Rows":
+        """Return the same rows with another response."""
+        return Rows(y.astype(float), self.sizes, self.design, self.site_of, self.site_count)
+
+    @cached_property
+    def rows_by_site(self) -> tuple[Array, Array]:
+        """The rows in order of site, and where each site's rows start in that order."""
+        order = np.argsort(self.site_of, kind="stable")
+        return order, np.searchsorted(self.site_of[order], np.arange(self.site_count + 1))
+
+    def by_site(self, values: Array) -> Array:
+        """Sum a vector, or each column of a matrix, over the rows at each site."""
+        if values.ndim == 1:
+            return np.bincount(self.site_of, values, self.site_count)
+        return np.array([self.by_site(x) for x in values.T]).reshape(-1, self.site_count).T

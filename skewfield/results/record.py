@@ -1,0 +1,82 @@
+"""The plain record of a fit, from which everything else is computed."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.results.diagnostics import chain_diagnostics
+
+
+class FitRecord:
+    """A model, the groups of its ArviZ tree, and what its method reported.
+
+    Attributes
+    ----------
+    kind : str
+        As `Outcome` has it.
+    theta : ndarray, (chain, draw, parameter)
+        The parameter vectors.
+    draws : Values
+        The same, with the chains end to end.
+    latent : ndarray, (sample, site), or None
+        The latent field σw that goes with each of `draws`.
+    """
+
+    def __init__(
+        self, model: Specification, groups: dict[str, xr.Dataset], info: dict[str, Any]
+    ) -> None:
+        self.model, self.groups, self.info, self.kind = model, dict(groups), info, info["kind"]
+        parameters, posterior = model.parameters, groups["posterior"]
+        self.theta = np.tile(
+            parameters.fixed.vector, (posterior.sizes["chain"], posterior.sizes["draw"], 1)
+        )
+        for label, at in zip(parameters.free_priors, parameters.free, strict=True):
+            values = (
+                posterior["beta"].isel(term=at) if at in parameters.free_beta else posterior[label]
+            )
+            self.theta[..., at] = values.transpose("chain", "draw").to_numpy()
+        self.draws, self.latent = parameters.values(np.concatenate(self.theta)), None
+        if "latent" in groups:
+            self.latent = (
+                groups["latent"]["field"].to_numpy().reshape(len(self.draws), len(model.sites))
+            )
+        self.leave_one_out: Any = None
+        """Kept here by `loo.leave_one_out`, since it is slow to compute."""
+
+    def chains_of(self, label: str) -> Array:
+        """Return one parameter's (chain, draw) values."""
+        return self.theta[..., self.model.parameters.position[label]]
+
+    def standardised_field(self, draw: int) -> Array:
+        """Return w at the fitted sites under one of `draws`."""
+        latent = None if self.latent is None else self.latent[draw]
+        return self.model.standardised_field(self.draws[draw], latent)
+
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether the method never saw the whole field, and so predicts from neighbours."""
+        return "neighbours" in self.info
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent draws."""
+        stats: Any = self.groups.get("sample_stats", {})
+        return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """The table that `Fit.summary` describes."""
+        if "estimates" in self.groups:
+            return self.groups["estimates"].to_dataframe().rename_axis(None)
+        parameters = self.model.parameters
+        ess_bulk, ess_tail, r_hat = chain_diagnostics(self.theta[..., parameters.free]).T
+        flat = self.draws.vector[:, parameters.free]
+        sd, (lower, upper) = flat.std(axis=0, ddof=1), np.quantile(flat, [0.025, 0.975], axis=0)
+        columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
+        columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
+        return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(parameters.free_priors))

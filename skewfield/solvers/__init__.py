@@ -1,0 +1,1 @@
+"""Ways of computing with a correlation matrix, which agree to their stated tolerances."""

@@ -1,0 +1,227 @@
+"""The solver interface, and the dense solver that defines its answers.
+
+A solver holds what is fixed: the sites and the covariance. At given parameters it returns a
+`Factorisation`, which does everything that needs the matrix C. Another solver overrides the parts
+that it can do faster.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+from scipy.spatial.distance import squareform
+
+from skewfield.covariance.model import Covariance, from_pairs
+from skewfield.covariance.sites import Sites
+from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import (
+    inverse_from_factor,
+    is_singular,
+    root_differences,
+    symmetric_root,
+)
+
+KNOWN_VARIANCE = 1e-11
+"""A kriging variance under this is rounding error, at a site whose value is known."""
+
+# C^(-1/2) = (2/π) ∫ (C + t²)⁻¹ dt, by the trapezoid rule in log t. Below the first node the
+# integrand is flat, so its weight takes in the whole geometric tail.
+_STEP = 0.5
+_NODES = np.exp(np.arange(-16.5, 9.6, _STEP))
+_WEIGHTS = 2 / math.pi * _STEP * _NODES
+_WEIGHTS[0] /= 1 - math.exp(-_STEP)
+
+
+class SingularError(FloatingPointError):
+    """Rounding has swamped the correlation matrix, so the density is taken to be zero."""
+
+
+class Solver:
+    """Computes with C directly, at O(n³) for each value of its parameters.
+
+    Parameters
+    ----------
+    sites, covariance
+        What defines C.
+    basis : ndarray, optional
+        Rows that span every vector to be whitened. Those vectors are then given as weights on the
+        rows, which lets a solver keep much less.
+    """
+
+    is_exact = True
+
+    def __init__(self, sites: Sites, covariance: Covariance, basis: Array | None = None) -> None:
+        self.sites, self.covariance, self.basis = sites, covariance, basis
+        self._recent: list[tuple[Any, Factorisation]] = []
+
+    def at(self, values: Array, with_gradient: bool = True) -> "Factorisation":
+        """Return C at the covariance's parameters. Without a gradient it adds to none."""
+        key, recent = (values.tobytes(), with_gradient), self._recent
+        if (found := dict(recent).get(key)) is None:
+            found = Factorisation(self, values.copy(), with_gradient)
+            self._recent = [*recent[-1:], (key, found)]
+        return found
+
+    def describe(self) -> str:
+        """Say how C has been computed with so far."""
+        return "dense"
+
+
+class Factorisation:
+    """C at one value of its parameters. Each decomposition is made when first needed.
+
+    A `gradient` argument is an array over the covariance's parameters, which is added to.
+    """
+
+    def __init__(self, solver: Solver, values: Array, with_gradient: bool = True) -> None:
+        self.sites, self.covariance, self.basis = solver.sites, solver.covariance, solver.basis
+        self.values, self.with_gradient, self.is_exact = values, with_gradient, solver.is_exact
+
+    def matrix(self) -> Array:
+        """Return C."""
+        if self.with_gradient:
+            return from_pairs(self._pairs[0])
+        return self.covariance.matrix(self.sites, self.values)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, list[Array]]:
+        return self.covariance.pairs_with_slopes(self.sites, self.values)
+
+    def slopes_times(self, vector: Array) -> Array:
+        """Return C's derivative in each parameter, times a vector, a row each."""
+        return np.array([from_pairs(slope, 0.0) @ vector for slope in self._pairs[1]])
+
+    def pull_back_matrix(self, matrix_grad: Array) -> Array:
+        """Turn a gradient in the entries of C into one in its parameters."""
+        pairs = squareform(matrix_grad + matrix_grad.T, checks=False)
+        return np.array([pairs @ slope for slope in self._pairs[1]])
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors."""
+        matrix = self.matrix()
+        if not np.isfinite(matrix.sum()) or is_singular((found := np.linalg.eigh(matrix))[0]):
+            raise SingularError
+        return found
+
+    @cached_property
+    def cholesky(self) -> Array:
+        """The lower Cholesky factor, which serves a Gaussian field."""
+        factor, failed = lapack.dpotrf(self.matrix().T, lower=1, overwrite_a=1)
+        if failed or not np.diag(factor).min() > 1e-7:
+            raise SingularError
+        return factor
+
+    @cached_property
+    def precision(self) -> Array:
+        """C⁻¹."""
+        return inverse_from_factor(self.cholesky)
+
+    @property
+    def log_determinant(self) -> float:
+        """log|C|."""
+        return np.log(self.spectrum[0]).sum()
+
+    def inverse_root(self) -> Array:
+        """Return the symmetric C^(-1/2)."""
+        values, vectors = self.spectrum
+        return (vectors / np.sqrt(values)) @ vectors.T
+
+    def root(self) -> Array:
+        """Return the symmetric C^(1/2), even of a singular C."""
+        return symmetric_root(self.matrix())
+
+    def expand(self, weights: Array) -> Array:
+        """Return the vector that some weights on the solver's basis stand for."""
+        return weights if self.basis is None else weights @ self.basis
+
+    def contract(self, vector_grad: Array) -> Array:
+        """Turn a gradient in a vector into one in its weights."""
+        return vector_grad if self.basis is None else self.basis @ vector_grad
+
+    def whiten(self, w: Array) -> Array:
+        """Return z = C^(-1/2) w."""
+        return self._times(self.expand(w), -0.5)
+
+    def pull_back_whitening(self, w: Array, z_grad: Array, gradient: Array) -> Array:
+        """Differentiate z_grad·z - ½ log|C|: add to `gradient`, and return the gradient in w."""
+        return self.contract(self._pull_back(self.expand(w), z_grad, -0.5, gradient))
+
+    def colour(self, z: Array) -> Array:
+        """Return w = C^(1/2) z."""
+        return self._times(z, 0.5)
+
+    def pull_back_colouring(self, z: Array, w_grad: Array, gradient: Array) -> Array:
+        """Differentiate w_grad·w: add to `gradient`, and return the gradient in z."""
+        return self._pull_back(z, w_grad, 0.5, gradient)
+
+    def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
+        """Return -½ (w'C⁻¹w + log|C|) and its gradient in w, by whichever root is quickest."""
+        vector = self.expand(w)
+        pull = lapack.dpotrs(self.cholesky, vector, lower=1)[0]
+        if gradient is not None and self.with_gradient:
+            gradient += self.pull_back_matrix(np.outer(pull, pull) - self.precision) / 2
+        return -pull @ vector / 2 - np.log(np.diag(self.cholesky)).sum(), -self.contract(pull)
+
+    def decorrelate(self, columns: Array) -> Array:
+        """Multiply by any A with A'A = C⁻¹, as generalised least squares needs."""
+        return solve_triangular(self.cholesky, columns, lower=True, check_finite=False)
+
+    def krige_left_out(self, w: Array) -> tuple[Array, Array]:
+        """Return the Gaussian mean and variance of each wᵢ given the rest."""
+        variance = 1 / np.diag(self.precision)
+        return w - self.precision @ w * variance, variance
+
+    def krige(self, w: Array, cross: Array, own: Array) -> tuple[Array, Array]:
+        """Return the Gaussian mean and variance at new sites.
+
+        `cross` has a row of correlations with the sites for each new one, and `own` its variance.
+        """
+        return self._krige(w @ self.spectrum[1], cross @ self.spectrum[1], own)
+
+    def border(self, w: Array, cross: Array, own: Array) -> tuple[Array, Array, Array, Array]:
+        """Whiten the field on the sites plus one new site, for each new site, as `krige` has them.
+
+        Returns
+        -------
+        mean, variance, z, direction
+            The kriging results, and the n + 1 whitened values as z + direction (w₀ - mean).
+        """
+        values, vectors = self.spectrum
+        rotated, w_rotated = cross @ vectors, w @ vectors
+        mean, variance = self._krige(w_rotated, rotated, own)
+        # The bordered matrix's inverse root, from its Schur complement at each node.
+        resolvent = 1 / (values[:, None] + _NODES**2)
+        total, explained = own[:, None] + _NODES**2, (rotated * rotated) @ resolvent
+        explained[variance == 0] = 0
+        weights = _WEIGHTS / (total - explained)
+        smoothed = rotated @ (resolvent * w_rotated[:, None])
+        z, direction = np.empty((2, len(own), len(w) + 1))
+        change = ((smoothed - mean[:, None]) * weights) @ resolvent.T
+        change *= rotated
+        change += w_rotated / np.sqrt(values)
+        z[:, :-1] = change @ vectors.T
+        direction[:, :-1] = (rotated * (weights @ resolvent.T)) @ -vectors.T
+        direction[:, -1] = own**-0.5 + (weights * explained / total).sum(axis=1)
+        z[:, -1] = direction[:, -1] * mean - (weights * smoothed).sum(axis=1)
+        return mean, variance, z, direction
+
+    def _krige(self, w_rotated: Array, rotated: Array, own: Array) -> tuple[Array, Array]:
+        values = self.spectrum[0]
+        variance = own - (rotated * rotated) @ (1 / values)
+        return rotated @ (w_rotated / values), np.where(variance < KNOWN_VARIANCE, 0, variance)
+
+    def _times(self, vector: Array, power: float) -> Array:
+        values, vectors = self.spectrum
+        return vectors @ (vector @ vectors * values**power)
+
+    def _pull_back(self, vector: Array, result_grad: Array, power: float, gradient: Array) -> Array:
+        if self.with_gradient:
+            values, vectors = self.spectrum
+            inner = np.outer(result_grad @ vectors, vector @ vectors)
+            inner *= root_differences(values, power)
+            inner.flat[:: len(values) + 1] -= (power < 0) / (2 * values)
+            gradient += self.pull_back_matrix(vectors @ inner @ vectors.T)
+        return self._times(result_grad, power)

@@ -1,0 +1,35 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+import skewfield as sf
+from skewfield.parameters.prior_density import log_prior
+from skewfield.parameters.priors import _FAMILIES, density_of
+
+PRIORS = {
+    "Normal": {"mu": 1, "sigma": 2},
+    "HalfNormal": {"sigma": 2},
+    "TruncatedNormal": {"mu": 1, "sigma": 2, "lower": 0},
+    "StudentT": {"nu": 3, "mu": 1, "sigma": 2},
+    "HalfStudentT": {"nu": 3, "sigma": 2},
+    "Cauchy": {"alpha": 1, "beta": 2},
+    "HalfCauchy": {"beta": 2},
+    "Laplace": {"mu": 1, "b": 2},
+    "LogNormal": {"mu": 1, "sigma": 2},
+    "Gamma": {"mu": 3, "sigma": 2},
+    "Exponential": {"lam": 2},
+    "InverseGamma": {"mu": 3, "sigma": 2},
+    "Weibull": {"alpha": 3, "beta": 2},
+    "Beta": {"mu": 0.3, "sigma": 0.2},
+    "Uniform": {"lower": -1, "upper": 2},
+}
+
+
+@pytest.mark.parametrize("name", _FAMILIES)
+def test_compiled_priors_are_pymcs(name):
+    *form, constant = density_of(sf.Prior(name, **PRIORS[name])).compiled
+    x = pytensor.tensor.scalar()
+    logp = pm.logp(getattr(pm, name).dist(**PRIORS[name]), x)
+    expected = pytensor.function([x], [logp, pytensor.grad(logp, x)], mode="FAST_COMPILE")(0.4)
+    np.testing.assert_allclose(np.add(log_prior(*form, 0.4), [constant, 0]), expected, rtol=1e-6)
