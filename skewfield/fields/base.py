@@ -10,13 +10,23 @@ from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import MAX_DENSE_SITES, Sites
 from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
 from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
-from skewfield.numerics.jit import Array
+from skewfield.numerics.jit import Array, brief
 from skewfield.parameters.declaration import Parameter
 from skewfield.parameters.layout import Values
 from skewfield.solvers.dense import Factorisation, SingularError
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
 _STEP = 1e-5
+
+
+@brief
+def _unscale(w: Array, w_grad: Array, sigma: float) -> float:
+    """Turn a gradient in w into one in σw, in place, and return its product with w."""
+    total = 0.0
+    for i in range(w.size):
+        w_grad[i] /= sigma
+        total += w[i] * w_grad[i]
+    return total
 
 
 class GaussianMatch(NamedTuple):
@@ -65,8 +75,7 @@ class Field:
         except SingularError:
             return -math.inf, np.zeros(w.size)
         if gradient is not None:
-            gradient.sigma -= (n + w.dot(w_grad)) / sigma
-            w_grad /= sigma
+            gradient.sigma -= n / sigma + _unscale(w, w_grad, sigma)
         return value - n * math.log(sigma), w_grad
 
     def standard_log_density(

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from skewfield.covariance.model import Covariance, with_nugget
 from skewfield.covariance.sites import Sites
 from skewfield.errors import SkewfieldWarning
-from skewfield.numerics.chebyshev import ChebyshevTable, combine
+from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.particles import guide_factors, log_weights, propose
 from skewfield.numerics.orthant.probability import is_covariance, log_orthant, sobol_points
@@ -81,7 +81,7 @@ class NormaliserTable(ChebyshevTable):
         found = self.lookup(near_x, near_y, 1 / phi, dy)
         rows = np.zeros((3, 3))
         if found is not None:
-            rows[: len(found[0])] = combine(*found)
+            rows[: len(found)] = found
             rows[1] *= near_x == x
             rows[2] *= near_y == y
         if found is None or (near_x, near_y) != (x, y):

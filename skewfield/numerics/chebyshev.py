@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from skewfield.numerics.jit import Array, brief, compiled
+from skewfield.numerics.jit import Array, compiled
 from skewfield.runtime import thread_map
 
 # Where in a cell it is checked against direct computation: off every node, and near an edge.
 _PROBES = np.array([-0.31, 0.83])
-_BLOCK = 512
+_BLOCK = 1024
 
 
 class Cell(NamedTuple):
@@ -33,50 +33,47 @@ def _polynomials(t: float, highest: int) -> Array:
     return table
 
 
-@brief
-def term_weights(degrees: Array, x: float, y: float, x_rate: float, y_rate: float) -> Array:
-    """Return each term's weight in the value and in its derivatives, at a point of the lattice.
+@compiled
+def _interpolate(
+    coefficients: Array, degrees: Array, x: float, y: float, x_rate: float, y_rate: float
+) -> Array:
+    """Return a cell's values at a point of the lattice, and a row of slopes for each rate not 0.
 
-    The rates are the derivatives of the lattice coordinates in the variables wanted. With a
-    `y_rate` of zero there are two rows, and otherwise three.
+    The rates are the derivatives of the lattice's coordinates in the variables wanted.
     """
     highest = 0
     for k in range(len(degrees)):
         highest = max(highest, degrees[k, 0], degrees[k, 1])
     along_x = _polynomials(2 * (x - math.floor(x)) - 1, highest)
     along_y = _polynomials(2 * (y - math.floor(y)) - 1, highest)
-    weights = np.empty((3 if y_rate else 2, len(degrees)))
-    for k in range(len(degrees)):
+    (terms, size), count = coefficients.shape, 3 if y_rate else 2 if x_rate else 1
+    rows, w = np.empty((count, size)), np.zeros((3, terms + 3))
+    for k in range(terms):
         i, j = degrees[k, 0], degrees[k, 1]
-        weights[0, k] = along_x[0, i] * along_y[0, j]
-        weights[1, k] = along_x[1, i] * along_y[0, j] * 2 * x_rate
-        if y_rate:
-            weights[2, k] = along_x[0, i] * along_y[1, j] * 2 * y_rate
-    return weights
-
-
-@compiled
-def combine(weights: Array, coefficients: Array) -> Array:
-    """Return `weights @ coefficients`, reading the coefficients from memory only once."""
-    terms, size = coefficients.shape
-    rows = np.zeros((len(weights), size))
+        w[0, k], w[1, k] = along_x[0, i] * along_y[0, j], along_x[1, i] * along_y[0, j] * 2 * x_rate
+        w[2, k] = along_x[0, i] * along_y[1, j] * 2 * y_rate
+    # The coefficients are read from memory once, a block and four terms at a time.
     for start in range(0, size, _BLOCK):
-        stop = min(start + _BLOCK, size)
-        for k in range(0, terms - 2, 3):
-            a = coefficients[k, start:stop]
-            b = coefficients[k + 1, start:stop]
-            c = coefficients[k + 2, start:stop]
-            for row in range(len(weights)):
-                out = rows[row, start:stop]
-                wa, wb, wc = weights[row, k], weights[row, k + 1], weights[row, k + 2]
-                for i in range(out.size):
-                    out[i] += wa * a[i] + wb * b[i] + wc * c[i]
-        for k in range(terms - terms % 3, terms):
-            a = coefficients[k, start:stop]
-            for row in range(len(weights)):
-                out, wa = rows[row, start:stop], weights[row, k]
-                for i in range(out.size):
-                    out[i] += wa * a[i]
+        span = slice(start, min(start + _BLOCK, size))
+        x, y, z = rows[0, span], rows[min(1, count - 1), span], rows[count - 1, span]
+        x[:], y[:], z[:] = 0.0, 0.0, 0.0
+        for k in range(0, terms, 4):  # Terms beyond the last repeat it, with no weight.
+            a, b = coefficients[k, span], coefficients[min(k + 1, terms - 1), span]
+            c, d = (
+                coefficients[min(k + 2, terms - 1), span],
+                coefficients[min(k + 3, terms - 1), span],
+            )
+            p, q, r = w[0, k:], w[1, k:], w[count - 1, k:]
+            if count != 2:
+                r0, r1, r2, r3 = r[0], r[1], r[2], r[3]
+                for i in range(x.size):
+                    z[i] += r0 * a[i] + r1 * b[i] + r2 * c[i] + r3 * d[i]
+            if count > 1:
+                p0, p1, p2, p3, q0, q1, q2, q3 = p[0], p[1], p[2], p[3], q[0], q[1], q[2], q[3]
+                for i in range(x.size):
+                    e, f, g, h = a[i], b[i], c[i], d[i]
+                    x[i] += p0 * e + p1 * f + p2 * g + p3 * h
+                    y[i] += q0 * e + q1 * f + q2 * g + q3 * h
     return rows
 
 
@@ -120,18 +117,13 @@ class ChebyshevTable(ABC):
         """Return the cells along y that are worth building along with cell j."""
         return [j]
 
-    def lookup(self, x: float, y: float, dx: float, dy: float) -> tuple[Array, Array] | None:
-        """Return the weights and coefficients that `combine` takes; None for an empty cell.
-
-        The derivatives that they give are multiplied by `dx` and `dy`.
-        """
+    def lookup(self, x: float, y: float, dx: float, dy: float) -> Array | None:
+        """Return a row of values, and of slopes times `dx` and `dy` unless 0; None in a gap."""
         x_width, y_width = self.widths
         x = (x - self.origin) / x_width
         y, y_rate = (y / y_width, dy / y_width) if y_width else (0.0, 0.0)
         cell = self.cell(math.floor(x), math.floor(y))
-        if cell is None:
-            return None
-        return term_weights(cell.degrees, x, y, dx / x_width, y_rate), cell.coefficients
+        return None if cell is None else _interpolate(*cell, x, y, dx / x_width, y_rate)
 
     def cell(self, i: int, j: int) -> Cell | None:
         """Return a cell, building it if need be."""
@@ -202,7 +194,9 @@ def _fit_cell(values: Array, probed: Array, allowed: Array, trim: float) -> Cell
     dropped = np.searchsorted(np.cumsum(ascending[:-1]), trim * tolerance)
     kept = magnitude >= ascending[dropped]
     degrees = np.ascontiguousarray(np.argwhere(kept))
-    cell = Cell(values[kept], degrees)
+    # Reading a large table is bound by memory, so it is kept in single precision if that will do.
+    is_coarse = size > 1000 and tolerance > 4 * np.finfo(np.float32).eps * magnitude.max()
+    cell = Cell(values[kept].astype(np.float32 if is_coarse else float, copy=False), degrees)
     along_x = chebyshev.chebvander(_PROBES, nx - 1)[:, None, degrees[:, 0]]
     along_y = chebyshev.chebvander(_PROBES[:ny], ny - 1)[None, :, degrees[:, 1]]
     error = np.abs((along_x * along_y) @ cell.coefficients - probed).max()

@@ -37,17 +37,21 @@ class Values:
 
     def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
         self.vector, self._blocks = vector, blocks
-        self.beta, self.covariance = vector[..., blocks[0]], vector[..., blocks[2]]
-        self.law, self.response = vector[..., blocks[3]], vector[..., blocks[4]]
+        beta, _, covariance, law, response = (
+            blocks if vector.ndim == 1 else [(..., k) for k in blocks]
+        )
+        self.beta, self.covariance = vector[beta], vector[covariance]
+        self.law, self.response = vector[law], vector[response]
 
     @property
     def sigma(self) -> Any:
         """The field's scale."""
-        return self.vector.T[self._blocks[1].start]
+        vector, at = self.vector, self._blocks[1]
+        return vector.item(at) if vector.ndim == 1 else vector[..., at]
 
     @sigma.setter
     def sigma(self, value: Any) -> None:
-        self.vector.T[self._blocks[1].start] = value
+        self.vector[self._blocks[1] if self.vector.ndim == 1 else (..., self._blocks[1])] = value
 
     def __getitem__(self, draws: Any) -> "Values":
         return Values(self.vector[draws], self._blocks)
@@ -74,10 +78,11 @@ class Values:
         return Values(np.zeros(self.vector.shape), self._blocks)
 
 
-def blocks_of(terms: int, *parts: Any) -> tuple[slice, ...]:
+def blocks_of(terms: int, *parts: Any) -> tuple[Any, ...]:
     """Return the slices of `Values` for some coefficients, a covariance, a field and a response."""
     sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in parts)]
-    return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
+    beta, _, *rest = (slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
+    return beta, terms, *rest
 
 
 def declared_by(*parts: Any) -> list[Parameter]:

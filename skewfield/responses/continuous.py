@@ -21,6 +21,12 @@ def _less_trend(response: Array, trend: Array, beta: Array) -> Array:
     return weights
 
 
+@brief
+def _pull_back_trend(weights_grad: Array, trend: Array, beta_grad: Array) -> None:
+    for k, j in np.ndindex(trend.shape):
+        beta_grad[j] -= weights_grad[k] * trend[k, j]
+
+
 class Residuals:
     """y - Xβ, as weights on a few orthogonal rows that a solver can tabulate.
 
@@ -42,7 +48,7 @@ class Residuals:
     def pull_back(self, values: Values, weights_grad: Array, gradient: Values | None) -> float:
         """Add a gradient in the weights to `gradient`; return the log Jacobian from y to them."""
         if gradient is not None:
-            gradient.beta -= weights_grad.dot(self.trend)
+            _pull_back_trend(weights_grad, self.trend, gradient.beta)
         return 0.0
 
 

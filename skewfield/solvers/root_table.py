@@ -46,14 +46,15 @@ class RootTable(ChebyshevTable):
         self._ranges = self.sites.spacing / 200, self.sites.extent * 200
         self._nuggets = expit(2.0 * _NUGGET_CELLS.start), expit(2.0 * _NUGGET_CELLS.stop)
 
-    def expansion(self, phi: float, nugget: float) -> tuple[Array, Array] | None:
-        """Return what `combine` turns into rows of values and slopes; None where there is a gap."""
+    def read(self, values: Array, with_slopes: bool) -> Array | None:
+        """Return a row of entries, and one of slopes for each axis; None where there is a gap."""
+        phi, nugget = values.tolist()
         if self._ranges[0] < phi < self._ranges[1]:
             if self.nugget is not None:
-                return self.lookup(math.log(phi), 0.0, 1 / phi, 0.0)
+                return self.lookup(math.log(phi), 0.0, with_slopes / phi, 0.0)
             if self._nuggets[0] < nugget < self._nuggets[1]:
-                logit = math.log(nugget / (1 - nugget))
-                return self.lookup(math.log(phi), logit, 1 / phi, 1 / (nugget * (1 - nugget)))
+                logit, rate = math.log(nugget / (1 - nugget)), with_slopes / (nugget * (1 - nugget))
+                return self.lookup(math.log(phi), logit, with_slopes / phi, rate)
         return None
 
     def built_together(self, j: int) -> list[int]:

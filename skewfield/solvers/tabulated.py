@@ -6,7 +6,6 @@ import numpy as np
 
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites
-from skewfield.numerics.chebyshev import combine
 from skewfield.numerics.jit import Array, brief, compiled
 from skewfield.numerics.matrices import dot, packed_times, unpack
 from skewfield.numerics.reuse import reused
@@ -48,13 +47,10 @@ class TabulatedSolver(Solver):
 
     def at(self, values: Array, with_gradient: bool = True) -> Factorisation:
         self._calls += 1
-        if (found := self._inverse_roots.expansion(*values.tolist())) is None:
+        if (rows := self._inverse_roots.read(values, with_gradient)) is None:
             self._dense_calls += 1
             return super().at(values, with_gradient)
-        weights, coefficients = found
-        return _Tabulated(
-            self, values, combine(weights[: None if with_gradient else 1], coefficients)
-        )
+        return _Tabulated(self, values, rows)
 
     def describe(self) -> str:
         if not self._dense_calls:
@@ -115,8 +111,7 @@ class _Tabulated(Factorisation):
 
     @cached_property
     def _root_rows(self) -> Array | None:
-        found = self._solver.roots.expansion(*self.values.tolist())
-        return None if found is None else combine(found[0][: len(self._rows)], found[1])
+        return self._solver.roots.read(self.values, self.with_gradient)
 
     @property
     def log_determinant(self) -> float:

@@ -6,7 +6,6 @@ import skewfield as sf
 from skewfield.covariance.kernels import KERNELS, Matern
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites
-from skewfield.numerics.chebyshev import combine
 from skewfield.solvers.dense import Solver
 from skewfield.solvers.root_table import RootTable
 from skewfield.solvers.tabulated import TabulatedSolver
@@ -72,7 +71,9 @@ def test_a_table_is_the_same_whatever_it_has_dropped():
     roomy, cramped = (RootTable(solver, None, -0.5, 1e-9) for _ in range(2))
     cramped.budget = 1
     for phi in (1.0, 30.0, 0.2, 1.0):
-        np.testing.assert_array_equal(*(combine(*t.expansion(phi, 0.3)) for t in (roomy, cramped)))
+        np.testing.assert_array_equal(
+            *(t.read(np.array([phi, 0.3]), True) for t in (roomy, cramped))
+        )
     assert len(cramped._cells) < len(roomy._cells)
 
 

@@ -162,7 +162,7 @@ class MonteCarloEStep(EStep):
             math.sqrt(sum(p.var() * len(p) for p in (expit(theirs - found), expit(found - ours))))
             / overlap
         )
-        found += np.linalg.slogdet(target.modes.arrays[0])[1]
+        found += np.linalg.slogdet(target.modes.arrays[0].astype(float))[1]
         return found, error if overlap > 5 else math.inf
 
     def _scores(self, position: Array, draws: Array) -> Array:

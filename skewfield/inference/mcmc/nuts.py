@@ -1,5 +1,7 @@
 """The No-U-Turn sampler, by nutpie."""
 
+import ctypes
+import threading
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,22 @@ _STATS = {
 }
 
 
+_this_thread = threading.local()
+
+
+def _hold_thread_state(hold: bool) -> None:
+    """Keep Python's state for one of nutpie's threads, from a draw's first gradient to its end.
+
+    Otherwise it is made and freed at every call, which can take longer than the gradient.
+    """
+    if hold != getattr(_this_thread, "is_held", False):
+        _this_thread.is_held = hold
+        if hold:
+            ctypes.pythonapi.PyGILState_Ensure()
+        else:
+            ctypes.pythonapi.PyGILState_Release(0)  # 0 says that this thread has the GIL.
+
+
 def sample(
     target: Target, settings: Settings, rng: np.random.Generator, advance: Advance
 ) -> Chains:
@@ -32,12 +50,17 @@ def sample(
     errors: list[Exception] = []
 
     def log_density(position: Array) -> tuple[float, Array]:
+        _hold_thread_state(True)
         if not errors:
             try:
                 return target(position)
             except Exception as error:
                 errors.append(error)
         return -float(position @ position) / 2, -position  # Quick to sample, and never returned.
+
+    def record(position: Array) -> dict[str, Array]:
+        _hold_thread_state(False)
+        return {"position": position}
 
     def start(seed: int) -> Array:
         try:
@@ -49,7 +72,7 @@ def sample(
     model = from_pyfunc(
         target.size,
         lambda: log_density,
-        lambda *seeds: lambda position: {"position": position},
+        lambda *seeds: record,
         [np.dtype(float)],
         [(target.size,)],
         ["position"],

@@ -80,7 +80,7 @@ class LatentTarget(Target):
             model, space, model.solver(None, _TOLERANCE), 1 / mode.curvature.weight.sum()
         )
         self.recentre(best.position, curvature(objective, best))
-        self.latent_size, self.is_worth_threads = len(model.sites), len(model.sites) >= 120
+        self.latent_size, self.is_worth_threads = len(model.sites), len(model.sites) >= 300
         self.modes = FieldModes(model, values, mode)
         self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
         if not values.response.size:

@@ -54,7 +54,7 @@ class FieldModes:
             share / precision / (extra or 1),
         )
         known[_OBSERVED] = mode.field @ dual + mode.pull @ basis / precision + trend @ values.beta
-        self.arrays = np.ascontiguousarray(basis), known, np.ascontiguousarray(trend)
+        self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
         self.variances = VarianceCurves(model.sites, model.covariance, dual)
 
 
