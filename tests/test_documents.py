@@ -1,5 +1,6 @@
 """The manual's examples run, and the notebooks' written-out models are the zoo's."""
 
+import inspect
 import json
 import re
 import shlex
@@ -63,3 +64,16 @@ def test_a_written_out_model_has_the_logp_of_its_zoo_entry(path, monkeypatch):
         point = {v.name: rng.normal(0, 0.5, sizes.get(v.name, ())) for v in models[1].value_vars}
         assert np.isfinite(zoo(point))
         assert written(point) == pytest.approx(zoo(point), rel=1e-8)
+
+
+def public_functions():
+    owners = (sf, sf.models, sf.plots, sf.studies, sf.datasets)
+    found = [getattr(owner, name) for owner in owners for name in owner.__all__]
+    found += [member for name, member in vars(sf.Fit).items() if not name.startswith("_")]
+    return [each for each in found if inspect.isfunction(each)]
+
+
+@pytest.mark.parametrize("function", public_functions(), ids=lambda f: f.__qualname__)
+def test_a_public_function_says_what_it_returns_and_has_an_example(function):
+    assert ">>>" in function.__doc__
+    assert "Returns\n" in function.__doc__ or function.__annotations__["return"] is None

@@ -1,6 +1,8 @@
 """A kernel, a field and a family that the package has never seen. The manual shows these."""
 
+import inspect
 import math
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -13,8 +15,9 @@ from skewfield.fields import IndependentField
 from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.inference.methods import METHODS
 from skewfield.models.spatial_model import specification_of
-from skewfield.parameters.declaration import Parameter
+from skewfield.parameters import Parameter
 from skewfield.responses import CountFamily
+from skewfield.results.fit import record_of
 
 
 class Cauchy(sf.Kernel):
@@ -95,17 +98,13 @@ def test_a_new_kernel_and_family_equal_their_built_in_twins_under_every_method(m
     data = sf.simulate("z ~ c", TRUTH, scattered(60), seed=1, **mine)
     models = [sf.SpatialModel("z ~ c", data, **options) for options in (mine, ours)]
     found, expected = (fit(model, method, **options_for(method)) for model in models)
-    if options_for(method):  # Chains part ways by rounding, so score both models at the same draws.
-        expected = sf.Fit(
-            models[1], {k: v.to_dataset() for k, v in found.idata.children.items()}, found.info
-        )
-    np.testing.assert_allclose(
-        found.estimates, expected.estimates[found.estimates.index], rtol=1e-2
-    )
+    if not options_for(method):  # Rounding sends a chain down another path.
+        np.testing.assert_allclose(found.estimates, expected.estimates[found.estimates.index], 1e-3)
+    expected = sf.Fit(models[1], record_of(found).groups, found.info)
     for name in ("mean", "sd"):
-        np.testing.assert_allclose(found.predict(NEW)[name], expected.predict(NEW)[name], rtol=0.03)
+        np.testing.assert_allclose(found.predict(NEW)[name], expected.predict(NEW)[name], rtol=1e-7)
     with quietly():
-        assert found.loo().elpd == pytest.approx(expected.loo().elpd, abs=0.3)
+        assert found.loo().elpd == pytest.approx(expected.loo().elpd, abs=1e-6)
 
 
 def student_logp(c, w, df):
@@ -133,7 +132,7 @@ def test_a_new_fields_density_and_predictions_equal_brute_force():
         sd = np.sqrt(mass @ line**2 - (mass @ line) ** 2)
         assert [found["mean"][i], found["sd"][i]] == pytest.approx([mass @ line, sd], abs=1e-3 * sd)
         levels = np.interp([found["lower"][i], 1], line, np.cumsum(mass) - mass / 2)
-        assert levels == pytest.approx([0.025, 1 - found["exceedance"][i]], abs=3e-4)
+        assert levels == pytest.approx([0.025, 1 - found["exceedance"].item(i)], abs=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -170,3 +169,10 @@ def test_new_parts_work_in_a_pymc_model():
     c = 1 / (1 + ((points[:, None] - points) ** 2).sum(axis=-1) / 4)
     assert pm.logp(x, w).eval()[0] == pytest.approx(student_logp(c, w, 5))
     np.testing.assert_allclose(np.cov(pm.draw(x, random_seed=1).T), c, atol=0.2)
+
+
+@pytest.mark.parametrize("part", [Cauchy, StudentField, Geometric])
+def test_the_manuals_recipes_are_these(part):
+    assert (
+        inspect.getsource(part) in (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    )

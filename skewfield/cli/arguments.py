@@ -19,6 +19,62 @@ _EXAMPLES = {
 METHOD_NAMES = "nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem"
 
 
+# Each flag's help, and its other arguments.
+type Flags = dict[str, tuple[str, dict[str, Any]]]
+_SWITCH: dict[str, Any] = {"action": "store_true"}
+_COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
+_COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+_REPEATED = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+_MANY: dict[str, Any] = {"nargs": "+", "default": []}
+_FAMILIES = "gaussian (any continuous response; the default), poisson, binomial, negative_binomial"
+_KERNELS = "exponential (default), matern32, matern52, spherical, squared_exponential"
+_NUGGET = {"action": argparse.BooleanOptionalAction}
+_COMMON: Flags = {
+    "--out": ("the folder for the results", {"required": True, "type": Path, "metavar": "DIR"}),
+    "--overwrite": ("replace earlier results there", _SWITCH),
+    "--quiet": ("show no progress", _SWITCH),
+    "--debug": ("show a traceback with an error", _SWITCH),
+}
+_MODEL: Flags = {
+    "--coords": ("one to three columns (default x y)", _MANY | _COLUMN | {"default": ["x", "y"]}),
+    "--lonlat": ("the coordinates are longitude and latitude", _SWITCH),
+    "--crs": ("their reference system, such as EPSG:28992", {}),
+    "--family": (_FAMILIES, {"default": "gaussian"}),
+    "--field": ("fcsn (default), gaussian, stationary_csn, csn", {"default": "fcsn"}),
+    "--kernel": (f"{_KERNELS}, or a Matérn smoothness such as 0.8", {"default": "exponential"}),
+    "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
+    "--exposure": ("for poisson and negative_binomial", _COLUMN),
+    "--trials": ("for binomial", _COLUMN),
+    "--prior": ('"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable', _REPEATED),
+}
+_METHOD: Flags = {
+    "--seed": ("makes the run repeatable", {"type": int}),
+    **dict.fromkeys(("--draws", "--tune", "--chains"), ("for samplers", _COUNT)),
+    "--option": ("any other option of the method, such as radius=3; repeatable", _REPEATED),
+}
+_MAP: Flags = {
+    "--target": ("response, field, rate or link (default: the response, or a count's rate)", {}),
+    "--threshold": ("also map the probability of exceeding this", {"type": float, "metavar": "X"}),
+    "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
+    "--raster": ("also write GeoTIFF or netCDF", _MANY | {"choices": ["tif", "nc"]}),
+}
+_FILES: Flags = {
+    "--encoding": ("such as cp1256", {}),
+    "--delimiter": ("one character, tab or space", {}),
+    "--decimal": ("the decimal mark: . or ,", {"choices": [".", ","], "metavar": "MARK"}),
+    "--header": ("the line that has the column names", {"type": int, "metavar": "LINE"}),
+    "--sheet": ("the workbook's sheet, or the GeoPackage's layer", {}),
+}
+_STUDIES = "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD"
+_STUDY: Flags = {
+    "name": (f"{_STUDIES}, or FILE.py:VARIABLE", {"metavar": "NAME"}),
+    "--replicates": ("default: as many as the paper had", _COUNT),
+    "--seed": ("default 0", {"type": int, "default": 0}),
+    "--workers": ("local processes (default: one for each core)", _COUNT),
+    "--scheduler": ("run on this Dask scheduler", {"metavar": "ADDRESS"}),
+}
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}\nSee '{self.prog} --help'.\n")
@@ -26,176 +82,44 @@ class _Parser(argparse.ArgumentParser):
 
 def parser() -> argparse.ArgumentParser:
     """Return the parser for every command."""
-    common: dict[str, Any] = {
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-        "allow_abbrev": False,
-    }
-    top = _Parser(
-        prog="skewfield",
-        description="Maps with honest uncertainty from skewed spatial data.",
-        epilog="examples:\n" + "\n".join(_EXAMPLES.values()),
-        **common,
-    )
+    style: Any = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    about, examples = "Maps with honest uncertainty from skewed spatial data.", _EXAMPLES.values()
+    top = _Parser("skewfield", None, about, "\n".join(["examples:", *examples]), **style)
     top.add_argument("--version", action="version", version=f"skewfield {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> Any:
-        added = commands.add_parser(
-            name,
-            help=summary,
-            description=summary,
-            epilog=f"examples:\n{_EXAMPLES[name]}",
-            **common,
-        )
-        added.add_argument(
-            "--out", required=True, type=Path, metavar="DIR", help="the folder for the results"
-        )
-        added.add_argument("--overwrite", action="store_true", help="replace earlier results there")
-        added.add_argument("--quiet", action="store_true", help="show no progress")
-        added.add_argument("--debug", action="store_true", help="show a traceback with an error")
+        texts: Any = {
+            "help": summary,
+            "description": summary,
+            "epilog": f"examples:\n{_EXAMPLES[name]}",
+        }
+        _add(added := commands.add_parser(name, **texts, **style), _COMMON)
         return added
 
     fit = command("fit", "Fit a model, and write the fit, a map and a report.")
     compare = command("compare", "Fit a model by several samplers, and report them side by side.")
-    for each in (fit, compare):
+    one: Flags = {"--method": (f"{METHOD_NAMES} (default nuts)", {"default": "nuts"})}
+    samplers = _MANY | {"default": ["nuts", "hmc", "metropolis"], "metavar": "NAME"}
+    several: Flags = {"--methods": ("default nuts hmc metropolis; also gibbs, inla", samplers)}
+    rows = "the rows to predict (default: a grid over the sites)"
+    for each, methods in ((fit, one), (compare, several)):
         each.add_argument("data", metavar="DATA", help="a file, or a bundled name: meuse, sids")
         each.add_argument("formula", metavar="FORMULA", help='such as "log(zinc) ~ sqrt(dist)"')
-        _model(each.add_argument_group("the model"))
-        method = each.add_argument_group("the method")
-        if each is fit:
-            method.add_argument("--method", default="nuts", help=f"{METHOD_NAMES} (default nuts)")
-        else:
-            method.add_argument(
-                "--methods",
-                nargs="+",
-                default=["nuts", "hmc", "metropolis"],
-                metavar="NAME",
-                help="default nuts hmc metropolis; also gibbs, inla",
-            )
-        _method(method)
-        group = each.add_argument_group("the map")
-        group.add_argument(
-            "--predict",
-            dest="grid",
-            metavar="GRID",
-            help="the rows to predict (default: a grid over the sites)",
-        )
-        _map(group)
-        _files(each.add_argument_group("reading DATA, or a GRID that is ambiguous"))
+        _add(each.add_argument_group("the model"), _MODEL)
+        _add(each.add_argument_group("the method"), methods | _METHOD)
+        _add(each.add_argument_group("the map"), {"--predict": (rows, {"dest": "grid"})} | _MAP)
+        _add(each.add_argument_group("reading DATA, or a GRID that is ambiguous"), _FILES)
 
     predict = command("predict", "Predict new rows from a saved fit.")
     predict.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")
     predict.add_argument("grid", metavar="GRID", help="a file, or a bundled name: meuse_grid")
-    _map(predict.add_argument_group("the map"))
-    _files(predict.add_argument_group("reading GRID, where it is ambiguous"))
-
-    study = command("study", "Run a simulation study, or resume one.")
-    study.add_argument(
-        "name",
-        metavar="NAME",
-        help=(
-            "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, "
-            "sbc_FIELD, or FILE.py:VARIABLE"
-        ),
-    )
-    study.add_argument(
-        "--replicates", type=int, metavar="N", help="default: as many as the paper had"
-    )
-    study.add_argument("--seed", type=int, default=0, help="default 0")
-    study.add_argument(
-        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
-    )
-    study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add(predict.add_argument_group("the map"), _MAP)
+    _add(predict.add_argument_group("reading GRID, where it is ambiguous"), _FILES)
+    _add(command("study", "Run a simulation study, or resume one."), _STUDY)
     return top
 
 
-def _model(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--coords",
-        nargs="+",
-        default=["x", "y"],
-        metavar="COLUMN",
-        help="one to three columns (default x y)",
-    )
-    add("--lonlat", action="store_true", help="the coordinates are longitude and latitude")
-    add("--crs", help="their reference system, such as EPSG:28992")
-    add(
-        "--family",
-        default="gaussian",
-        help=(
-            "gaussian (any continuous response; the default), poisson, binomial, negative_binomial"
-        ),
-    )
-    add("--field", default="fcsn", help="fcsn (default), gaussian, stationary_csn, csn")
-    add(
-        "--kernel",
-        default="exponential",
-        help="exponential (default), matern32, matern52, spherical, squared_exponential, or a "
-        "Matérn smoothness such as 0.8",
-    )
-    add(
-        "--nugget",
-        action=argparse.BooleanOptionalAction,
-        help="default: yes for a continuous response, no for counts",
-    )
-    add("--exposure", metavar="COLUMN", help="for poisson and negative_binomial")
-    add("--trials", metavar="COLUMN", help="for binomial")
-    add(
-        "--prior",
-        action="append",
-        default=[],
-        metavar="NAME=PRIOR",
-        help='"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable',
-    )
-
-
-def _method(group: Any) -> None:
-    group.add_argument("--seed", type=int, help="makes the run repeatable")
-    for name in ("draws", "tune", "chains"):
-        group.add_argument(f"--{name}", type=int, metavar="N", help="for samplers")
-    group.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="any other option of the method, such as radius=3; repeatable",
-    )
-
-
-def _map(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--target",
-        help="response, field, rate or link (default: the response, or for counts the rate)",
-    )
-    add(
-        "--threshold",
-        type=float,
-        metavar="VALUE",
-        help="also map the probability of exceeding this",
-    )
-    add(
-        "--quantiles",
-        nargs="+",
-        type=float,
-        default=[],
-        metavar="LEVEL",
-        help="further quantiles, such as 0.1 0.9",
-    )
-    add(
-        "--raster",
-        nargs="+",
-        choices=["tif", "nc"],
-        default=[],
-        help="also write GeoTIFF or netCDF",
-    )
-
-
-def _files(group: Any) -> None:
-    add = group.add_argument
-    add("--encoding", help="such as cp1256")
-    add("--delimiter", help="one character, tab or space")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--header", type=int, metavar="LINE", help="the line that has the column names")
-    add("--sheet", help="the workbook's sheet, or the GeoPackage's layer")
+def _add(group: Any, flags: Flags) -> None:
+    for flag, (text, options) in flags.items():
+        group.add_argument(flag, help=text, **options)

@@ -115,10 +115,8 @@ def _finish(
         print(words.verdict(each), *(f"  - {finding}" for finding in each.check()), sep="\n")
     first = next(iter(fits.values()))
     _announce(arguments, "Mapping, cross-validating and writing the report")
-    images, scores = (
-        {"map": wanted.write(first, folder)},
-        first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet),
-    )
+    images = {"map": wanted.write(first, folder)}
+    scores = first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet)
     figures = {
         "sites": plots.sites(first.model),
         "variogram": plots.variogram(first),

@@ -11,13 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from skewfield.covariance.kernels import Matern
+from skewfield.covariance import Matern
 from skewfield.data import datasets
 from skewfield.data.geography import parse_crs
 from skewfield.data.tables import read_numbered
 from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Prior
 
 
 def table(source: str, arguments: Namespace | None) -> pd.DataFrame:

@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist, squareform
 from skewfield.covariance.kernels import Kernel
 from skewfield.covariance.sites import Sites, repeated_rows
 from skewfield.numerics.jit import Array
-from skewfield.parameters.declaration import Parameter, Scales
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Parameter, Prior, Scales
 
 
 def _range_prior(scales: Scales) -> Prior:

@@ -23,6 +23,16 @@ def load(name: str) -> pd.DataFrame:
         sudden infant deaths in North Carolina's 100 counties (Cressie, 1993). meuse's ``soil``
         and ``ffreq`` are classes coded as numbers, so write ``C(soil)`` in a formula.
 
+    Returns
+    -------
+    DataFrame
+        A new copy.
+
+    Raises
+    ------
+    InputError
+        If there is no such data set.
+
     Examples
     --------
     >>> load("meuse").shape

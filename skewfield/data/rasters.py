@@ -87,6 +87,23 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
         From `Fit.predict`. Its ``crs`` attribute, which comes from the model, is written too.
     path : path-like
         The file, whose suffix sets the format.
+
+    Raises
+    ------
+    InputError
+        If the rows are not a regular grid, or the suffix or the CRS is unknown.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> found = fit.predict(sf.datasets.load("meuse_grid")[:20])
+    >>> sf.write_raster(found, pathlib.Path(folder.name, "zinc.nc"))
+    >>> folder.cleanup()
     """
     write = choose(
         {".tif": _geotiff, ".tiff": _geotiff, ".nc": _netcdf}, Path(path).suffix.lower(), "suffix"

@@ -25,7 +25,7 @@ def read_table(
     header: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, Parquet, or point GeoJSON or GeoPackage.
+    r"""Read CSV, TSV, xlsx, Parquet, or point GeoJSON or GeoPackage.
 
     The options are needed only where a file is ambiguous, and then the error names them. A cell
     that is not a number, in a column of numbers, is kept as text and reported.
@@ -49,6 +49,20 @@ def read_table(
     -------
     DataFrame
         A point layer gets the columns ``x`` and ``y``, and its CRS in ``attrs["crs"]``.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or ambiguous. The message names the line and the cure.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> _ = (path := pathlib.Path(folder.name, "soil.csv")).write_text("x;zinc\n1;2,5\n")
+    >>> read_table(path)["zinc"].tolist()
+    [2.5]
+    >>> folder.cleanup()
     """
     return read_numbered(path, encoding, delimiter, decimal, header, sheet).reset_index(drop=True)
 

@@ -11,11 +11,7 @@ from pytensor.tensor import TensorVariable
 from skewfield.distributions.drawing import Law, LawRV
 from skewfield.distributions.fcsn import FCSNLogp
 from skewfield.distributions.ops import Routine, require_size
-from skewfield.distributions.parameters import (
-    as_floats,
-    mean_and_covariance,
-    with_length,
-)
+from skewfield.distributions.parameters import as_floats, mean_and_covariance, with_length
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.probability import draw_selected, is_covariance, log_orthant
@@ -72,6 +68,12 @@ class CSN(Continuous):
     delta : tensor_like, (..., q, q), default the identity
         The matrix Δ.
 
+    Raises
+    ------
+    InputError
+        If a parameter is missing, or the shapes disagree. Drawing at invalid parameters raises
+        ValueError.
+
     Examples
     --------
     >>> import skewfield as sf
@@ -126,12 +128,48 @@ class CSN(Continuous):
 
     @staticmethod
     def mean(dist: TensorVariable) -> TensorVariable:
-        """Return the mean of a CSN variable, as a tensor."""
+        """Return the mean of a CSN variable, as a tensor.
+
+        Returns
+        -------
+        TensorVariable
+            Of shape (..., n).
+
+        Raises
+        ------
+        InputError
+            If `dist` is not a CSN variable.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> x = sf.CSN.dist(mu=0, cov=[[1.0, 0], [0, 1]], gamma=[1.0, 0])
+        >>> sf.CSN.mean(x).eval().round(3)
+        array([0.564, 0.   ])
+        """
         return _moments(*_parameters(dist))[0]
 
     @staticmethod
     def covariance(dist: TensorVariable) -> TensorVariable:
-        """Return the covariance of a CSN variable, as a tensor."""
+        """Return the covariance of a CSN variable, as a tensor.
+
+        Returns
+        -------
+        TensorVariable
+            Of shape (..., n, n).
+
+        Raises
+        ------
+        InputError
+            If `dist` is not a CSN variable.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> x = sf.CSN.dist(mu=0, cov=[[1.0, 0], [0, 1]], gamma=[1.0, 0])
+        >>> sf.CSN.covariance(x).eval().diagonal().round(3)
+        array([0.682, 1.   ])
+        """
         return _moments(*_parameters(dist))[1]
 
     @classmethod
@@ -144,6 +182,23 @@ class CSN(Continuous):
             A CSN variable.
         keep : sequence of int
             The coordinates to keep, in the order wanted.
+
+        Returns
+        -------
+        TensorVariable
+            A CSN variable.
+
+        Raises
+        ------
+        InputError
+            If `dist` is not a CSN variable, or a coordinate is unknown or repeated.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> x = sf.CSN.dist(mu=0, cov=[[1.0, 0], [0, 1]], gamma=[1.0, 0])
+        >>> sf.CSN.marginal(x, [1]).type.shape
+        (1,)
         """
         mu, cov, gamma, nu, delta = _parameters(dist)
         kept, rest = _split(cov, keep)
@@ -169,6 +224,23 @@ class CSN(Continuous):
             The known coordinates.
         values : tensor_like
             Their values.
+
+        Returns
+        -------
+        TensorVariable
+            A CSN variable.
+
+        Raises
+        ------
+        InputError
+            If `dist` is not a CSN variable, or no coordinate is left.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> x = sf.CSN.dist(mu=0, cov=[[1.0, 0], [0, 1]], gamma=[1.0, 0])
+        >>> sf.CSN.conditional(x, [0], [0.5]).type.shape
+        (1,)
         """
         mu, cov, gamma, nu, delta = _parameters(dist)
         known, rest = _split(cov, given)

@@ -98,6 +98,12 @@ class FCSN(Continuous):
         Which root. They give different distributions, and only the symmetric one is unchanged
         by reordering the coordinates.
 
+    Raises
+    ------
+    InputError
+        If a parameter is missing, or the shapes disagree. Drawing at invalid parameters raises
+        ValueError.
+
     Examples
     --------
     >>> import pymc as pm, skewfield as sf

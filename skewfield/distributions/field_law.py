@@ -7,18 +7,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Covariance, Sites
 from skewfield.distributions.drawing import Law
 from skewfield.distributions.linear_trend import linear_trend
 from skewfield.distributions.ops import Routine, require_size
 from skewfield.distributions.parameters import fixed_value
 from skewfield.fields import Field
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values, blocks_of, declared_by
+from skewfield.parameters import Values, blocks_of, declared_by
 from skewfield.responses.continuous import Residuals
-from skewfield.solvers.dense import Solver
-from skewfield.solvers.tabulated import TabulatedSolver
+from skewfield.solvers import Solver, TabulatedSolver
 
 
 class FieldLaw(Law):

@@ -52,10 +52,8 @@ class Routine:
 
     def apply(self, *inputs: Any) -> list[TensorVariable]:
         """Return the outputs as tensors, over any leading dimensions of the inputs."""
-        op, tensors = (
-            Call(self, self.signature),
-            [pt.as_tensor(x).astype("float64") for x in inputs],
-        )
+        op = Call(self, self.signature)
+        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
         is_batched = any(
             x.ndim > len(core) for x, core in zip(tensors, op.cores[0][1:], strict=True)
         )

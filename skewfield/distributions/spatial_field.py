@@ -7,15 +7,20 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 
-from skewfield.covariance.kernels import Kernel, as_kernel
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import MAX_DENSE_SITES, Sites, repeated_rows
+from skewfield.covariance import (
+    MAX_DENSE_SITES,
+    Covariance,
+    Kernel,
+    Sites,
+    as_kernel,
+    repeated_rows,
+)
 from skewfield.distributions.drawing import LawRV
 from skewfield.distributions.field_law import FieldLaw, stacked
 from skewfield.distributions.parameters import as_floats, fixed_value, with_length
 from skewfield.errors import InputError, choose, name_rows
 from skewfield.fields import FIELDS, Field
-from skewfield.parameters.layout import declared_by
+from skewfield.parameters import declared_by
 
 
 class SpatialFieldRV(LawRV):
@@ -49,6 +54,12 @@ class SpatialField(Continuous):
         The correlation function R, as for `SpatialModel`.
     nugget : tensor_like, (...)
         The share of the variance, in [0, 1), that is independent between sites.
+
+    Raises
+    ------
+    InputError
+        If a parameter is missing, or the shapes disagree. Drawing at invalid parameters raises
+        ValueError.
 
     Examples
     --------

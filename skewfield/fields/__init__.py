@@ -1,11 +1,16 @@
 """The law of the field w in x = μ + σw: its density, draws, moments and one-site conditionals."""
 
-from skewfield.fields.base import Field, IndependentField
+from skewfield.fields.base import (
+    MEAN,
+    SITE_PRECISION,
+    VARIANCE_FACTOR,
+    Field,
+    GaussianMatch,
+    IndependentField,
+)
 from skewfield.fields.csn import ClosedSkewNormalField
 from skewfield.fields.gaussian import GaussianField
 from skewfield.fields.skew_normal import FlexibleField, StationaryField
-
-__all__ = ["FIELDS", "Field", "IndependentField"]
 
 FIELDS: dict[str, Field] = {
     field.name: field

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import MAX_DENSE_SITES, Sites
+from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
 from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
 from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
 from skewfield.numerics.jit import Array, brief
-from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.layout import Values
-from skewfield.solvers.dense import Factorisation, SingularError
+from skewfield.parameters import Parameter, Values
+from skewfield.solvers import Factorisation, SingularError
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
 _STEP = 1e-5

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skewfield.covariance.model import Covariance, with_nugget
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Covariance, Sites, with_nugget
 from skewfield.fields.base import GaussianMatch
 from skewfield.fields.csn_normaliser import direct_log_normaliser, normaliser_table
 from skewfield.fields.gaussian import gaussian_log_density
@@ -15,8 +14,8 @@ from skewfield.fields.skew_normal import SkewNormalShape
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.orthant.probability import draw_selected
 from skewfield.numerics.special import log_cdf
-from skewfield.parameters.layout import Values
-from skewfield.solvers.dense import Factorisation, SingularError
+from skewfield.parameters import Values
+from skewfield.solvers import Factorisation, SingularError
 
 
 @brief

@@ -12,8 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import logsumexp
 
-from skewfield.covariance.model import Covariance, with_nugget
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Covariance, Sites, with_nugget
 from skewfield.errors import SkewfieldWarning
 from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import Array
@@ -21,7 +20,7 @@ from skewfield.numerics.orthant.particles import guide_factors, log_weights, pro
 from skewfield.numerics.orthant.probability import is_covariance, log_orthant, sobol_points
 from skewfield.numerics.orthant.propagation import propagate
 from skewfield.numerics.reuse import reused
-from skewfield.solvers.dense import Factorisation, Solver
+from skewfield.solvers import Factorisation, Solver
 
 _STANDARD_ERROR, _TOLERANCE = 0.012, 0.04
 _POINT_COUNTS = (512, 2048, 8192, 32768)

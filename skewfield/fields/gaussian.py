@@ -8,8 +8,8 @@ from skewfield.fields.base import IndependentField
 from skewfield.fields.probit_conditional import ProbitLaws, probit_grid_points
 from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI
-from skewfield.parameters.layout import Values
-from skewfield.solvers.dense import Factorisation
+from skewfield.parameters import Values
+from skewfield.solvers import Factorisation
 
 
 def gaussian_log_density(

@@ -24,13 +24,8 @@ GRID_POINTS = 4 * _PANELS + 1
 _FLAT, _REACH, _DROP = 0.02, 8.0, 18.0
 # The five-point Lobatto rule on (0, 1): row k integrates up to node k.
 _NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
-_RULE = (
-    _NODES[:, None] ** np.arange(1, 6)
-    / np.arange(1, 6)
-    @ np.linalg.inv(np.vander(_NODES, increasing=True))
-)
-
-
+_INTEGRALS = _NODES[:, None] ** np.arange(1, 6) / np.arange(1, 6)
+_RULE = _INTEGRALS @ np.linalg.inv(np.vander(_NODES, increasing=True))
 _ERROR = _RULE[4] - np.array([1, 0, 4, 0, 1]) / 6
 
 
@@ -52,19 +47,15 @@ class GeneralLaws(SiteLaws):
             return np.maximum(self.log_pdf(z) * (1 - np.abs(t)) ** 2, -1e9)
 
         pieces = polynomial_pieces(damped, np.arange(-_PIECES, _PIECES) / _PIECES, 3)
-        rising, falling = (
-            np.maximum(self.slopes, 0).sum(axis=1),
-            np.minimum(self.slopes, 0).sum(axis=1),
-        )
+        rising = np.maximum(self.slopes, 0).sum(axis=1)
+        falling = np.minimum(self.slopes, 0).sum(axis=1)
         with np.errstate(all="ignore"):
             rate = np.nansum([rising * self.tail_rates[1], -falling * self.tail_rates[0]], axis=0)
             rate = np.where(self.scale > 0, rate / self.scale, np.inf)
         # The grid need reach only as far as the moments that exist.
         growths = np.select([rate > growth, rate > growth / 2], [growth, growth / 2]) * self.scale
-        laws, none = (
-            (self.centre, self.scale, self.offsets, self.slopes),
-            SiteCounts.none(len(rate)),
-        )
+        laws = (self.centre, self.scale, self.offsets, self.slopes)
+        none = SiteCounts.none(len(rate))
         edges, logs = _panels(laws, pieces, (float(centre), float(width)), counts or none, growths)
         top, lengths = logs.max(axis=(1, 2), keepdims=True), np.diff(edges)[..., None]
         density = np.exp(logs - top)
@@ -103,7 +94,8 @@ def _sum_factors(law: _Law, start: int, stop: int, v: float) -> float:
     for j in range(start, stop):
         x = law.factors[0, j] + law.factors[1, j] * v
         position = (1 + x / (1 + abs(x))) * _PIECES
-        t = position - (k := min(np.uint64(position), np.uint64(2 * _PIECES - 1)))
+        k = np.uint64(position if position < 2 * _PIECES else 2 * _PIECES - 1)
+        t = position - k
         cubic = pieces[k, 0] + t * (pieces[k, 1] + t * (pieces[k, 2] + t * pieces[k, 3]))
         total += cubic * (1 + abs(x)) ** 2
     return total
@@ -115,12 +107,8 @@ def _log_density(law: _Law, parabola: tuple[float, ...], v: float) -> float:
     value, t = count_terms_at(law.counts, law.row, law.centre, law.scale, v)[0], v - parabola[0]
     if not abs(t) < _REACH:
         return value + _sum_factors(law, 0, law.factors.shape[1], v)
-    return (
-        value
-        + _sum_factors(law, 0, law.steep, v)
-        + parabola[1]
-        + t * (parabola[2] + t * parabola[3])
-    )
+    value += parabola[1] + t * (parabola[2] + t * parabola[3])
+    return value + _sum_factors(law, 0, law.steep, v)
 
 
 @compiled
@@ -133,16 +121,15 @@ def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple
     v, weight, n = 0.0, 0.0, law.factors.shape[1]
     for _ in range(200):  # The second peak is a Gaussian field's, given the counts.
         _, slope, weight = count_terms_at(law.counts, law.row, law.centre, law.scale, v)
-        v += (step := (slope - v) / (1 + weight)) / max(1.0, abs(step) * law.scale)
+        step = (slope - v) / (1 + weight)
+        v += step / max(1.0, abs(step) * law.scale)
         if abs(step) < 1e-4:
             break
     peaks[0, 1], peaks[1, 1], peaks[1, 0] = v, (1 + weight) ** -0.5, 1.0
     heights = np.array([_log_density(law, (np.inf, 0.0, 0.0, 0.0), at) for at in peaks[0]])
-    about, top, reach = (
-        peaks[0, heights.argmax()],
-        heights.max(),
-        min(peaks[1, heights.argmax()], peaks[1, 1]),
-    )
+    about = peaks[0, heights.argmax()]
+    top = heights.max()
+    reach = min(peaks[1, heights.argmax()], peaks[1, 1])
     left, middle, right = [_sum_factors(law, law.steep, n, about + t) for t in (-1.7, 0.0, 1.7)]
     parabola = about, middle, (right - left) / 3.4, (right + left - 2 * middle) / (2 * 1.7**2)
     edges[0], count = about, 1
@@ -151,8 +138,9 @@ def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple
             edges[count], count = peaks[0, k], count + 1
     for side, end in ((-1, edges[:count].min()), (1, edges[:count].max())):
         for power in range(8):
-            edges[count], count = (v := end + side * 2 * reach * 4**power), count + 1
-            top = max(top, value := _log_density(law, parabola, v))
+            v = end + side * 2 * reach * 4**power
+            value = _log_density(law, parabola, v)
+            edges[count], count, top = v, count + 1, max(top, value)
             if value + max(v - about, 0) * growth < top - _DROP:
                 break
     edges[:count].sort()

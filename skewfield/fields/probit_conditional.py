@@ -32,10 +32,8 @@ class ProbitLaws(SiteLaws):
     ) -> tuple[Mixture, Array]:
         if counts is None and not self.offsets.shape[1]:
             return Mixture.normal(self.centre, self.scale), np.full(len(self.scale), LOG_2PI / 2)
-        laws, none = (
-            (self.centre, self.scale, self.offsets, self.slopes),
-            SiteCounts.none(len(self.scale)),
-        )
+        laws = (self.centre, self.scale, self.offsets, self.slopes)
+        none = SiteCounts.none(len(self.scale))
         (log_mass, mean, sd, start, step), *grids = _integrate(
             *laws, counts or none, points, growth
         )

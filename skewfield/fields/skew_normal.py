@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
-from skewfield.covariance.variance_curves import VarianceCurves
+from skewfield.covariance import Covariance, Sites, VarianceCurves
 from skewfield.fields.base import MEAN, VARIANCE_FACTOR, Field, GaussianMatch, IndependentField
 from skewfield.fields.probit_conditional import ProbitLaws, probit_grid_points
 from skewfield.fields.site_laws import nearest_on_lines
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.special import HALF_NORMAL_MEAN, LOG_2PI, log_cdf
-from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.layout import Values
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Parameter, Prior, Values
 
 _MOST_SHAPE = 100.0
 _LEANING = "above zero, high values stand out more than low ones"

@@ -50,7 +50,7 @@ def cross_validate(
         Assign square blocks of this side to the random folds, not single sites. That tests
         prediction across gaps of about that size. It is in the units of phi.
     scale : {"model", "original"}
-        For ``log(y) ~ ...``, whether to score log(y) or y.
+        For a transformed response such as ``log(y)``, whether to score that or y.
     seed : int, optional
         For the folds and the fits.
     workers : int
@@ -65,6 +65,25 @@ def cross_validate(
     Returns
     -------
     Scores
+        As from `Fit.loo`, with each row's ``fold``.
+
+    Raises
+    ------
+    InputError
+        If the folds cannot be formed, or one holds every row of some level.
+
+    References
+    ----------
+    Roberts and others (2017), Cross-validation strategies for data with temporal, spatial,
+    hierarchical, or phylogenetic structure.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> sf.cross_validate(model, "ml", folds=3, seed=1).pointwise["fold"].nunique()
+    3
     """
     check_method(model, method, options)
     is_original(whole := specification_of(model), scale)

@@ -5,10 +5,9 @@ import numpy as np
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
-from skewfield.parameters.layout import Values
-from skewfield.responses.latent_mode import Mode, find_mode
-from skewfield.responses.rows import Rows
-from skewfield.solvers.dense import Factorisation
+from skewfield.parameters import Values
+from skewfield.responses import Mode, Rows, find_mode
+from skewfield.solvers import Factorisation
 
 
 def average_information(
@@ -39,10 +38,8 @@ class LaplaceApproximation:
         """Return the mode, or raise FloatingPointError."""
         if self._last is None or self._last[0] != values.vector.tobytes():
             cov = values.sigma**2 * self.solver.at(values.covariance).matrix()
-            offset, start = (
-                self.data.design @ values.beta,
-                self._last[1].eta if self._last else None,
-            )
+            offset = self.data.design @ values.beta
+            start = self._last[1].eta if self._last else None
             self._last = (
                 values.vector.tobytes(),
                 find_mode(self.family, self.data, values.response, cov, offset, start),

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from skewfield import __version__
-from skewfield.covariance.sites import MAX_DENSE_SITES
+from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.inference.inla.method import inla
 from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
@@ -125,6 +125,26 @@ def fit(
     Returns
     -------
     Fit
+        Estimates, draws, checks, predictions and scores.
+
+    Raises
+    ------
+    InputError
+        If the method cannot fit the model, or has no such option. It names those that can.
+
+    References
+    ----------
+    Hoffman and Gelman (2014), The No-U-Turn sampler.
+    Rue, Martino and Chopin (2009), Approximate Bayesian inference for latent Gaussian models by
+    using integrated nested Laplace approximations.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> round(sf.fit(model, "ml").loglik, 1)
+    -74.9
     """
     result = fit_quietly(model, method, seed=seed, progress=progress, **options)
     if not (found := result.check()).ok:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skewfield.inference.space import Space
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 
 type Objective = Callable[[Array], tuple[float, Array]]
 """A function that returns its value and gradient."""

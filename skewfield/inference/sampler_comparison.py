@@ -62,6 +62,24 @@ def compare_samplers(
         Which methods.
     seed, progress, **options
         As for `fit`. Each method gets the options that it takes.
+
+    Returns
+    -------
+    SamplerComparison
+        The ``fits``, a ``table`` of diagnostics and speed, and the ``estimates``.
+
+    Raises
+    ------
+    InputError
+        If a method cannot fit the model, or none takes an option.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.models.fcsn_regression("zinc ~ lead", meuse[::3], priors={"lam": 2, "phi": 99})
+    >>> list(sf.compare_samplers(model, ["hmc"], seed=1).table.index)
+    ['hmc']
     """
     fits = dict(fit_each(model, methods, seed=seed, progress=progress, **options))
     for name, fit in fits.items():

@@ -8,9 +8,8 @@ import numpy as np
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot
 from skewfield.numerics.special import expit
-from skewfield.parameters.layout import Parameters, Values
+from skewfield.parameters import Parameters, Values, density_of
 from skewfield.parameters.prior_density import log_prior
-from skewfield.parameters.priors import density_of
 
 # Marks, in place of a prior's code, a parameter with a search limit. One that is otherwise
 # unbounded moves through δ = x/√(1 + x²), so that λ reaches its limit just as γ does.

@@ -8,7 +8,7 @@ import numpy as np
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Parameters, Values
+from skewfield.parameters import Parameters, Values
 
 
 def starting_values(model: Specification) -> tuple[Values, Array]:

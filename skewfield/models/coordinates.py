@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.sites import on_sphere
+from skewfield.covariance import on_sphere
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees
 from skewfield.errors import InputError, SkewfieldWarning, name_rows

@@ -5,9 +5,7 @@ import math
 import numpy as np
 
 from skewfield.numerics.jit import Array
-from skewfield.parameters.declaration import Scales
-from skewfield.parameters.layout import beta_labels
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Prior, Scales, beta_labels
 
 
 def coefficient_priors(design: Array, terms: list[str], scales: Scales) -> dict[str, Prior]:

@@ -30,6 +30,24 @@ def make_grid(
         The cells' side in the coordinates' units, in place of `cells`.
     clip : bool
         Whether to keep only the cells within half a cell of the sites' convex hull.
+
+    Returns
+    -------
+    DataFrame
+        A row for each cell, with the model's coordinate columns.
+
+    Raises
+    ------
+    InputError
+        If that would be more than ten million cells.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> list(sf.make_grid(model, spacing=100))
+    ['x', 'y']
     """
     raw = specification_of(model).reader.places.raw(model.data)
     if model.lonlat:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Sites
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.errors import InputError
@@ -12,8 +12,7 @@ from skewfield.models.design import Design, check_identifiable
 from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
-from skewfield.responses import Response
-from skewfield.responses.rows import Rows
+from skewfield.responses import Response, Rows
 
 
 class RowReader:

@@ -7,8 +7,7 @@ import pytensor.tensor as pt
 
 from skewfield.distributions.spatial_field import SpatialField
 from skewfield.models.specification import Specification
-from skewfield.parameters.layout import beta_labels
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Prior, beta_labels
 
 
 def build_pymc_model(model: Specification) -> pm.Model:

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from skewfield.errors import list_some, name_rows
 from skewfield.models.observations import Observations
-from skewfield.parameters.layout import Parameters
+from skewfield.parameters import Parameters
 from skewfield.responses import Response
 
 

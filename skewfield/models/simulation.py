@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.sites import MAX_DENSE_SITES, Sites
+from skewfield.covariance import MAX_DENSE_SITES, Sites
 from skewfield.data.columns import as_frame, folded
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.expressions import Expression
@@ -16,7 +16,7 @@ from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
-from skewfield.solvers.dense import Solver
+from skewfield.solvers import Solver
 
 
 def simulate(
@@ -48,6 +48,11 @@ def simulate(
     -------
     DataFrame
         A copy of the rows, with the response, and σw in the column ``latent_field``.
+
+    Raises
+    ------
+    InputError
+        If a parameter is missing or out of bounds, or the response cannot be undone.
 
     Examples
     --------

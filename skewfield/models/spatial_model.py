@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from skewfield.covariance.kernels import Kernel
-from skewfield.covariance.sites import MAX_DENSE_SITES
+from skewfield.covariance import MAX_DENSE_SITES, Kernel
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.fields import Field
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.specification import Settings, Specification
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Prior
 from skewfield.responses import Response
 
 
@@ -105,12 +104,10 @@ class SpatialModel:
         self._specification = model = Specification(
             settings, data, priors or {}, self._is_from_paper
         )
-        self.formula, self.coords, self.lonlat, self.crs = (
-            formula,
-            coords,
-            settings.lonlat,
-            settings.crs,
-        )
+        self.formula = formula
+        self.coords = coords
+        self.lonlat = settings.lonlat
+        self.crs = settings.crs
         self.family, self.field, self.kernel = model.response.name, model.field.name, model.kernel
         self.nugget, self.exposure, self.trials = settings.nugget, exposure, trials
         self.data, self.terms = model.frame, model.terms

@@ -7,9 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from skewfield.covariance.kernels import Kernel, as_kernel
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import repeated_rows
+from skewfield.covariance import Covariance, Kernel, as_kernel, repeated_rows
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees, warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows
@@ -21,12 +19,9 @@ from skewfield.models.observations import Observations, RowReader
 from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.jit import Array
-from skewfield.parameters.declaration import Scales
-from skewfield.parameters.layout import Parameters, Values, by_label, declared_by
-from skewfield.responses import FAMILIES, CountFamily, Response
-from skewfield.responses.quantities import Quantity
-from skewfield.solvers.dense import Solver
-from skewfield.solvers.tabulated import TabulatedSolver
+from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
+from skewfield.responses import FAMILIES, CountFamily, Quantity, Response
+from skewfield.solvers import Solver, TabulatedSolver
 
 
 @dataclass
@@ -81,10 +76,8 @@ class Specification:
         self.covariance = Covariance(self.kernel)
         settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
 
-        parsed, places = (
-            parse_formula(settings.formula),
-            Coordinates.of(settings.coords, settings.lonlat),
-        )
+        parsed = parse_formula(settings.formula)
+        places = Coordinates.of(settings.coords, settings.lonlat)
         self.table, size = columns.as_frame(data).copy(), self._size_column()
         used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *([size] if size else [])]
         self.frame = columns.select(self.table, dict.fromkeys(used))
@@ -171,11 +164,9 @@ class Specification:
         return self.settings.exposure or self.settings.trials
 
     def _crs(self) -> str | None:
-        given, lonlat, raw = (
-            self.settings.crs,
-            self.settings.lonlat,
-            self.reader.places.raw(self.table),
-        )
+        given = self.settings.crs
+        lonlat = self.settings.lonlat
+        raw = self.reader.places.raw(self.table)
         own = columns.crs_of(self.table, raw)
         own = (
             None if lonlat and is_in_degrees(own) is False else own

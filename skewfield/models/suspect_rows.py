@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.sites import repeated_rows
+from skewfield.covariance import repeated_rows
 from skewfield.data.columns import folded
 from skewfield.data.geography import unwrapped
 from skewfield.data.suspects import summary_rows

@@ -35,6 +35,23 @@ def fcsn_regression(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`.
+
+    Returns
+    -------
+    SpatialModel
+        Its ``citation`` is the paper's reference.
+
+    Raises
+    ------
+    InputError
+        As for `SpatialModel`, or if an option contradicts the paper's model.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.models.fcsn_regression("zinc ~ lead", meuse).field
+    'fcsn'
     """
     citation = (
         "Hosseini and Karimi (2025), Bayesian assessment of a skew spatial regression model "
@@ -64,6 +81,23 @@ def csn_sglmm(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`.
+
+    Returns
+    -------
+    SpatialModel
+        Its ``citation`` is the paper's reference.
+
+    Raises
+    ------
+    InputError
+        As for `SpatialModel`, or if an option contradicts the paper's model.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.models.csn_sglmm("lime ~ 1", meuse).field
+    'csn'
     """
     citation = (
         "Hosseini and Karimi (2021b), Hamiltonian Monte Carlo methods for the skew spatial GLMM "
@@ -84,6 +118,23 @@ def stationary_csn_sglmm(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`.
+
+    Returns
+    -------
+    SpatialModel
+        Its ``citation`` is the paper's reference.
+
+    Raises
+    ------
+    InputError
+        As for `SpatialModel`, or if an option contradicts the paper's model.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.models.stationary_csn_sglmm("lime ~ 1", meuse).field
+    'stationary_csn'
     """
     citation = (
         "Hosseini and Karimi (2023), On estimation for spatial GLMMs using a stationary skew "
@@ -106,6 +157,23 @@ def matern_sglmm(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`.
+
+    Returns
+    -------
+    SpatialModel
+        Its ``citation`` is the paper's reference.
+
+    Raises
+    ------
+    InputError
+        As for `SpatialModel`, or if an option contradicts the paper's model.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.models.matern_sglmm("lime ~ 1", meuse).field
+    'gaussian'
     """
     citation = (
         "Hosseini and Karimi (2021a), A comparison of maximum likelihood algorithms for the "
@@ -134,6 +202,23 @@ def bayesian_sglmm(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`.
+
+    Returns
+    -------
+    SpatialModel
+        Its ``citation`` is the paper's reference.
+
+    Raises
+    ------
+    InputError
+        As for `SpatialModel`, or if an option contradicts the paper's model.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.models.bayesian_sglmm("lime ~ 1", meuse).field
+    'gaussian'
     """
     citation = (
         "Hosseini, Karimi and Mohammadkarimi (2014), Inference of spatial GLMMs using integrated "

@@ -55,25 +55,23 @@ def _interpolate(
     # The coefficients are read from memory once, a block and four terms at a time.
     for start in range(0, size, _BLOCK):
         span = slice(start, min(start + _BLOCK, size))
-        x, y, z = rows[0, span], rows[min(1, count - 1), span], rows[count - 1, span]
-        x[:], y[:], z[:] = 0.0, 0.0, 0.0
+        value, slope, last = rows[0, span], rows[min(1, count - 1), span], rows[count - 1, span]
+        value[:], slope[:], last[:] = 0.0, 0.0, 0.0
         for k in range(0, terms, 4):  # Terms beyond the last repeat it, with no weight.
             a, b = coefficients[k, span], coefficients[min(k + 1, terms - 1), span]
-            c, d = (
-                coefficients[min(k + 2, terms - 1), span],
-                coefficients[min(k + 3, terms - 1), span],
-            )
+            c = coefficients[min(k + 2, terms - 1), span]
+            d = coefficients[min(k + 3, terms - 1), span]
             p, q, r = w[0, k:], w[1, k:], w[count - 1, k:]
             if count != 2:
                 r0, r1, r2, r3 = r[0], r[1], r[2], r[3]
-                for i in range(x.size):
-                    z[i] += r0 * a[i] + r1 * b[i] + r2 * c[i] + r3 * d[i]
+                for i in range(value.size):
+                    last[i] += r0 * a[i] + r1 * b[i] + r2 * c[i] + r3 * d[i]
             if count > 1:
                 p0, p1, p2, p3, q0, q1, q2, q3 = p[0], p[1], p[2], p[3], q[0], q[1], q[2], q[3]
-                for i in range(x.size):
+                for i in range(value.size):
                     e, f, g, h = a[i], b[i], c[i], d[i]
-                    x[i] += p0 * e + p1 * f + p2 * g + p3 * h
-                    y[i] += q0 * e + q1 * f + q2 * g + q3 * h
+                    value[i] += p0 * e + p1 * f + p2 * g + p3 * h
+                    slope[i] += q0 * e + q1 * f + q2 * g + q3 * h
     return rows
 
 

@@ -24,7 +24,7 @@ _FOUR = numba.types.UniTuple(numba.float64, 4)
 @cache
 def address_of(function: Callable[..., Any]) -> int:
     """Compile a function from four floats to four floats, and return where its code is."""
-    is_ours = function.__module__.startswith("skewfield.")
+    is_ours = str(function.__module__).startswith("skewfield.")
     built: Any = helper(function) if is_ours else numba.njit(function, error_model="numpy")
     built.compile(_FOUR(*_FOUR))
     _KEPT.append(code := built.overloads[tuple(_FOUR)])

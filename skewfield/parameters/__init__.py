@@ -1,1 +1,12 @@
 """How a part declares its parameters, their priors, and how a model gathers them."""
+
+from skewfield.parameters.declaration import Parameter, Scales
+from skewfield.parameters.layout import (
+    Parameters,
+    Values,
+    beta_labels,
+    blocks_of,
+    by_label,
+    declared_by,
+)
+from skewfield.parameters.priors import Prior, density_of, prior_from_json, prior_to_json

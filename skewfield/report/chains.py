@@ -39,6 +39,25 @@ def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
     ----------
     fits : Fit or dict of str to Fit
         Fits that are not from samplers are left out.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Raises
+    ------
+    InputError
+        If no fit is from a sampler.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.models.fcsn_regression("zinc ~ 1", meuse[::3], priors={"lam": 2, "phi": 99})
+    >>> fit = sf.fit(model, "hmc", seed=1)
+    >>> len(sf.plots.traces(fit).axes)
+    2
     """
     shown, labels = _usable(fits, "mcmc")
     canvas, axes = figure(len(labels), len(shown), (4.0 if len(shown) > 1 else 8.0, 1.3))
@@ -64,6 +83,25 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
     ----------
     fits : Fit or dict of str to Fit
         Likelihood fits are left out.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Raises
+    ------
+    InputError
+        If no fit has a posterior.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.models.fcsn_regression("zinc ~ 1", meuse[::3], priors={"lam": 2, "phi": 99})
+    >>> fit = sf.fit(model, "hmc", seed=1)
+    >>> len(sf.plots.densities(fit).axes)
+    2
     """
     shown, labels = _usable(fits, "mcmc", "approximate")
     columns = min(len(labels), 3 if len(labels) < 7 else 4)

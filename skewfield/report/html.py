@@ -37,10 +37,8 @@ def render(
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters["number"] = number
     template = (files("skewfield.report") / "report.html.j2").read_text(encoding="utf-8")
-    fit, summaries = (
-        next(iter(fits.values())),
-        {name: each.summary() for name, each in fits.items()},
-    )
+    fit = next(iter(fits.values()))
+    summaries = {name: each.summary() for name, each in fits.items()}
     record = record_of(fit)
     model = record.model
     data = model.observed_frame.infer_objects().select_dtypes("number").astype(float)

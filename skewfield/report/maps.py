@@ -24,6 +24,19 @@ def sites(model: SpatialModel) -> Figure:
     ----------
     model : SpatialModel
         Whose data to show.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> sf.plots.sites(model).axes[0].get_title()
+    '155 observations'
     """
     data, reader = specification_of(model).data, specification_of(model).reader
     points = _in_one_piece(data.coordinates, model.lonlat)
@@ -41,9 +54,23 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     Parameters
     ----------
     prediction : xarray.Dataset
-        From `Fit.predict`. A logged response is shown on its own scale.
+        From `Fit.predict`. A transformed response is shown on its own scale.
     model : SpatialModel, optional
         Mark this model's sites on the map of the sd.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> len(sf.plots.maps(fit.predict(sf.datasets.load("meuse_grid")[:50]), model).axes)
+    2
     """
     attrs, (names, points) = prediction.attrs, coordinates_of(prediction)
     prefix = "original_" if "original_mean" in prediction else ""

@@ -27,6 +27,20 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
         The fitted model.
     empirical : Variogram, optional
         From `skewfield.variogram`; by default with its default bins.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> sf.plots.variogram(fit).axes[0].get_ylabel()
+    'semivariance'
     """
     model, draws = record_of(fit).model, record_of(fit).draws
     table = (empirical or estimate_variogram(fit.model)).table
@@ -79,6 +93,25 @@ def residuals(fit: Fit) -> Figure:
     ----------
     fit : Fit
         For counts, one draw of the latent field stands in for the residuals.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Raises
+    ------
+    InputError
+        For the `csn` field or a pairwise fit, which have no independent residuals.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> len(sf.plots.residuals(fit).axes)
+    2
     """
     found = whitened_residuals(record_of(fit))
     z, law = found.z, found.law
@@ -106,6 +139,24 @@ def pit(scores: Fit | Scores) -> Figure:
     ----------
     scores : Fit or Scores
         A fit, to use its leave-one-out scores, or the result of `cross_validate`.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    References
+    ----------
+    Gneiting, Balabdaoui and Raftery (2007), Probabilistic forecasts, calibration and sharpness.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> sf.plots.pit(fit).axes[0].get_ylabel()
+    'rows'
     """
     values = (scores.loo() if isinstance(scores, Fit) else scores).pointwise["pit"]
     canvas, (ax,) = figure()

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from skewfield.models.specification import Specification
-from skewfield.parameters.priors import Prior, density_of
+from skewfield.parameters import Prior, density_of
 from skewfield.report.style import distance_unit
 from skewfield.results.fit import Fit
 from skewfield.results.record import FitRecord

@@ -4,8 +4,9 @@ from skewfield.responses.base import Response
 from skewfield.responses.continuous import Continuous
 from skewfield.responses.counts import CountFamily
 from skewfield.responses.families import Binomial, NegativeBinomial, Poisson
-
-__all__ = ["FAMILIES", "CountFamily", "Response"]
+from skewfield.responses.latent_mode import Mode, find_mode
+from skewfield.responses.quantities import Quantity
+from skewfield.responses.rows import Rows
 
 FAMILIES: dict[str, Response] = {
     family.name: family for family in (Continuous(), Poisson(), Binomial(), NegativeBinomial())

@@ -7,8 +7,7 @@ import numpy as np
 
 from skewfield.fields.site_laws import SiteLaws
 from skewfield.numerics.jit import Array
-from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Parameter, Values
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
 

@@ -8,7 +8,7 @@ from skewfield.errors import InputError
 from skewfield.fields.site_laws import SiteLaws
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot, least_squares
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise, Response, Scoring
 from skewfield.responses.rows import Rows
 

@@ -11,7 +11,7 @@ from skewfield.fields.site_laws import SiteCounts, SiteLaws
 from skewfield.numerics.count_terms import Likelihood, address_of, all_terms
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import least_squares
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise, Response, Scoring
 from skewfield.responses.new_counts import NewCount
 from skewfield.responses.quantities import Quantity
@@ -134,11 +134,9 @@ class CountFamily(Response):
         return self.link((rows.y + 0.5) / (rows.sizes + (self.size_name == "trials")))
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
-        design, offset, centre = (
-            rows.design[:, free],
-            rows.design @ values.beta,
-            self.scales(rows)[0],
-        )
+        design = rows.design[:, free]
+        offset = rows.design @ values.beta
+        centre = self.scales(rows)[0]
         eta = np.full(len(rows.y), centre)
         for _ in range(8):
             _, slope, weight, _ = self.row_terms(rows, eta, values.response)

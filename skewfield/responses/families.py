@@ -9,9 +9,7 @@ from scipy import special
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array, scipy_special
 from skewfield.numerics.special import softplus_below_zero
-from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.layout import Values
-from skewfield.parameters.priors import Prior
+from skewfield.parameters import Parameter, Prior, Values
 from skewfield.responses.counts import CountFamily, refuse_rows
 from skewfield.responses.rows import Rows
 
@@ -102,12 +100,10 @@ class NegativeBinomial(Poisson):
 class Binomial(CountFamily):
     """Successes in trials, each with probability expit(η)."""
 
-    name, size_name, rate_name, link_name = (
-        "binomial",
-        "trials",
-        "prevalence",
-        "log odds of success",
-    )
+    name = "binomial"
+    size_name = "trials"
+    rate_name = "prevalence"
+    link_name = "log odds of success"
 
     @staticmethod
     def terms(y: float, size: float, eta: float, dispersion: float) -> tuple[float, ...]:

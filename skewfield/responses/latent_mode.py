@@ -44,12 +44,10 @@ class Curvature:
             raise FloatingPointError("the Gaussian approximation's precision is not positive")
         self._means = rows.by_site(design * row_weights[:, None]) / self.weight[:, None]
         self._within = design - self._means[rows.site_of]
-        solved = (
-            lapack.dpotrs(self.factor, self._means * root[:, None], lower=1)[0]
-            if design.size
-            else 0
-        )
-        self.design_pulls = root[:, None] * solved + 0 * self._means
+        self.design_pulls = self._means
+        if design.size:
+            solved = lapack.dpotrs(self.factor, self._means * root[:, None], lower=1)[0]
+            self.design_pulls = root[:, None] * solved
         self.b_precision = (self._within.T * row_weights) @ self._within + np.eye(design.shape[1])
         self.b_precision += self._means.T @ self.design_pulls
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skewfield.errors import list_some
-from skewfield.parameters.priors import density_of
+from skewfield.parameters import density_of
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS
 from skewfield.results.record import FitRecord
 

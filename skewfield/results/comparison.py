@@ -34,6 +34,16 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ------
     InputError
         If the fits do not model the same responses, or their rows cannot be paired.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> raw = sf.fit(sf.SpatialModel("zinc ~ sqrt(dist)", meuse, field="gaussian"), "ml")
+    >>> list(sf.compare({"raw": raw, "log": fit}).index)
+    ['log', 'raw']
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")

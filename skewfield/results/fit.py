@@ -93,11 +93,45 @@ class Fit:
 
         Bayesian fits have ``mean``, ``sd``, ``lower`` and ``upper``; samplers add ``mcse_mean``,
         ``ess_bulk``, ``ess_tail`` and ``r_hat``. Likelihood fits have ``estimate`` and ``se``.
+
+        Returns
+        -------
+        DataFrame
+            The table, by parameter label.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> list(fit.summary())
+        ['estimate', 'se', 'lower', 'upper']
         """
         return self._record.summary.copy()
 
     def check(self) -> checks.Checks:
-        """Say what is wrong with the fit, if anything, and what to try."""
+        """Say what is wrong with the fit, if anything, and what to try.
+
+        Returns
+        -------
+        Checks
+            Its ``failures`` are reasons to doubt the computation, and its ``cautions`` are not.
+
+        References
+        ----------
+        Vehtari and others (2021), Rank-normalization, folding, and localization: an improved
+        R-hat.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> fit.check().failures
+        ()
+        """
         return checks.check(self._record)
 
     def predict(
@@ -137,6 +171,21 @@ class Fit:
             ``mean``, ``sd``, ``lower`` and ``upper`` along ``row``, with ``quantiles`` and
             ``exceedance`` if asked for. For ``log(y) ~ ...`` these describe log(y), and
             ``original_mean`` and so on describe y.
+
+        Raises
+        ------
+        InputError
+            If a row lacks a column or has an unseen level, or the target or threshold does not
+            apply.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> fit.predict(sf.datasets.load("meuse_grid")[:2], threshold=500)["exceedance"].shape
+        (2,)
         """
         request = prediction.Request(self._record.model, new, target)
         return prediction.predict(
@@ -171,6 +220,20 @@ class Fit:
         -------
         xarray.Dataset
             ``value`` along ``draw`` and ``row``; for ``log(y) ~ ...`` also ``original_value``.
+
+        Raises
+        ------
+        InputError
+            As for `predict`, and for a pairwise fit or too many rows.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> fit.predict_draws(sf.datasets.load("meuse_grid")[:2], 10, seed=1)["value"].shape
+        (10, 2)
         """
         request = prediction.Request(self._record.model, new, target)
         return joint_draws(self._record, request, count, np.random.default_rng(seed), progress)
@@ -183,9 +246,28 @@ class Fit:
         new : DataFrame
             Rows that have the response, and any exposure or trials.
         scale : {"model", "original"}
-            For ``log(y) ~ ...``, whether it is the density of log(y) or of y.
+            For a transformed response such as ``log(y)``, whether it is its density or y's.
         draws : int, optional
             As for `predict`.
+
+        Returns
+        -------
+        ndarray
+            A value for each row.
+
+        Raises
+        ------
+        InputError
+            If a row cannot be read, or has no density on that scale.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> fit.log_density(meuse[:3].assign(x=meuse.x + 50)).shape
+        (3,)
         """
         is_original(self._record.model, scale)
         table = score_table(
@@ -202,9 +284,34 @@ class Fit:
         Parameters
         ----------
         scale : {"model", "original"}
-            For ``log(y) ~ ...``, whether to score log(y) or y.
+            For a transformed response such as ``log(y)``, whether to score that or y.
         progress : bool
             Whether to show a progress bar.
+
+        Returns
+        -------
+        Scores
+            ``elpd``, ``rmse``, ``crps``, ``coverage`` and others, with each row's in
+            ``pointwise``.
+
+        Raises
+        ------
+        InputError
+            If the response has no way back to the scale asked for.
+
+        References
+        ----------
+        Vehtari, Gelman and Gabry (2017), Practical Bayesian model evaluation using leave-one-out
+        cross-validation and WAIC.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> round(fit.loo().rmse, 2)
+        0.37
         """
         is_original(self._record.model, scale)
         scores = loo.leave_one_out(self._record, progress).scores(scale)
@@ -218,7 +325,31 @@ class Fit:
         return scores
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data to one netCDF file, which ArviZ can open too."""
+        """Write the fit and its data to one netCDF file, which ArviZ can open too.
+
+        Parameters
+        ----------
+        path : path-like
+            The file, which is replaced only once the new one is whole.
+
+        Raises
+        ------
+        InputError
+            If the folder does not exist, or the model has a kernel or other part of your own.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+        >>> fit = sf.fit(model, "ml")
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> fit.save(path := pathlib.Path(folder.name, "fit.nc"))
+        >>> sf.load(path).method
+        'ml'
+        >>> folder.cleanup()
+        """
         record, shown = self._record, storage.groups_of(self.idata)
         # For many sites these would take far longer than the fit, and can be had after loading.
         is_ready = getattr(record.leave_one_out, "has_every_draw", False)
@@ -246,6 +377,29 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ----------
     path : path-like
         The netCDF file.
+
+    Returns
+    -------
+    Fit
+        As it was saved, by this release or an earlier one.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not a fit, or from a newer release.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> fit = sf.fit(model, "ml")
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> fit.save(path := pathlib.Path(folder.name, "fit.nc"))
+    >>> sf.load(path).method
+    'ml'
+    >>> folder.cleanup()
     """
     with storage.opened(path) as (model, groups, info):
         return Fit(model, groups, info)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from skewfield.covariance.sites import MAX_DENSE_SITES
+from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
@@ -12,7 +12,7 @@ from skewfield.results.prediction import Request
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
 from skewfield.runtime import progress_bar
-from skewfield.solvers.dense import KNOWN_VARIANCE
+from skewfield.solvers import KNOWN_VARIANCE
 
 
 def joint_draws(
@@ -26,10 +26,8 @@ def joint_draws(
         raise InputError("A pairwise fit has no joint draws. Fit by laplace or a sampler instead.")
     rows.warn_if_misplaced(model.sites)
     predictor = Predictor(fit, min(count, model.response.default_draws))
-    separations, within = (
-        predictor.separations(rows),
-        model.covariance.separations(rows.points, rows.points),
-    )
+    separations = predictor.separations(rows)
+    within = model.covariance.separations(rows.points, rows.points)
     owners = rng.permutation(np.arange(count) % len(predictor.draws))
     eta = np.empty((count, len(rows.points)))
     with progress_bar("Drawing", count, progress) as advance:

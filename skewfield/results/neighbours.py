@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from skewfield.covariance.sites import distances_within
+from skewfield.covariance import distances_within
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.numerics.jit import Array
-from skewfield.responses.latent_mode import find_mode
-from skewfield.responses.rows import Rows
+from skewfield.responses import Rows, find_mode
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
 
@@ -46,10 +45,8 @@ class NeighbourPredictor(Predictor):
             if without is not None:
                 slot, row = slot[row != without[i]], row[row != without[i]]
             local = Rows(data.y[row], data.sizes[row], data.design[row], slot, count)
-            offset, start = (
-                local.design @ values.beta + info["field_mean"],
-                model.counts.empirical_predictor(local),
-            )
+            offset = local.design @ values.beta + info["field_mean"]
+            start = model.counts.empirical_predictor(local)
             mode = find_mode(model.counts, local, values.response, covs[i], offset, start)
             mean[i] += info["field_mean"] + cross[i] @ mode.pull
             left[i] -= (mode.curvature.explained(cross[i, :, None]) ** 2).sum()

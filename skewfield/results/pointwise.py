@@ -49,10 +49,8 @@ def score_held_out(fit: FitRecord, new: Any, draws: int | None) -> tuple[Pointwi
         separations = predictor.separations(chunk)
 
         def score(draw: int) -> Pointwise:
-            laws, rng = (
-                predictor.site_laws(draw, chunk, separations),
-                np.random.default_rng([draw, span.start]),
-            )
+            laws = predictor.site_laws(draw, chunk, separations)
+            rng = np.random.default_rng([draw, span.start])
             if not (model.response.has_latent_field or laws.scale.all()):
                 raise InputError(
                     "With no nugget the response is known exactly at a fitted site, so it has no "

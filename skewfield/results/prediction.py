@@ -12,7 +12,7 @@ from skewfield.errors import InputError, SkewfieldWarning, choose
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.responses.quantities import Quantity, pooled_moments
 from skewfield.results.neighbours import predictor_of
 from skewfield.results.predictor import NewRows, Predictor

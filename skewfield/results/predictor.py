@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Sites
 from skewfield.data.columns import as_frame, crs_of
 from skewfield.data.geography import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
@@ -17,7 +17,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
 from skewfield.results.thinning import evenly, representative
-from skewfield.solvers.dense import Factorisation
+from skewfield.solvers import Factorisation
 
 _CHUNK_BYTES, _SPECTRA_BYTES = 5e7, 3e8
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skewfield.covariance.kernels import Matern
+from skewfield.covariance import Matern
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
-from skewfield.parameters.priors import prior_from_json, prior_to_json
+from skewfield.parameters import prior_from_json, prior_to_json
 from skewfield.results.migration import migrate_format_1
 from skewfield.results.stored_table import decode_table, encode_table
 from skewfield.runtime import atomic_path

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar, nnls
 from scipy.spatial.distance import cdist
 
-from skewfield.covariance.kernels import Kernel, as_kernel
+from skewfield.covariance import Kernel, as_kernel
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
@@ -116,6 +116,20 @@ def variogram(
         Where a number of bins ends; by default a third of the sites' extent.
     direction, tolerance : float, optional
         Keep only pairs within `tolerance` degrees of this bearing, clockwise from north.
+
+    Returns
+    -------
+    Variogram
+        Its ``table`` has the bins, and its ``fit`` method fits a kernel to them.
+
+    Raises
+    ------
+    InputError
+        If the bins or the direction make no sense for the data.
+
+    References
+    ----------
+    Cressie and Hawkins (1980), Robust estimation of the variogram.
 
     Examples
     --------

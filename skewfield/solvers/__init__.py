@@ -1,1 +1,4 @@
 """Ways of computing with a correlation matrix, which agree to their stated tolerances."""
+
+from skewfield.solvers.dense import KNOWN_VARIANCE, Factorisation, SingularError, Solver
+from skewfield.solvers.tabulated import TabulatedSolver

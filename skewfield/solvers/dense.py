@@ -13,8 +13,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.spatial.distance import squareform
 
-from skewfield.covariance.model import Covariance, from_pairs
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Covariance, Sites, from_pairs
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import (
     inverse_from_factor,

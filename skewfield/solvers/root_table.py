@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from skewfield.covariance.model import with_nugget
+from skewfield.covariance import with_nugget
 from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import EPS, Array
 from skewfield.numerics.matrices import pack

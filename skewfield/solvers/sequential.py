@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites, distances_within
+from skewfield.covariance import Covariance, Sites, distances_within
 from skewfield.numerics.jit import Array, compiled
 
 _NEIGHBOURS, _BLOCK = 30, 2048
@@ -39,10 +38,8 @@ class SequentialField:
                 away, near = (np.take_along_axis(a, pick, axis=1) for a in (away, near))
                 usable = near < rows[:, None]
                 near, cross = near * usable, covariance.between(np.where(usable, away, 0), values)
-                cov, cross = (
-                    covariance.between(distances_within(points[near]), values),
-                    cross * usable,
-                )
+                cov = covariance.between(distances_within(points[near]), values)
+                cross = cross * usable
                 cov *= usable[:, None] & usable[:, :, None]
                 cov[:, range(_NEIGHBOURS), range(_NEIGHBOURS)] = 1 + _JITTER
                 weights = np.linalg.solve(cov, cross[..., None])[..., 0]

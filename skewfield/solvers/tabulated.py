@@ -4,8 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Covariance, Sites
 from skewfield.numerics.jit import Array, brief, compiled
 from skewfield.numerics.matrices import dot, packed_times, unpack
 from skewfield.numerics.reuse import reused

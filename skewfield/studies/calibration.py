@@ -9,7 +9,7 @@ import pandas as pd
 from skewfield.inference.methods import fit_quietly
 from skewfield.models.simulation import simulate
 from skewfield.models.spatial_model import SpatialModel, specification_of
-from skewfield.parameters.priors import Prior, density_of
+from skewfield.parameters import Prior, density_of
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
@@ -31,6 +31,24 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     -------
     Study
         Run it, and read `StudyResult.calibration`.
+
+    Raises
+    ------
+    InputError
+        If `model` is not a `SpatialModel`.
+
+    References
+    ----------
+    Talts and others (2018), Validating Bayesian inference algorithms with simulation-based
+    calibration.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> list(sf.studies.calibration_study(model, "hmc").arms)
+    ['hmc']
     """
     source = specification_of(model)
     settings = source.settings.as_keywords() | {"priors": model.priors}

@@ -42,6 +42,21 @@ def get(name: str) -> Study:
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". A
         calibration check: "sbc_regression", or "sbc_" and a field's name. Or "FILE.py:VARIABLE",
         which runs your file and takes the `Study` in that variable.
+
+    Returns
+    -------
+    Study
+        Ready for `run`.
+
+    Raises
+    ------
+    InputError
+        If there is no such study, file or variable.
+
+    Examples
+    --------
+    >>> get("fcsn_2025").replicates
+    100
     """
     path, _, variable = name.rpartition(":")
     if not path.endswith(".py"):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance.kernels import Matern
+from skewfield.covariance import Matern
 from skewfield.models.spatial_model import SpatialModel, specification_of
-from skewfield.parameters.priors import Prior, prior_to_json
+from skewfield.parameters import Prior, prior_to_json
 from skewfield.results.fit import Fit
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))

@@ -167,10 +167,8 @@ def _both_smoothnesses(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str
 def inla_2014() -> Study:
     """Return INLA against MCMC on a simulated stand-in for 20 stations, and 6 new sites."""
     x, y = np.random.default_rng(2014).uniform([52, 34.5], [57, 37.3], (26, 2)).T
-    sites, truth = (
-        pd.DataFrame({"x": x, "y": y, "days": 150}),
-        {"beta[Intercept]": -1.5, "sigma2": 0.25, "phi": 1},
-    )
+    sites = pd.DataFrame({"x": x, "y": y, "days": 150})
+    truth = {"beta[Intercept]": -1.5, "sigma2": 0.25, "phi": 1}
     build = partial(zoo.bayesian_sglmm, trials="days")
     arms = {
         "gibbs": _arm(build, "rainy ~ 1", "gibbs", draws=2000, chains=2),

@@ -48,6 +48,21 @@ def run(
         Whether to discard the replicates already in `out`.
     progress : bool
         Whether to show a progress bar.
+
+    Returns
+    -------
+    StudyResult
+        Every replicate's ``rows``, and a ``table`` that summarises them.
+
+    Raises
+    ------
+    InputError
+        If `out` cannot be written, or holds another study.
+
+    Examples
+    --------
+    >>> run("sbc_regression", replicates=2, workers=1).rows["replicate"].nunique()
+    2
     """
     study = get(study) if isinstance(study, str) else study
     count = whole_number(study.replicates if replicates is None else replicates, "replicates")

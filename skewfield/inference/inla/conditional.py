@@ -10,9 +10,8 @@ import numpy as np
 
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
-from skewfield.parameters.priors import density_of
-from skewfield.responses.latent_mode import Mode, find_mode
+from skewfield.parameters import Values, density_of
+from skewfield.responses import Mode, find_mode
 
 
 @dataclass
@@ -47,10 +46,8 @@ class Folded:
             for k, p in parameters.free_priors.items()
             if p.name == "Normal" and k not in parameters.declared
         }
-        self.labels, self.index = (
-            list(priors),
-            np.array([parameters.position[k] for k in priors], dtype=int),
-        )
+        self.labels = list(priors)
+        self.index = np.array([parameters.position[k] for k in priors], dtype=int)
         self.mean, self.sd = (
             np.array([density_of(p).compiled[1:3] for p in priors.values()]).reshape(-1, 2).T
         )

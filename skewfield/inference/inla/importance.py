@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from skewfield.inference.inla.conditional import Folded
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import symmetric_root
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 
 MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
 _DRAWS = 1000

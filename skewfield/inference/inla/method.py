@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skewfield.covariance.model import Covariance
+from skewfield.covariance import Covariance
 from skewfield.errors import choose, whole_number
 from skewfield.inference.inla import importance
 from skewfield.inference.inla.conditional import Folded, FoldedCounts
@@ -112,10 +112,8 @@ def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
     points, weights = design.points, design.weights
     values = np.array([space.values(point).vector[space.free] for point in points])
     means = weights @ values
-    sds, centre = (
-        np.sqrt(weights @ (values - means) ** 2),
-        space.unconstrained(np.zeros(space.size)),
-    )
+    sds = np.sqrt(weights @ (values - means) ** 2)
+    centre = space.unconstrained(np.zeros(space.size))
     plain, found = Space(space.parameters), {}
     for k, label in enumerate(space.parameters.free_priors):
         grid, density, ends = smoothed(

@@ -9,7 +9,7 @@ from skewfield.inference.likelihood.sandwich import sandwich
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.responses.rows import Rows
+from skewfield.responses import Rows
 from skewfield.results.outcome import Outcome
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)

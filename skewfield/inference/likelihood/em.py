@@ -19,7 +19,7 @@ from skewfield.inference.space import Space
 from skewfield.inference.starting import law_starts, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.runtime import progress_bar
 
 HEIGHT_ERROR = 0.5

@@ -6,9 +6,7 @@ import numpy as np
 
 from skewfield.errors import whole_number
 from skewfield.fields import IndependentField
-from skewfield.inference.laplace_approximation import (
-    LaplaceApproximation,
-)
+from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.profile import profile_interval
 from skewfield.inference.optimise import Climb, curvature, maximise, on_space

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from skewfield.errors import InputError, whole_number
-from skewfield.fields.base import MEAN, IndependentField
+from skewfield.fields import MEAN, IndependentField
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
 from skewfield.inference.mcmc import hmc
@@ -27,7 +27,7 @@ from skewfield.inference.starting import starting_space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.results.outcome import Outcome
 from skewfield.results.thinning import evenly
 
@@ -148,10 +148,8 @@ class MonteCarloEStep(EStep):
             logp = [target(np.append(position, draw), False)[0] for draw in draws]
             return logp + ((draws**2).sum(axis=1) + draws.shape[1] * LOG_2PI) / 2
 
-        ours, theirs = (
-            log_ratios(self.draws),
-            log_ratios(self._rng.standard_normal(self.draws.shape)),
-        )
+        ours = log_ratios(self.draws)
+        theirs = log_ratios(self._rng.standard_normal(self.draws.shape))
         found = brentq(
             lambda c: expit(theirs - c).sum() - expit(c - ours).sum(),
             ours.min() - 1e4,

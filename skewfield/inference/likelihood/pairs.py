@@ -142,11 +142,9 @@ def _approximate(
         k00, k11 = -(shape * m0 * k0 + o01 * k01) / o0, -(shape * m1 * k1 + o01 * k01) / o1
         by_shape = k0 * m0 + k1 * m1 + shape * (k00 * v00 + 2 * k01 * v01 + k11 * v11)
         m0, m1 = m0 + shape * (v00 * k0 + v01 * k1), m1 + shape * (v01 * k0 + v11 * k1)
-        c00, c01, c11 = (
-            shape**2 * (k00 - k0 * k0),
-            shape**2 * (k01 - k0 * k1),
-            shape**2 * (k11 - k1 * k1),
-        )
+        c00 = shape**2 * (k00 - k0 * k0)
+        c01 = shape**2 * (k01 - k0 * k1)
+        c11 = shape**2 * (k11 - k1 * k1)
         v00, v01, v11 = (
             v00 + v00 * v00 * c00 + 2 * v00 * v01 * c01 + v01 * v01 * c11,
             v01 + v00 * v01 * c00 + (v00 * v11 + v01 * v01) * c01 + v01 * v11 * c11,
@@ -189,11 +187,9 @@ def _quadrature(
     wide, narrow = (a + b) ** 2, (a - b) ** 2
     diagonal, off = (1 / wide + 1 / narrow) / 2, (1 / wide - 1 / narrow) / 2
     det = 1 / (wide * narrow) + diagonal * (v + w) + v * w
-    sd_f, sd_g, lean = (
-        math.sqrt((diagonal + w) / det),
-        1 / math.sqrt(diagonal + w),
-        -off / (diagonal + w),
-    )
+    sd_f = math.sqrt((diagonal + w) / det)
+    sd_g = 1 / math.sqrt(diagonal + w)
+    lean = -off / (diagonal + w)
     top = (
         _site(rows, i, f)[0]
         + _site(rows, j, g)[0]

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from skewfield.covariance.sites import Sites
+from skewfield.covariance import Sites
 from skewfield.errors import InputError, name_rows, whole_number
 from skewfield.fields.skew_normal import SkewNormalShape
 from skewfield.inference.likelihood import result
@@ -23,8 +23,8 @@ from skewfield.inference.likelihood.sandwich import sandwich
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
-from skewfield.responses.rows import Rows
+from skewfield.parameters import Values
+from skewfield.responses import Rows
 from skewfield.results.outcome import Outcome
 from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
@@ -102,10 +102,8 @@ class PairwiseEStep(EStep):
         """Go through the pairs in blocks."""
         model, theta, (order, starts) = self.model, self.space.values(position), data.rows_by_site
         design, jacobian = data.design[order], self.space.jacobian(position)
-        likelihood, law = (
-            model.counts.likelihood(theta.response),
-            cast(SkewNormalShape, model.field),
-        )
+        likelihood = model.counts.likelihood(theta.response)
+        law = cast(SkewNormalShape, model.field)
         rows = SiteRows(
             likelihood, starts, data.y[order], data.sizes[order], design @ theta.beta, design
         )
@@ -166,10 +164,8 @@ def _fit(
     path, _, converged = solve(model, expect, max_iterations, name, progress)
     position = path[-1][0]
     theta = expect.space.values(position)
-    mean, sd = (
-        theta.sigma * expect.shift(theta),
-        theta.sigma * model.field.innovation_moments(theta.law)[1],
-    )
+    mean = theta.sigma * expect.shift(theta)
+    sd = theta.sigma * model.field.innovation_moments(theta.law)[1]
     info: dict[str, Any] = {"radius": radius, "pairs": len(pairs), "neighbours": neighbours}
     info |= {"field_mean": float(mean), "field_sd": float(sd)}
     if nodes:

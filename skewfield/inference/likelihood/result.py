@@ -10,8 +10,7 @@ from skewfield.errors import InputError
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Parameter, Values
 from skewfield.results.outcome import Outcome, estimates_group
 
 LATENT_DRAWS = 500

@@ -9,7 +9,7 @@ from skewfield.inference.likelihood.result import interior
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.responses.rows import Rows
+from skewfield.responses import Rows
 from skewfield.runtime import thread_map
 from skewfield.solvers.sequential import SequentialField
 

@@ -14,8 +14,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.matrices import dot
-from skewfield.parameters.layout import Values
-from skewfield.parameters.priors import density_of
+from skewfield.parameters import Values, density_of
 
 _SWEEPS_PER_DRAW = 4
 
@@ -105,10 +104,8 @@ def chain(
     """Yield positions and statistics, with several sweeps between kept draws."""
     joint, count = target.joint, len(target.free_beta)
     theta, field = joint.unpack(joint.start(rng))
-    position, size = (
-        target.space.position(target.model.parameters.values(theta)),
-        target.space.size - count,
-    )
+    position = target.space.position(target.model.parameters.values(theta))
+    size = target.space.size - count
     warmup, walk = Warmup(settings.tune, size, 0), StepSize(0.15, settings.target_accept)
     warmup.factor *= 0.5
     rows, weight = target.model.data.rows_by_site, joint.reference[1].curvature.weight

@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from skewfield.covariance.variance_curves import VarianceCurves
-from skewfield.fields.base import MEAN, GaussianMatch
+from skewfield.covariance import VarianceCurves
+from skewfield.fields import MEAN, GaussianMatch
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 
 
 class InterceptStretch:
@@ -25,20 +25,16 @@ class InterceptStretch:
     """
 
     def __init__(self, model: Specification, noise: float) -> None:
-        self._index, self._covariates = (
-            model.terms.index("Intercept"),
-            model.data.design.mean(axis=0),
-        )
+        self._index = model.terms.index("Intercept")
+        self._covariates = model.data.design.mean(axis=0)
         self._average = VarianceCurves(model.sites, model.covariance)
         self._shape = noise, 0.0, 1.0, 0.0
 
     def calibrate(self, space: Space) -> None:
         """Make the stretch neutral at the origin of a whitened space."""
         origin, free, noise = np.zeros(space.size), space.parameters.free_beta, self._shape[0]
-        values, spread = (
-            space.values(origin),
-            self._covariates[free] @ space.jacobian(origin)[: len(free)],
-        )
+        values = space.values(origin)
+        spread = self._covariates[free] @ space.jacobian(origin)[: len(free)]
         variance = values.sigma**2 * self._average(values.covariance)[0, 0] + noise
         # Where a tight prior holds the average, the field's variance no longer sets its spread.
         power = min(1.0, 2 * float(spread @ spread) / variance)
@@ -53,10 +49,8 @@ class InterceptStretch:
         self, values: Values, match: GaussianMatch, share: Array, gradient: Values
     ) -> None:
         """Turn a gradient in the intercept into one in the stand-in, with the Jacobian's own."""
-        views, own = (
-            (gradient.beta, gradient.covariance, gradient.law),
-            (self._index, self._covariates, self._shape),
-        )
+        views = (gradient.beta, gradient.covariance, gradient.law)
+        own = (self._index, self._covariates, self._shape)
         gradient.sigma += _pull_back(values.beta, values.sigma, share, *match, *views, *own)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.fields.base import GaussianMatch, IndependentField
+from skewfield.fields import GaussianMatch, IndependentField
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import curvature, maximise, on_space
 from skewfield.inference.posterior.latent_coordinates import FieldModes, pull_back_field, to_field
@@ -19,9 +19,9 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot, symmetric_root
-from skewfield.parameters.layout import Values
-from skewfield.responses.latent_mode import Mode
-from skewfield.solvers.dense import SingularError
+from skewfield.parameters import Values
+from skewfield.responses import Mode
+from skewfield.solvers import SingularError
 
 _TOLERANCE = 1e-6
 
@@ -63,11 +63,9 @@ class LatentTarget(Target):
     """
 
     def __init__(self, model: Specification) -> None:
-        data, approximation, start = (
-            model.data,
-            LaplaceApproximation(model),
-            starting_values(model)[0],
-        )
+        data = model.data
+        approximation = LaplaceApproximation(model)
+        start = starting_values(model)[0]
         start.law[:] = [each.start for each in model.field.parameters]
         space = starting_space(model, model.parameters.with_fixed(start), use_priors=True)
         objective = on_space(space, approximation.log_marginal)
@@ -124,11 +122,7 @@ class _AtParameters:
     ) -> None:
         self._target, self._values, self._match, model = target, values, match, target.model
         self._factor = target.solver.at(values.covariance, with_gradient)
-        extra, self._extra_slope = (
-            model.counts.extra_variance(values.response.item())
-            if values.response.size
-            else (0.0, 0.0)
-        )
+        extra, self._extra_slope = model.counts.extra_variance(sum(values.response.tolist()))
         variances = target.modes.variances(values.covariance)
         self._modes = (
             *target.modes.arrays,
@@ -176,11 +170,9 @@ class _AtParameters:
     def _warped(self, unbent: Array, gradient: Values | None) -> tuple[float, Array]:
         """Whiten the field, bend it, and colour it again."""
         target, values, factor, sigma = self._target, self._values, self._factor, self._values.sigma
-        into, w, law = (
-            values.zeros() if gradient is None else gradient,
-            unbent / sigma,
-            target.model.field,
-        )
+        into = values.zeros() if gradient is None else gradient
+        w = unbent / sigma
+        law = target.model.field
         assert isinstance(law, IndependentField)
         z, logp = warp(*self._bend, plain := factor.whiten(w))
         prior, z_grad = law.sum_log_pdf(z, values.law, into.law)

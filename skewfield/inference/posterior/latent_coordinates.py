@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from skewfield.covariance.variance_curves import VarianceCurves
-from skewfield.fields.base import MEAN, SITE_PRECISION, VARIANCE_FACTOR
+from skewfield.covariance import VarianceCurves
+from skewfield.fields import MEAN, SITE_PRECISION, VARIANCE_FACTOR
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.matrices import dot
-from skewfield.parameters.layout import Values
-from skewfield.responses.latent_mode import Mode
+from skewfield.parameters import Values
+from skewfield.responses import Mode
 
 # Rows of FieldModes.known, each with a value for each mode.
 _SQUARED_LENGTH, _ONES, _DATA_VARIANCE, _BY_EXTRA_VARIANCE, _OBSERVED = range(5)
@@ -49,10 +49,8 @@ class FieldModes:
         share = np.minimum(weight * extra / np.bincount(data.site_of), 0.99) @ vectors**2
         known = np.zeros((5, len(weight)))
         known[_SQUARED_LENGTH], known[_ONES] = (basis**2).sum(axis=0), dual.sum(axis=0)
-        known[_DATA_VARIANCE], known[_BY_EXTRA_VARIANCE] = (
-            (1 - share) / precision,
-            share / precision / (extra or 1),
-        )
+        known[_DATA_VARIANCE] = (1 - share) / precision
+        known[_BY_EXTRA_VARIANCE] = share / precision / (extra or 1)
         known[_OBSERVED] = mode.field @ dual + mode.pull @ basis / precision + trend @ values.beta
         self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
         self.variances = VarianceCurves(model.sites, model.covariance, dual)

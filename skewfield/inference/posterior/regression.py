@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from skewfield.errors import InputError
-from skewfield.fields.base import GaussianMatch
+from skewfield.fields import GaussianMatch
 from skewfield.inference.laplace_approximation import average_information
 from skewfield.inference.optimise import Climb, curvature, maximise
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.starting import law_starts, starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
+from skewfield.parameters import Values
 from skewfield.responses.continuous import Continuous
-from skewfield.solvers.dense import SingularError
+from skewfield.solvers import SingularError
 
 
 class Regression:
@@ -28,10 +28,8 @@ class Regression:
 
     def log_likelihood(self, values: Values, gradient: Values | None) -> float:
         """Return the log likelihood, and add its gradient to `gradient`."""
-        factor, weights = (
-            self.solver.at(values.covariance, gradient is not None),
-            self.residuals.weights(values),
-        )
+        factor = self.solver.at(values.covariance, gradient is not None)
+        weights = self.residuals.weights(values)
         logp, weights_grad = self.field.log_density(factor, weights, values, gradient)
         return logp + self.residuals.pull_back(values, weights_grad, gradient)
 

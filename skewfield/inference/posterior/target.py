@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from skewfield.fields.base import GaussianMatch
+from skewfield.fields import GaussianMatch
 from skewfield.inference.optimise import whitening
 from skewfield.inference.posterior.intercept import InterceptStretch
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters.layout import Values
-from skewfield.solvers.dense import Solver
+from skewfield.parameters import Values
+from skewfield.solvers import Solver
 
 
 class Target(ABC):
