@@ -13,7 +13,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 
 demo: install
 	$(BIN)/skewfield compare meuse "zinc ~ cadmium + lead" --coords x y --out out/meuse --overwrite
-	$(BIN)/skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --predict meuse_grid \
+	$(BIN)/skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --auto --predict meuse_grid \
 		--threshold 500 --out out/zinc --overwrite
 
 test: install

@@ -16,6 +16,7 @@ _HOMES = {
     "SpatialModel": "models.spatial_model",
     "Fit": "results.fit",
     "fit": "inference.methods",
+    "choose": "inference.choice",
     "compare_samplers": "inference.sampler_comparison",
     "load": "results.fit",
     "compare": "results.comparison",

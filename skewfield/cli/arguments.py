@@ -8,7 +8,7 @@ from skewfield import __version__
 
 _EXAMPLES = {
     "fit": """\
-  skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --predict meuse_grid \\
+  skewfield fit meuse "zinc ~ sqrt(dist)" --coords x y --auto --predict meuse_grid \\
       --threshold 500 --out zinc
   skewfield fit survey.xlsx "cases ~ 1" --coords lon lat --lonlat \\
       --family binomial --trials n --out map""",
@@ -40,7 +40,8 @@ _MODEL: Flags = {
     "--lonlat": ("the coordinates are longitude and latitude", _SWITCH),
     "--crs": ("their reference system, such as EPSG:28992", {}),
     "--family": (_FAMILIES, {"default": "gaussian"}),
-    "--field": ("fcsn (default), gaussian, stationary_csn, csn", {"default": "fcsn"}),
+    "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn", {"default": "fcsn"}),
+    "--transform": ("boxcox, to estimate a transform of a positive response", {}),
     "--kernel": (f"{_KERNELS}, or a Matérn smoothness such as 0.8", {"default": "exponential"}),
     "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
     "--exposure": ("for poisson and negative_binomial", _COLUMN),
@@ -66,6 +67,7 @@ _FILES: Flags = {
     "--sheet": ("the workbook's sheet, or the GeoPackage's layer", {}),
 }
 _STUDIES = "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD"
+_STUDIES += ", sbc_boxcox_FIELD"
 _STUDY: Flags = {
     "name": (f"{_STUDIES}, or FILE.py:VARIABLE", {"metavar": "NAME"}),
     "--replicates": ("default: as many as the paper had", _COUNT),
@@ -100,6 +102,7 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit a model, and write the fit, a map and a report.")
     compare = command("compare", "Fit a model by several samplers, and report them side by side.")
     one: Flags = {"--method": (f"{METHOD_NAMES} (default nuts)", {"default": "nuts"})}
+    one["--auto"] = "choose the field and the transform by leave-one-out", _SWITCH
     samplers = _MANY | {"default": ["nuts", "hmc", "metropolis"], "metavar": "NAME"}
     several: Flags = {"--methods": ("default nuts hmc metropolis; also gibbs, inla", samplers)}
     rows = "the rows to predict (default: a grid over the sites)"

@@ -8,8 +8,10 @@ import pandas as pd
 
 from skewfield import studies
 from skewfield.cli import inputs, mapping
+from skewfield.inference import choice
 from skewfield.inference.methods import check_method, fit_quietly
 from skewfield.inference.sampler_comparison import fit_each, tabulate
+from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results import storage
@@ -20,29 +22,43 @@ from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
 
 _FIGURES = ("sites", "variogram", "pit", "residuals", "densities", "traces")
+_RANKING = ["elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
 _FILES = ("summary.csv", "report.html", *(f"{name}.png" for name in _FIGURES), *mapping.FILES)
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit one method."""
-    model, options = inputs.model(arguments), inputs.method_options(arguments)
-    check_method(model, arguments.method, options)
+    """Fit one model, or with --auto choose among several."""
+    settings, options = inputs.model_arguments(arguments), inputs.method_options(arguments)
+    method, progress, chosen = arguments.method, not arguments.quiet, None
+    if arguments.auto:
+        models, reasons = choice.candidates(**settings, method=method, method_options=options)
+        model = next(iter(models.values()))
+    else:
+        check_method(model := SpatialModel(**settings), method, options)
     wanted = mapping.Map(model, arguments)
-    folder = Folder(arguments.out, ("fit.nc", *_FILES), arguments.overwrite)
-    print(model, end="\n\n")
-    _announce(arguments, f"Fitting by {arguments.method}")
-    result = fit_quietly(
-        model, arguments.method, seed=arguments.seed, progress=not arguments.quiet, **options
-    )
+    folder = Folder(arguments.out, ("fit.nc", "choice.csv", *_FILES), arguments.overwrite)
+    if arguments.auto:
+        _announce(arguments, f"Fitting {len(models)} candidates by {method}")
+        chosen = choice.rank(models, reasons, method, options, arguments.seed, progress)
+        print(chosen, (result := chosen.best).model, "", sep="\n\n", end="")
+    else:
+        print(model, end="\n\n")
+        _announce(arguments, f"Fitting by {method}")
+        result = fit_quietly(model, method, seed=arguments.seed, progress=progress, **options)
     _save(result, "fit.nc", folder)
+    if chosen:
+        folder.table("choice.csv", chosen.table.rename_axis("candidate").reset_index())
     folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
     _show(result.summary())
-    _finish({result.method: result}, None, wanted, folder, arguments)
+    _finish({result.method: result}, None, wanted, folder, arguments, chosen)
 
 
 def compare(arguments: Namespace) -> None:
     """Fit several samplers."""
-    model, options = inputs.model(arguments), inputs.method_options(arguments)
+    model, options = (
+        SpatialModel(**inputs.model_arguments(arguments)),
+        inputs.method_options(arguments),
+    )
     wanted = mapping.Map(model, arguments)
     saved = [f"fit-{name}.nc" for name in arguments.methods]
     running = fit_each(
@@ -109,6 +125,7 @@ def _finish(
     wanted: mapping.Map,
     folder: Folder,
     arguments: Namespace,
+    chosen: choice.Choice | None = None,
 ) -> None:
     """Give the verdicts, then make the map, the plots and the report."""
     for each in fits.values():
@@ -140,6 +157,7 @@ def _finish(
         map_caption=wanted.caption,
         command=command,
         notes=arguments.notes,
+        choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,
     )
     folder.write("report.html", page.encode())
     print(f"\nWrote {folder.path / 'report.html'}, with the fit, tables and plots beside it.")

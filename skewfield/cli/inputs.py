@@ -16,7 +16,6 @@ from skewfield.data import datasets
 from skewfield.data.geography import parse_crs
 from skewfield.data.tables import read_numbered
 from skewfield.errors import InputError
-from skewfield.models.spatial_model import SpatialModel
 from skewfield.parameters import Prior
 
 
@@ -41,20 +40,24 @@ def grid(arguments: Namespace) -> pd.DataFrame:
     return table(arguments.grid, arguments)
 
 
-def model(arguments: Namespace) -> SpatialModel:
-    """Return the model that the arguments describe."""
+def model_arguments(arguments: Namespace) -> dict[str, Any]:
+    """Return the arguments of the `SpatialModel` that the flags describe."""
     is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
-    plain = ("family", "field", "nugget", "exposure", "trials", "lonlat", "crs")
-    return SpatialModel(
-        arguments.formula,
-        table(arguments.data, arguments),
-        arguments.coords,
-        kernel=Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel,
-        priors=dict(map(_prior, arguments.prior)),
-        **{name: getattr(arguments, name) for name in plain},
-    )
+    plain = "formula coords family field nugget exposure trials lonlat crs transform"
+    found = {name: getattr(arguments, name) for name in plain.split()}
+    found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
+    found |= {
+        "data": table(arguments.data, arguments),
+        "priors": dict(map(_prior, arguments.prior)),
+    }
+    if getattr(arguments, "auto", False):  # It chooses whichever of these was not typed.
+        typed = {word.partition("=")[0] for word in arguments.words}
+        return {
+            k: v for k, v in found.items() if k not in ("field", "transform") or f"--{k}" in typed
+        }
+    return found
 
 
 def method_options(arguments: Namespace) -> dict[str, Any]:

@@ -79,7 +79,7 @@ class _FieldLogp(Routine):
         except ValueError:
             return -np.inf, np.zeros(given.size), np.zeros(vector.size)
         gradient, factor = values.zeros(), self._solver.at(values.covariance)
-        residual = residuals.responses[:, 0] - residuals.trend @ given if residuals else given
+        residual = residuals.responses[0] - residuals.trend @ given if residuals else given
         logp, found = law.field.log_density(factor, residual, values, gradient)
         if not logp > -np.inf:
             return -np.inf, np.zeros(given.size), np.zeros(vector.size)

@@ -47,8 +47,10 @@ class SpatialField(Continuous):
     sigma, phi : tensor_like, (...)
         The scale, and the range in the units of `sites`.
     skew : tensor_like, (...)
-        λ for `fcsn`; γ in (-1, 1) for `stationary_csn` and `csn`. Omit it for `gaussian`.
-    field : {"fcsn", "gaussian", "stationary_csn", "csn"}
+        λ for `fcsn`; in (-1, 1) for `stationary_csn`, `csn` and `nig`. Omit it for `gaussian`.
+    tail : tensor_like, (...)
+        For `nig` only, and positive.
+    field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig"}
         The law of w.
     kernel : str or Kernel
         The correlation function R, as for `SpatialModel`.

@@ -10,9 +10,16 @@ from skewfield.fields.base import (
 )
 from skewfield.fields.csn import ClosedSkewNormalField
 from skewfield.fields.gaussian import GaussianField
+from skewfield.fields.nig import NormalInverseGaussianField
 from skewfield.fields.skew_normal import FlexibleField, StationaryField
 
 FIELDS: dict[str, Field] = {
     field.name: field
-    for field in (GaussianField(), FlexibleField(), StationaryField(), ClosedSkewNormalField())
+    for field in (
+        GaussianField(),
+        FlexibleField(),
+        StationaryField(),
+        ClosedSkewNormalField(),
+        NormalInverseGaussianField(),
+    )
 }

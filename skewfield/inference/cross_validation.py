@@ -13,7 +13,7 @@ from skewfield.inference.methods import check_method, resolve_seed, run_method
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.checks import check
+from skewfield.results.checks import failures
 from skewfield.results.pointwise import score_held_out
 from skewfield.results.record import FitRecord
 from skewfield.results.scores import Scores, is_original, score_table
@@ -122,9 +122,8 @@ def _score_fold(
     fit = FitRecord(model, *run_method(model, method, seed, False, options))
     with warnings.catch_warnings():  # A far or tiny fold is the user's own choice.
         warnings.filterwarnings("ignore", "The new sites", SkewfieldWarning)
-        return score_table(model, *score_held_out(fit, test, None), None, scale), not check(
-            fit
-        ).failures
+        scores = score_held_out(fit, test, None)
+    return score_table(model, *scores, None, scale), not failures(fit)
 
 
 def _by_row(folds: Any, rows: pd.Index) -> pd.Series:

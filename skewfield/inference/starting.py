@@ -14,7 +14,7 @@ from skewfield.parameters import Parameters, Values
 def starting_values(model: Specification) -> tuple[Values, Array]:
     """Return values from a non-spatial fit, which keep any that are fixed, and its rough field."""
     parameters, values = model.parameters, model.parameters.fixed.copy()
-    values.response[:] = [each.start for each in model.response.parameters]
+    values.response[:] = model.response.starting_values(model.data)
     values = parameters.with_fixed(values)
     residual = model.response.fit_without_field(model.data, values, parameters.free_beta)
     values.covariance[:] = model.covariance.starting_values(model.sites, residual)

@@ -104,6 +104,7 @@ class Observations(Rows):
         self.first_row, self.sites = first, Sites(points[first])
         super().__init__(y, reader.sizes(frame), reader.design.matrix, site_of, len(first))
         check_identifiable(self.design, reader.design.names)
+        reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)
         if not np.ptp(self.sites.points, axis=0).any():
             raise InputError(f"Every row has the same {', '.join(reader.places.names)}.")

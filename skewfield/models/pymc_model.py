@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from skewfield.distributions.spatial_field import SpatialField
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
+from skewfield.responses.box_cox import BoxCox, Transform
 
 
 def build_pymc_model(model: Specification) -> pm.Model:
@@ -19,17 +20,51 @@ def build_pymc_model(model: Specification) -> pm.Model:
         given = {name: _variable(name, prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
         trend = data.design @ beta if model.terms else 0.0
-        field = given | {"sites": data.sites.points, "field": model.field, "kernel": model.kernel}
+        field: dict[str, Any] = given | {"sites": data.sites.points, "field": model.field, "kernel": model.kernel}
         if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
             model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
+        elif isinstance(model.response, BoxCox):
+            base = SpatialField.dist(mu=trend, **field)
+            _transformed(base, model.response.transform, *own, observed=data.y, dims="row")
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
 
 
+def _transformed(base: Any, transform: Transform, power: Any, **kwargs: Any) -> Any:
+    """Add the variable "y", whose transform is the field `base`."""
+    op = base.owner.op
+
+    def draw(mu: Any, scalars: Any, power: Any, size: Any) -> Any:
+        return transform.inverse(op.rebuild_rv(mu, scalars, size=size), power[..., None], pt)
+
+    def logp(y: Any, mu: Any, scalars: Any, power: Any) -> Any:
+        z, log_slopes = (
+            f(y, power[..., None], pt) for f in (transform.forward, transform.log_slope)
+        )
+        return op.law.logp(z, mu, scalars) + log_slopes.sum(axis=-1)
+
+    parameters = *op.dist_params(base.owner), pt.as_tensor(power, dtype="float64")
+    return pm.CustomDist(
+        "y", *parameters, dist=draw, logp=logp, signature="(n),(p),()->(n)", **kwargs
+    )
+
+
+def _tanh_normal(name: str, mu: Any = 0.0, sigma: Any = 1.0, **kwargs: Any) -> Any:
+    def draw(mu: Any, sigma: Any, size: Any) -> Any:
+        return pt.tanh(pm.Normal.dist(mu, sigma, size=size))
+
+    bounds = pm.distributions.transforms.Interval(-1, 1)
+    return pm.CustomDist(name, mu, sigma, dist=draw, default_transform=bounds, **kwargs)
+
+
+def _family(prior: Prior) -> Any:
+    return _tanh_normal if prior.name == "TanhNormal" else getattr(pm, prior.name)
+
+
 def _variable(name: str, prior: Prior | float) -> Any:
-    return getattr(pm, prior.name)(name, **prior.parameters) if isinstance(prior, Prior) else prior
+    return _family(prior)(name, **prior.parameters) if isinstance(prior, Prior) else prior
 
 
 def _coefficients(priors: dict[str, Any]) -> Any:
@@ -40,6 +75,6 @@ def _coefficients(priors: dict[str, Any]) -> Any:
     kinds = {(p.name, *p.parameters) if isinstance(p, Prior) else None for p in each}
     if len(kinds) == 1 and None not in kinds:
         parameters = {key: [p.parameters[key] for p in each] for key in each[0].parameters}
-        return getattr(pm, each[0].name)("beta", **parameters, dims="term")
+        return _family(each[0])("beta", **parameters, dims="term")
     parts = [_variable(f"beta_{i}", prior) for i, prior in enumerate(each)]
     return pm.Deterministic("beta", pt.stack(parts).astype("float64"), dims="term")

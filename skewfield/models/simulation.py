@@ -120,6 +120,8 @@ def _with_placeholder(
     expression, names = next(iter(response.expressions.values())), list(response.uses)
     if shared := set(names) & set(coords):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
+    if options.get("transform"):
+        raise InputError("A transform takes its scale from data. Simulate from a model instead.")
     is_count = options.get("family", "gaussian") != "gaussian"
     if len(names) > 1 or expression.learns or (is_count and not expression.is_column):
         raise InputError(

@@ -31,8 +31,8 @@ class SpatialModel:
         One to three coordinate columns.
     family : {"gaussian", "poisson", "binomial", "negative_binomial"}
         "gaussian" stands for any continuous response.
-    field : {"fcsn", "gaussian", "stationary_csn", "csn"}
-        The law of w.
+    field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig"}
+        The law of w. "nig" has heavy tails as well as skewness.
     kernel : str or Kernel
         The correlation function: "exponential", "matern32", "matern52", "spherical",
         "squared_exponential", a `Matern`, or your own `Kernel`.
@@ -48,7 +48,11 @@ class SpatialModel:
         default a GeoDataFrame's own.
     priors : dict, optional
         A `Prior`, or a number to fix it at, for any of "beta", "beta[term]", "sigma", "phi",
-        "nugget", "lam", "gamma" and "alpha". The rest get defaults that scale with the data.
+        "nugget", "lam", "gamma", "skew", "tail", "power" and "alpha". The rest get defaults that
+        scale with the data.
+    transform : {"boxcox"}, optional
+        Model a Box-Cox transform of a positive response, and estimate its ``power``. Predictions,
+        thresholds and scores stay in the response's own units.
 
     Attributes
     ----------
@@ -95,11 +99,12 @@ class SpatialModel:
         lonlat: bool = False,
         crs: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        transform: str | None = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
         settings = Settings(
-            formula, coords, family, field, kernel, nugget, exposure, trials, lonlat, crs
+            formula, coords, family, field, kernel, nugget, exposure, trials, lonlat, crs, transform
         )
         self._specification = model = Specification(
             settings, data, priors or {}, self._is_from_paper
@@ -110,7 +115,7 @@ class SpatialModel:
         self.crs = settings.crs
         self.family, self.field, self.kernel = model.response.name, model.field.name, model.kernel
         self.nugget, self.exposure, self.trials = settings.nugget, exposure, trials
-        self.data, self.terms = model.frame, model.terms
+        self.data, self.terms, self.transform = model.frame, model.terms, transform
         self.missing_rows = self.data.index[~model.is_observed]
 
     @property
@@ -141,6 +146,8 @@ class SpatialModel:
             f"  {self.field} field, {self.kernel} kernel, {'a' if self.nugget else 'no'} nugget; "
             f"phi is in {unit}",
         ]
+        if self.transform:
+            lines.append("  the trend and the field describe its Box-Cox transform")
         if len(self.missing_rows):
             lines.append(f"  left out, for want of a response: {name_rows(self.missing_rows)}")
         lines += ["Priors:"] + [

@@ -20,7 +20,7 @@ from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
-from skewfield.responses import FAMILIES, CountFamily, Quantity, Response
+from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, CountFamily, Quantity, Response
 from skewfield.solvers import Solver, TabulatedSolver
 
 
@@ -38,6 +38,7 @@ class Settings:
     trials: str | None
     lonlat: bool
     crs: str | None
+    transform: str | Response | None = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -72,6 +73,8 @@ class Specification:
             family if isinstance(family, Response) else choose(FAMILIES, family, "family")
         )
         self.field = field if isinstance(field, Field) else choose(FIELDS, field, "field")
+        if settings.transform is not None:
+            self.response = self._transformed(settings.transform)
         self.kernel: Kernel = as_kernel(settings.kernel)
         self.covariance = Covariance(self.kernel)
         settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
@@ -85,6 +88,11 @@ class Specification:
         if (count := self.is_observed.sum()) < 2:
             raise InputError(f"A model needs two rows with a response; there are {count}.")
         self.reader = RowReader(parsed, places, self.response, size, self.observed_frame)
+        if settings.transform and self.reader.is_transformed:
+            raise InputError(
+                f"The formula already transforms the response, as {self.reader.response_name}. "
+                "Give it a plain column, or leave transform out."
+            )
         self.data = Observations(self.reader, self.observed_frame)
         self.sites, self.terms = self.data.sites, self.reader.design.names
         settings.coords, settings.lonlat, settings.crs = places.names, places.lonlat, self._crs()
@@ -109,6 +117,12 @@ class Specification:
     def counts(self) -> CountFamily:
         """The response, for the methods that take only counts."""
         assert isinstance(self.response, CountFamily)
+        return self.response
+
+    @property
+    def continuous(self) -> Continuous:
+        """The response, for the methods that take only a continuous one."""
+        assert isinstance(self.response, Continuous)
         return self.response
 
     @property
@@ -139,6 +153,15 @@ class Specification:
             warnings.simplefilter("ignore", SkewfieldWarning)
             settings = Settings(**self.settings.as_keywords())
             return Specification(settings, data, self.given_priors, self.is_from_paper)
+
+    def _transformed(self, transform: str | Response) -> Response:
+        if self.response.has_latent_field:
+            raise InputError("transform goes with a continuous response. Counts have their link.")
+        return (
+            transform
+            if isinstance(transform, Response)
+            else choose(TRANSFORMS, transform, "transform")()
+        )
 
     def _has_nugget(self, nugget: bool | None) -> bool:
         if nugget not in (None, True, False):

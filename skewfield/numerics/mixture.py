@@ -58,8 +58,8 @@ class Mixture(NamedTuple):
         return nodes, np.broadcast_to(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum(), nodes.shape)
 
     def cdf(self, values: Array) -> Array:
-        """Return each component's CDF at its site's value."""
-        return _cdfs(self, np.array(np.broadcast_to(values, self.mean.shape[1]), dtype=float))
+        """Return each component's CDF at its site's value, or at its own."""
+        return _cdfs(self, np.array(np.broadcast_to(values, self.mean.shape), float, order="C"))
 
     def quantile(self, level: float) -> Array:
         """Return a quantile of each site's mixture."""
@@ -114,7 +114,7 @@ def _cdfs(mixture: Mixture, values: Array) -> Array:
     found = np.empty(mixture.mean.shape)
     for d in range(found.shape[0]):
         for s in range(found.shape[1]):
-            found[d, s] = _component(mixture, d, s, values[s])[0]
+            found[d, s] = _component(mixture, d, s, values[d, s])[0]
     return found
 
 

@@ -1,10 +1,12 @@
-"""Keeping what depends only on the sites and the kernel, from one replicate to the next."""
+"""Keeping tables from one fit to the next: a study's replicates, or a choice's candidates."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_MOST_TRANSIENT = 4
 _kept: dict[Hashable, Any] = {}
+_transient: dict[Hashable, Any] = {}
 _users: list[object] = []
 _owner: list[Hashable] = [None]
 
@@ -20,19 +22,27 @@ def reusing() -> Iterator[None]:
 
 
 def forget() -> None:
-    """Drop everything that was kept."""
-    _kept.clear()
+    """Drop everything that was kept, unless some block is still using it."""
+    if not _users:
+        _kept.clear()
+        _transient.clear()
 
 
-def reused[T](points: Any, key: Hashable, build: Callable[[], T]) -> T:
-    """Build a thing, or within `reusing` return the one built before. One set of sites is kept."""
+def reused[T](points: Any, key: Hashable, build: Callable[[], T], is_transient: bool = False) -> T:
+    """Build a thing, or within `reusing` return the one built before.
+
+    One set of sites is kept. Of transient things, which depend on the response too, only a few are.
+    """
     if not _users:
         return build()
     owner = points.shape, points.tobytes()
     if owner != _owner[0]:
         _owner[0] = owner
-        forget()
+        _kept.clear()
+    store = _transient if is_transient else _kept
     # The sites are in the key too, in case another thread changes them meanwhile.
-    if (found := _kept.get((hash(owner), key))) is None:
-        found = _kept[hash(owner), key] = build()
+    if (found := store.get((hash(owner), key))) is None:
+        found = store[hash(owner), key] = build()
+        for old in list(_transient)[:-_MOST_TRANSIENT]:
+            _transient.pop(old, None)
     return found

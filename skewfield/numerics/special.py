@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
-from skewfield.numerics.jit import Array, compiled, helper, scipy_special
-from skewfield.numerics.spline import polynomial_pieces
+from skewfield.numerics.jit import compiled, scipy_special
+from skewfield.numerics.spline import polynomial_pieces, read_piece
 
 LOG_2PI = math.log(2 * math.pi)
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -23,23 +23,11 @@ _LOG_CDF = polynomial_pieces(special.log_ndtr, _STARTS, _DEGREE)
 _SOFTPLUS = polynomial_pieces(lambda x: np.log1p(np.exp(x)), _STARTS[_STARTS <= 0], _DEGREE)
 
 
-@helper
-def _read(pieces: Array, x: float) -> tuple[float, float]:
-    position = (x - _LOWEST) * _PIECES_PER_UNIT
-    piece = np.uint64(position)
-    t = position - piece
-    value, slope = pieces[piece, _DEGREE], 0.0
-    for power in range(_DEGREE - 1, -1, -1):
-        slope = slope * t + value
-        value = value * t + pieces[piece, power]
-    return value, slope * _PIECES_PER_UNIT
-
-
 @compiled
 def softplus_below_zero(x: float) -> tuple[float, float]:
     """Return log(1 + exp(x)) and its derivative, for x ≤ 0, to relative errors of 1e-12."""
     if x > _LOWEST:
-        return _read(_SOFTPLUS, x)
+        return read_piece(_SOFTPLUS, (x - _LOWEST) * _PIECES_PER_UNIT, _PIECES_PER_UNIT)
     small = math.exp(x)
     return small * (1 - small / 2), small / (1 + small)
 
@@ -55,7 +43,7 @@ def log_cdf(x: float) -> tuple[float, float]:
     if not x > _LOWEST:
         scaled = _erfcx(-x / math.sqrt(2.0), 0)
         return math.log(scaled / 2) - x * x / 2, HALF_NORMAL_MEAN / scaled
-    return _read(_LOG_CDF, x)
+    return read_piece(_LOG_CDF, (x - _LOWEST) * _PIECES_PER_UNIT, _PIECES_PER_UNIT)
 
 
 @compiled

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from skewfield.numerics.jit import Array
+from skewfield.numerics.jit import Array, helper
 
 
 def polynomial_pieces(function: Callable[[Array], Array], starts: Array, degree: int) -> Array:
@@ -15,3 +15,15 @@ def polynomial_pieces(function: Callable[[Array], Array], starts: Array, degree:
     pieces = np.linalg.solve(polynomial.polyvander(nodes, degree), values - values[0])
     pieces[0] += values[0]
     return np.ascontiguousarray(pieces.T)
+
+
+@helper
+def read_piece(pieces: Array, position: float, per_unit: float) -> tuple[float, float]:
+    """Return the value and slope of pieces of degree 7, at a position counted in pieces."""
+    piece = np.uint64(position)
+    t = position - piece
+    value, slope = pieces[piece, 7], 0.0
+    for power in range(6, -1, -1):
+        slope = slope * t + value
+        value = value * t + pieces[piece, power]
+    return value, slope * per_unit

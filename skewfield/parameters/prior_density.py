@@ -4,7 +4,7 @@ import math
 
 from skewfield.numerics.jit import compiled
 
-FLAT, NORMAL, STUDENT, LAPLACE, LOG_NORMAL, GAMMA, INVERSE_GAMMA, WEIBULL, BETA = range(9)
+FLAT, NORMAL, STUDENT, LAPLACE, LOG_NORMAL, GAMMA, INVERSE_GAMMA, WEIBULL, BETA, TANH = range(10)
 
 
 @compiled
@@ -19,6 +19,9 @@ def log_prior(code: float, a: float, b: float, c: float, x: float) -> tuple[floa
         return -abs(x - a) / b, math.copysign(1 / b, a - x)
     if code == FLAT:
         return 0.0, 0.0
+    if code == TANH:
+        z, room = (math.atanh(x) - a) / b, (1 - x) * (1 + x)
+        return -z * z / 2 - math.log(room), (2 * x - z / b) / room
     log_x = math.log(x)
     if code == LOG_NORMAL:
         return -(((log_x - a) / b) ** 2) / 2 - log_x, ((a - log_x) / b**2 - 1) / x

@@ -37,6 +37,10 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, ...]]] = {
     ),
     "Weibull": lambda alpha, beta: (stats.weibull_min(alpha, 0, beta), form.WEIBULL, alpha, beta),
     "Beta": lambda alpha, beta: (stats.beta(alpha, beta), form.BETA, alpha, beta),
+    "TanhNormal": lambda mu=0.0, sigma=1.0: (
+        stats.johnsonsb(-mu / sigma, 0.5 / sigma, -1, 2),
+        *(form.TANH, mu, sigma),
+    ),
     "Uniform": lambda lower=0.0, upper=1.0: (stats.uniform(lower, upper - lower), form.FLAT),
 }
 # PyMC also lets these be given by their mean and standard deviation.
@@ -68,7 +72,8 @@ class Prior:
     ----------
     name : str
         Normal, HalfNormal, TruncatedNormal, StudentT, HalfStudentT, Cauchy, HalfCauchy, Laplace,
-        LogNormal, Gamma, Exponential, InverseGamma, Weibull, Beta or Uniform.
+        LogNormal, Gamma, Exponential, InverseGamma, Weibull, Beta or Uniform. TanhNormal, which
+        PyMC lacks, is the tanh of a Normal.
     **parameters : float or sequence of float
         In the data's own units. A prior for ``beta`` may give one value for each term.
 

@@ -11,6 +11,7 @@ from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
 from skewfield.results.fit import Fit, record_of
+from skewfield.results.misfit import misfits
 from skewfield.results.scores import Scores, best_scale
 
 
@@ -32,6 +33,7 @@ def render(
     map_caption: str,
     command: str,
     notes: Sequence[str],
+    choice: tuple[str, pd.DataFrame] | None = None,
 ) -> str:
     """Return the page. Everything but the verdicts and estimates describes the first fit."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -50,7 +52,7 @@ def render(
         data=data.agg(["min", "median", "mean", "max", "skew"]).T,
         model_in_words=words.describe_model(model),
         priors=words.describe_priors(model, record.kind != "likelihood"),
-        verdicts=[(each, words.verdict(each)) for each in fits.values()],
+        verdicts=[(each, words.verdict(each), misfits(record_of(each))) for each in fits.values()],
         estimates=fit.summary() if len(fits) == 1 else pd.concat(summaries),
         skewness=words.skewness_evidence(record),
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
@@ -60,4 +62,5 @@ def render(
         map_caption=map_caption,
         command=command,
         notes=notes,
+        choice=choice,
     )

@@ -9,7 +9,8 @@ from scipy import stats
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, density_of
 from skewfield.report.style import distance_unit
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
 from skewfield.results.residuals import has_residuals, whitened_residuals
 
@@ -49,7 +50,13 @@ def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
 
 
 def verdict(fit: Fit) -> str:
-    """Say whether the computation can be trusted."""
+    """Say whether the computation can be trusted, and whether the model describes the data."""
+    if fit.converged and misfits(record_of(fit)):
+        return f"The model does not describe these data well, although {_convergence(fit)}"
+    return _convergence(fit)
+
+
+def _convergence(fit: Fit) -> str:
     if not fit.converged:
         return (
             f"{fit.method} did not converge or failed its check. Do not rely on these results yet."
@@ -79,7 +86,7 @@ def skewness_evidence(fit: FitRecord) -> str:
         z = whitened_residuals(fit).z
         skewness, error = stats.skew(z), math.sqrt(6 / len(z))
         advice = (
-            "Try a skew field or a logarithm."
+            "Try a skew field or a transform."
             if abs(skewness) > 2 * error
             else "That gives no reason to doubt it."
         )
@@ -95,7 +102,7 @@ def skewness_evidence(fit: FitRecord) -> str:
             f"{name} is estimated at {estimate:.3g}, with no interval: these data do not settle it."
         )
     finding = (
-        "That includes zero, so a Gaussian field is not ruled out."
+        "That includes zero, so a symmetric field is not ruled out."
         if lower <= 0 <= upper
         else (
             f"That excludes zero: the field is skewed towards {'high' if lower > 0 else 'low'} "

@@ -75,6 +75,13 @@ class Response:
         """Name the thing that is a trend plus a field."""
         return column
 
+    def learn(self, rows: Rows) -> None:
+        """Take what the response needs from the training rows, once."""
+
+    def starting_values(self, rows: Rows) -> Array:
+        """Return where its own parameters start."""
+        return np.array([each.start for each in self.parameters])
+
     def check_sizes(self, sizes: Array, labels: Any) -> None:
         """Refuse sizes that the family cannot have, naming their rows."""
 

@@ -14,17 +14,21 @@ from skewfield.responses.rows import Rows
 
 
 @brief
-def _less_trend(response: Array, trend: Array, beta: Array) -> Array:
-    weights = np.empty(response.size)
+def _less_trend(modelled: Array, trend: Array, beta: Array) -> Array:
+    weights = np.empty(len(trend))
     for k in range(weights.size):
-        weights[k] = response[k] - dot(beta, trend[k])
+        weights[k] = modelled[0, k] - dot(beta, trend[k])
     return weights
 
 
 @brief
-def _pull_back_trend(weights_grad: Array, trend: Array, beta_grad: Array) -> None:
+def _pull_back(
+    weights_grad: Array, modelled: Array, trend: Array, beta_grad: Array, own_grad: Array
+) -> None:
     for k, j in np.ndindex(trend.shape):
         beta_grad[j] -= weights_grad[k] * trend[k, j]
+    for j in range(1, len(modelled)):
+        own_grad[j - 1] += dot(weights_grad, modelled[j])
 
 
 class Residuals:
@@ -35,21 +39,29 @@ class Residuals:
 
     def __init__(self, design: Array, responses: Array) -> None:
         q, r = np.linalg.qr(np.column_stack([design, responses]))
-        self.basis = np.ascontiguousarray(q.T * math.sqrt(len(q)))
-        self.trend, self.responses = map(
-            np.ascontiguousarray, np.hsplit(r / math.sqrt(len(q)), [design.shape[1]])
+        self.basis, r = np.ascontiguousarray(q.T * math.sqrt(len(q))), r / math.sqrt(len(q))
+        self.trend, self.responses = (
+            r[:, : design.shape[1]].copy(),
+            r[:, design.shape[1] :].T.copy(),
         )
-        self._response = self.responses[:, 0].copy()
 
-    def weights(self, values: Values) -> Array:
-        """Return the residual's weights on `basis`."""
-        return _less_trend(self._response, self.trend, values.beta)
+    def modelled(self, values: Values) -> Array:
+        """Return the response's weights on `basis`, then their slopes in any of its parameters."""
+        return self.responses
 
-    def pull_back(self, values: Values, weights_grad: Array, gradient: Values | None) -> float:
-        """Add a gradient in the weights to `gradient`; return the log Jacobian from y to them."""
-        if gradient is not None:
-            _pull_back_trend(weights_grad, self.trend, gradient.beta)
+    def log_jacobian(self, values: Values, gradient: Values | None) -> float:
+        """Return the log Jacobian from y to what is modelled, and add its gradient."""
         return 0.0
+
+    def weights(self, values: Values, modelled: Array | None = None) -> Array:
+        """Return the residual's weights on `basis`."""
+        return _less_trend(
+            self.modelled(values) if modelled is None else modelled, self.trend, values.beta
+        )
+
+    def pull_back(self, modelled: Array, weights_grad: Array, gradient: Values) -> None:
+        """Add a gradient in the weights to `gradient`."""
+        _pull_back(weights_grad, modelled, self.trend, gradient.beta, gradient.response)
 
 
 class Continuous(Response):
@@ -57,7 +69,19 @@ class Continuous(Response):
 
     name, kind, has_latent_field, default_draws = "gaussian", "a continuous response", False, 64
 
-    def residuals(self, rows: Rows) -> Residuals:
+    def modelled(self, y: Array, own: Array) -> Array:
+        """Return the value of η that each response is."""
+        return y
+
+    def log_jacobian(self, y: Array, own: Array) -> float:
+        """Return the log Jacobian of `modelled`."""
+        return 0.0
+
+    def window(self, own: Array, start: Array) -> float:
+        """Name the set of values around `own` that one `Residuals` serves."""
+        return 0.0
+
+    def residuals(self, rows: Rows, window: float) -> Residuals:
         """Return the field σw as a function of the parameters."""
         return Residuals(rows.design, rows.y)
 
@@ -75,7 +99,7 @@ class Continuous(Response):
         return float(y.mean()), 10 * float(y.std()), math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
 
     def empirical_predictor(self, rows: Rows) -> Array:
-        return rows.y
+        return self.modelled(rows.y, self.starting_values(rows))
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
         values.beta[free] += least_squares(
@@ -86,7 +110,7 @@ class Continuous(Response):
         return residual
 
     def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
-        return rows.y - rows.design @ values.beta
+        return self.modelled(rows.y, values.response) - rows.design @ values.beta
 
     def draw(self, eta: Array, sizes: Array, own: Array, rng: np.random.Generator) -> Array:
         return eta

@@ -18,6 +18,8 @@ class Quantity:
     inverse: Callable[[float], float] = float
     growth: float = 0.0
     """The exponential rate at which it grows with the predictor."""
+    has_median: bool = False
+    """Whether predictions give its median beside its mean."""
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
         """Return each component's mean and variance, which are infinite if its tail is too long."""

@@ -8,6 +8,7 @@ import numpy as np
 from skewfield.errors import list_some
 from skewfield.parameters import density_of
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS
+from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
 
 
@@ -20,7 +21,7 @@ class Checks:
     failures : tuple of str
         Reasons to doubt the computation.
     cautions : tuple of str
-        Things that the data cannot tell, though the computation is sound.
+        Ways in which the model misses the data, and things that the data cannot tell.
     """
 
     failures: tuple[str, ...]
@@ -38,18 +39,21 @@ class Checks:
         return "No problems found." if self.ok else "\n".join(f"- {finding}" for finding in self)
 
 
+def failures(fit: FitRecord) -> tuple[str, ...]:
+    """Return the reasons to doubt the computation."""
+    return *fit.info.get("failures", ()), *(_chains(fit) if fit.kind == "mcmc" else ())
+
+
 def check(fit: FitRecord) -> Checks:
     """Run every check that applies to a fit's kind."""
-    failures, cautions = list(fit.info.get("failures", ())), list(fit.info.get("cautions", ()))
+    cautions = [*misfits(fit), *fit.info.get("cautions", ())]
     if fit.model.separation:
         cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
-    if fit.kind == "mcmc":
-        failures += _chains(fit)
     if fit.kind != "fixed":
         cautions += _long_range(fit)
     if fit.kind in ("mcmc", "approximate"):
         cautions += _repeated_priors(fit)
-    return Checks(tuple(failures), tuple(cautions))
+    return Checks(failures(fit), tuple(cautions))
 
 
 def _chains(fit: FitRecord) -> Iterator[str]:
@@ -92,7 +96,7 @@ def _repeated_priors(fit: FitRecord) -> Iterator[str]:
         # Under the prior these levels are uniform, so their spread measures what was learnt.
         levels = density_of(prior).scipy.cdf(fit.chains_of(label))
         spread, shift = levels.std() * 12**0.5, abs(levels.mean() - 0.5)
-        if label == fit.model.field.skew_name:
+        if label == fit.model.field.skew_name and len(fit.model.field.parameters) == 1:
             if spread > 0.7 and 0.05 < np.mean(fit.chains_of(label) > 0) < 0.95:
                 yield (
                     f"The data cannot identify the skewness: the posterior of {label} mostly "

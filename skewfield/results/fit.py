@@ -86,7 +86,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether `check` finds no reason to doubt the computation."""
-        return not self.check().failures
+        return not checks.failures(self._record)
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each estimated parameter, with its 95% interval.
@@ -117,6 +117,7 @@ class Fit:
         -------
         Checks
             Its ``failures`` are reasons to doubt the computation, and its ``cautions`` are not.
+            Those include tests of the model against the data.
 
         References
         ----------
@@ -169,7 +170,8 @@ class Fit:
         -------
         xarray.Dataset
             ``mean``, ``sd``, ``lower`` and ``upper`` along ``row``, with ``quantiles`` and
-            ``exceedance`` if asked for. For ``log(y) ~ ...`` these describe log(y), and
+            ``exceedance`` if asked for, and ``median`` under a transform or the `nig` field.
+            For ``log(y) ~ ...`` these describe log(y), and
             ``original_mean`` and so on describe y.
 
         Raises

@@ -134,7 +134,8 @@ def predict(
                 beyond = max(beyond, float((1 - high + low).max()))
             if is_bounded or not fit.model.field.has_light_tails:  # The mean may not exist.
                 prefix, last = [*quantities.items()][-1]
-                found[prefix + "median"] = last.quantile(mixture, 0.5)
+                if not last.has_median:
+                    found[prefix + "median"] = last.quantile(mixture, 0.5)
             advance(len(rows.points))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     request.warn_if_out_of_reach(beyond)
@@ -172,7 +173,10 @@ def _summarise(
     found = {}
     for prefix, quantity in quantities.items():
         found[prefix + "mean"], found[prefix + "sd"] = pooled_moments(*quantity.moments(mixture))
-        lower, upper, *others = thread_map(partial(quantity.quantile, mixture), levels)
+        wanted = [*levels, 0.5] if quantity.has_median else levels
+        lower, upper, *others = thread_map(partial(quantity.quantile, mixture), wanted)
+        if quantity.has_median:
+            found[prefix + "median"] = others.pop()
         found[prefix + "lower"], found[prefix + "upper"] = lower, upper
         if others:
             found[prefix + "quantiles"] = np.column_stack(others)

@@ -46,7 +46,8 @@ class FitRecord:
                 groups["latent"]["field"].to_numpy().reshape(len(self.draws), len(model.sites))
             )
         self.leave_one_out: Any = None
-        """Kept here by `loo.leave_one_out`, since it is slow to compute."""
+        self.misfits: tuple[str, ...] | None = None
+        """These two are slow, so the functions of their names keep them here."""
 
     def chains_of(self, label: str) -> Array:
         """Return one parameter's (chain, draw) values."""

@@ -8,7 +8,9 @@ from scipy.integrate import cumulative_trapezoid
 from skewfield.errors import InputError
 from skewfield.fields import IndependentField
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
 from skewfield.results.record import FitRecord
+from skewfield.solvers import Factorisation
 
 
 class WhitenedResiduals(NamedTuple):
@@ -19,11 +21,19 @@ class WhitenedResiduals(NamedTuple):
     law: Array
 
     def quantiles(self, levels: Array) -> Array:
-        """Return the law's quantiles, by numerical integration."""
+        """Return the law's quantiles."""
+        line, cdf = self._integrated()
+        return np.interp(levels, cdf, line)
+
+    def cdf(self) -> Array:
+        """Return the law's CDF at each residual."""
+        return np.interp(self.z, *self._integrated())
+
+    def _integrated(self) -> tuple[Array, Array]:
         centre, width = self.field.peak(self.law)
         line = centre + width * np.sinh(np.linspace(-9, 9, 8001))
         cdf = cumulative_trapezoid(np.exp(self.field.log_pdf(line, self.law)), line, initial=0)
-        return np.interp(levels, cdf / cdf[-1], line)
+        return line, cdf / cdf[-1]
 
 
 def has_residuals(fit: FitRecord) -> bool:
@@ -31,13 +41,20 @@ def has_residuals(fit: FitRecord) -> bool:
     return isinstance(fit.model.field, IndependentField) and not fit.is_pairwise
 
 
-def whitened_residuals(fit: FitRecord) -> WhitenedResiduals:
-    """Return the residuals at the median parameters, or for a latent field at one draw."""
-    if not isinstance(field := (model := fit.model).field, IndependentField) or fit.is_pairwise:
+def central_draw(fit: FitRecord) -> tuple[Values, Array]:
+    """Return the median parameters and w there, or for a latent field one draw of both."""
+    if fit.latent is not None:
+        return fit.draws[-1], fit.standardised_field(-1)
+    values = fit.model.parameters.values(np.median(fit.draws.vector, axis=0))
+    # Coefficients can be so correlated that their separate medians lie off the posterior.
+    values.beta[:] = fit.draws.beta.mean(axis=0)
+    return values, fit.model.standardised_field(values, None)
+
+
+def whitened_residuals(fit: FitRecord, factor: Factorisation | None = None) -> WhitenedResiduals:
+    """Return the residuals at `central_draw`, whose correlation matrix may be at hand."""
+    if not isinstance(field := fit.model.field, IndependentField) or fit.is_pairwise:
         raise InputError("A csn field or pairwise fit has no independent residuals. Plot its PIT.")
-    values, w = fit.draws[-1], fit.standardised_field(-1)
-    if fit.latent is None:
-        values = model.parameters.values(np.median(fit.draws.vector, axis=0))
-        w = model.standardised_field(values, None)
-    factor = model.solver().at(values.covariance, with_gradient=False)
+    values, w = central_draw(fit)
+    factor = factor or fit.model.solver().at(values.covariance, with_gradient=False)
     return WhitenedResiduals(factor.whiten(w), field, values.law)

@@ -107,6 +107,8 @@ def _plain_settings(model: Specification) -> dict[str, Any]:
             )
     kernel = model.kernel.nu if isinstance(model.kernel, Matern) else str(model.kernel)
     names = {"kernel": kernel, "field": model.field.name, "family": model.response.name}
+    if not isinstance(model.settings.transform, str | None):
+        raise InputError("A calibration's fit cannot be saved: other data set its transform.")
     return model.settings.as_keywords() | names
 
 

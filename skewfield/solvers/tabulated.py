@@ -60,11 +60,18 @@ class TabulatedSolver(Solver):
         )
 
     def _table(self, power: float) -> RootTable:
-        nugget, tolerance = self._settings
-        if self.basis is not None and power < 0:
-            return RootTable(self, nugget, power, tolerance)
-        build = partial(RootTable, Solver(self.sites, self.covariance), nugget, power, tolerance)
-        return reused(self.sites.points, (self.covariance.key, power, *self._settings), build)
+        (nugget, tolerance), basis = self._settings, self.basis if power < 0 else None
+        build = partial(
+            RootTable, Solver(self.sites, self.covariance, basis), nugget, power, tolerance
+        )
+        key = (
+            self.covariance.key,
+            power,
+            nugget,
+            tolerance,
+            None if basis is None else basis.tobytes(),
+        )
+        return reused(self.sites.points, key, build, is_transient=basis is not None)
 
 
 @brief

@@ -52,6 +52,8 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     """
     source = specification_of(model)
     settings = source.settings.as_keywords() | {"priors": model.priors}
+    if model.transform:  # Ranks are uniform only if every replicate has the one that drew it.
+        settings["transform"] = source.response
     rows, reader = model.data, source.reader
     if reader.is_transformed:  # The prior may reach values that no y gives, so stay on its scale.
         settings["formula"] = f"`{_RESPONSE}` ~{reader.trend_text}"
@@ -77,7 +79,7 @@ def _fit(
     return fit_quietly(SpatialModel(data=data, **settings), method, seed=seed, **options)
 
 
-def small_model(family: str, field: str) -> SpatialModel:
+def small_model(family: str, field: str, transform: str | None = None) -> SpatialModel:
     """Return a model on 12 sites, with priors that keep its counts moderate."""
     rng = np.random.default_rng(12)
     rows = pd.DataFrame(
@@ -88,6 +90,8 @@ def small_model(family: str, field: str) -> SpatialModel:
         "sigma": Prior("Gamma", alpha=6, beta=8),
         "phi": Prior("Gamma", alpha=4, beta=3),
     }
+    if transform:
+        priors |= {"beta": Prior("Normal", mu=0, sigma=1), "sigma": Prior("Gamma", alpha=6, beta=2)}
     return SpatialModel(
         "z ~ c",
         rows.assign(z=np.arange(1, 13)),
@@ -95,4 +99,5 @@ def small_model(family: str, field: str) -> SpatialModel:
         field=field,
         nugget=False,
         priors=priors,
+        transform=transform,
     )

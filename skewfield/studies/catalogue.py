@@ -13,13 +13,16 @@ from skewfield.studies.calibration import calibration_study, small_model
 from skewfield.studies.study import Study
 
 
-def _calibration(name: str, family: str, field: str) -> Study:
-    study = calibration_study(small_model(family, field), draws=250, tune=150, chains=2)
+def _calibration(name: str, *model: str) -> Study:
+    study = calibration_study(small_model(*model), draws=250, tune=150, chains=2)
     return replace(study, name=name)
 
 
-_CALIBRATIONS = {"sbc_regression": ("gaussian", "fcsn")} | {
+_CALIBRATIONS: dict[str, tuple[str, ...]] = {"sbc_regression": ("gaussian", "fcsn")} | {
     f"sbc_{field}": ("poisson", field) for field in FIELDS
+}
+_CALIBRATIONS |= {
+    f"sbc_boxcox_{field}": ("gaussian", field, "boxcox") for field in ("gaussian", "fcsn", "nig")
 }
 STUDIES: dict[str, Callable[[], Study]] = {
     build.__name__: build
@@ -40,7 +43,8 @@ def get(name: str) -> Study:
     ----------
     name : str
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". A
-        calibration check: "sbc_regression", or "sbc_" and a field's name. Or "FILE.py:VARIABLE",
+        calibration check: "sbc_regression", or "sbc_" or "sbc_boxcox_" and a field's name.
+        Or "FILE.py:VARIABLE",
         which runs your file and takes the `Study` in that variable.
 
     Returns

@@ -14,24 +14,60 @@ from skewfield.inference.starting import law_starts, starting_space, starting_va
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.responses.continuous import Continuous
-from skewfield.solvers import SingularError
+from skewfield.responses.continuous import Residuals
+from skewfield.solvers import SingularError, Solver
 
 
 class Regression:
     """The likelihood of a continuous response, tabulated to a tolerance or, with None, exact."""
 
     def __init__(self, model: Specification, tolerance: float | None) -> None:
-        assert isinstance(model.response, Continuous)
-        self.field, self.residuals = model.field, model.response.residuals(model.data)
-        self.solver = model.solver(self.residuals.basis, tolerance)
+        self._model, self._tolerance, self._response = model, tolerance, model.continuous
+        self._start, self._windows = (
+            model.response.starting_values(model.data),
+            dict[float, tuple[Residuals, Solver]](),
+        )
+        self._is_fixed = not any(
+            model.parameters.is_free(each.name) for each in model.response.parameters
+        )
+        self._constant = (
+            self._response.log_jacobian(model.data.y, model.parameters.fixed.response)
+            if self._is_fixed
+            else 0.0
+        )
+
+    def parts(self, values: Values) -> tuple[Residuals, Solver]:
+        """Return the residuals that serve these values, and a solver for their basis."""
+        window = 0.0 if self._is_fixed else self._response.window(values.response, self._start)
+        if window not in self._windows:
+            data = self._model.data
+            if self._is_fixed:
+                residuals = Residuals(data.design, self._response.modelled(data.y, values.response))
+            else:
+                residuals = self._response.residuals(data, window)
+            self._windows[window] = residuals, self._model.solver(residuals.basis, self._tolerance)
+        return self._windows[window]
 
     def log_likelihood(self, values: Values, gradient: Values | None) -> float:
         """Return the log likelihood, and add its gradient to `gradient`."""
-        factor = self.solver.at(values.covariance, gradient is not None)
-        weights = self.residuals.weights(values)
-        logp, weights_grad = self.field.log_density(factor, weights, values, gradient)
-        return logp + self.residuals.pull_back(values, weights_grad, gradient)
+        try:
+            residuals, solver = self.parts(values)
+        except SingularError:
+            return -np.inf
+        factor, modelled = (
+            solver.at(values.covariance, gradient is not None),
+            residuals.modelled(values),
+        )
+        logp, weights_grad = self._model.field.log_density(
+            factor, residuals.weights(values, modelled), values, gradient
+        )
+        if gradient is not None:
+            residuals.pull_back(modelled, weights_grad, gradient)
+        return logp + self._constant + residuals.log_jacobian(values, gradient)
+
+    def describe(self) -> str:
+        """Say how the correlation matrix has been computed with."""
+        return "; ".join(dict.fromkeys(solver.describe() for _, solver in self._windows.values()))
 
 
 class RegressionTarget(Target):
@@ -40,19 +76,17 @@ class RegressionTarget(Target):
     def __init__(
         self, model: Specification, *, use_priors: bool = True, tolerance: float | None = 1e-9
     ) -> None:
-        self.regression = regression = Regression(model, tolerance)
+        self.regression, (values, sample) = Regression(model, tolerance), starting_values(model)
+        residuals, solver = self.regression.parts(values)
         self.is_worth_threads = (
-            regression.residuals.basis.size * (8 if model.fixed_nugget is None else 1) > 30_000
+            residuals.basis.size * (8 if model.fixed_nugget is None else 1) > 60_000
         )
-        values, sample = starting_values(model)
         with suppress(SingularError):
             if values.law.size:
-                sample = regression.solver.at(values.covariance).whiten(
-                    regression.residuals.weights(values)
-                )
+                sample = solver.at(values.covariance).whiten(residuals.weights(values))
         self._starts = law_starts(model, values, sample)
         super().__init__(
-            model, starting_space(model, self._starts[0], use_priors=use_priors), regression.solver
+            model, starting_space(model, self._starts[0], use_priors=use_priors), self.regression
         )
 
     def log_likelihood(
@@ -64,12 +98,19 @@ class RegressionTarget(Target):
     def gaussian_information(self, position: Array) -> Array:
         """Return `average_information` in the position, as if the field were Gaussian."""
         values = self.space.values(position)
-        factor = self.solver.at(values.covariance)
+        residuals, solver = self.regression.parts(values)
+        factor = solver.at(values.covariance)
         precision = factor.precision / values.sigma**2
-        pull = precision @ factor.expand(self.regression.residuals.weights(values))
-        return self.space.project(
-            average_information(values, factor, precision, pull, self.model.data.design), position
+        pull = precision @ factor.expand(residuals.weights(values))
+        information = average_information(values, factor, precision, pull, self.model.data.design)
+        # The response's own parameters move the residual, as the coefficients do.
+        slopes, at = factor.expand(residuals.modelled(values)[1:]), values.positions()
+        moves, both = (
+            np.vstack([-self.model.data.design.T, slopes]),
+            np.append(at.beta, at.response[: len(slopes)]),
         )
+        information[np.ix_(both, both)] = moves @ precision @ moves.T
+        return self.space.project(information, position)
 
     def climbs(self, **options: Any) -> list[Climb]:
         """Ascend from each of the field's starts, as one need not lead to another; best first."""

@@ -1,6 +1,7 @@
 """What every log posterior shares: the parameters' coordinates and priors."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.solvers import Solver
 
 
 class Target(ABC):
@@ -25,9 +25,7 @@ class Target(ABC):
     is_worth_threads = False
     """Whether a call is slow enough that chains gain from running on threads."""
 
-    def __init__(
-        self, model: Specification, space: Space, solver: Solver, noise: float = 0.0
-    ) -> None:
+    def __init__(self, model: Specification, space: Space, solver: Any, noise: float = 0.0) -> None:
         self.model, self.space, self.solver = model, space, solver
         self.match = model.field.gaussian_match(model.sites, model.covariance)
         self.centres = [np.zeros(space.size)]

@@ -1,0 +1,214 @@
+"""Choosing a transform and a field from the data."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from skewfield.errors import InputError, SkewfieldWarning, suggest
+from skewfield.fields import FIELDS
+from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.reuse import forget, reusing
+from skewfield.results.comparison import compare
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.misfit import misfits
+
+CANDIDATE_FIELDS = ("gaussian", "fcsn", "nig")
+NEGLIGIBLE = 2.0
+"""A gap in elpd, in nats, that is not worth another parameter."""
+_SHORT_RUN = {"draws": 400, "tune": 300}
+_OPTIONAL = {"power", *(each.name for field in FIELDS.values() for each in field.parameters)}
+
+
+@dataclass(frozen=True, repr=False)
+class Choice:
+    """The result of `choose`.
+
+    Attributes
+    ----------
+    name : str
+        The chosen candidate, such as "boxcox nig".
+    table : DataFrame
+        A row for each candidate, best first: the columns of `compare`, the number of
+        ``parameters``, and a ``note`` that marks the choice or says why one was left out.
+    fits : dict of str to Fit
+        Every candidate that was fitted, by name.
+    """
+
+    name: str
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        """The chosen fit."""
+        return self.fits[self.name]
+
+    def in_words(self) -> str:
+        """Return the ranking as a paragraph."""
+        ranked, others = (self.table[self.table["elpd"].isna() == k] for k in (False, True))
+        top, gap = ranked.index[0], -ranked["elpd_diff"][self.name]
+        words = f"Of {len(ranked)} models compared by predicting each row from the rest, "
+        words += f"{_spelt(top)} did best"
+        if self.name != top:
+            words += f". But {_spelt(self.name)} is simpler and only {gap:.1f} nats behind,"
+        words += " and was chosen."
+        behind = [
+            f"{_spelt(name)} by {-row.elpd_diff:.1f} ± {row.dse:.1f}"
+            for name, row in ranked.iloc[1:].drop(self.name, errors="ignore").iterrows()
+        ]
+        words += f" Behind the best, in nats, were {'; '.join(behind)}." if behind else ""
+        return " ".join([words, *(f"{name} was {note}" for name, note in others["note"].items())])
+
+    def __repr__(self) -> str:
+        shown = self.table[["elpd", "elpd_diff", "dse", "rmse", "coverage", "unreliable"]].dropna()
+        return f"{shown.to_string(float_format='{:.2f}'.format)}\n{self.in_words()}"
+
+
+def _spelt(name: Any) -> str:
+    transform, _, field = str(name).rpartition(" ")
+    return f"the {field} field" + (" with a Box-Cox transform" if transform else "")
+
+
+def choose(
+    formula: str,
+    data: Any,
+    coords: Sequence[str] = ("x", "y"),
+    *,
+    method: str = "nuts",
+    method_options: dict[str, Any] | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Choice:
+    """Fit the Gaussian, FCSN and NIG fields, with and without Box-Cox, and keep the best.
+
+    Candidates are ranked by leave-one-out on the response's own scale. One with fewer parameters is
+    kept instead if it is within 2 nats of the best, and fails no more tests against the data. Those
+    that do not apply or do not converge are left out, with the reason.
+
+    Parameters
+    ----------
+    formula, data, coords, **options
+        As for `SpatialModel`. Giving ``field`` or ``transform`` settles that half of the choice.
+        A prior applies to the candidates that have its parameter.
+    method : str
+        As for `fit`. A likelihood method's scores flatter the candidates with more parameters.
+    method_options : dict, optional
+        Its options. By default samplers run 400 draws a chain, and longer only if they must.
+    seed, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Choice
+        The ``best`` fit, a ``table`` that ranks the candidates, and all their ``fits``.
+
+    Raises
+    ------
+    InputError
+        If no candidate applies to the data.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017), Practical Bayesian model evaluation using leave-one-out
+    cross-validation and WAIC.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> sf.choose("zinc ~ sqrt(dist)", meuse, field="gaussian", method="ml").name
+    'boxcox gaussian'
+    """
+    found = candidates(formula, data, coords, method, method_options or {}, **options)
+    choice = rank(*found, method, method_options or {}, seed, progress)
+    if not (checks := choice.best.check()).ok:
+        message = f"The chosen fit, {choice.name}, needs attention:\n{checks}"
+        warnings.warn(message, SkewfieldWarning, stacklevel=2)
+    return choice
+
+
+def candidates(
+    formula: str,
+    data: Any,
+    coords: Any,
+    method: str,
+    method_options: dict[str, Any],
+    **options: Any,
+) -> tuple[dict[str, SpatialModel], dict[str, str]]:
+    """Return the models that apply, and for each of the others the reason."""
+    fields = [options.pop("field")] if "field" in options else CANDIDATE_FIELDS
+    transforms = [options.pop("transform")] if "transform" in options else (None, "boxcox")
+    priors, reasons = dict(options.pop("priors", None) or {}), {}
+    models: dict[str, SpatialModel] = {}
+    for transform, field in ((t, f) for t in transforms for f in fields):
+        law = FIELDS.get(field, field)
+        name = f"{transform or ''} {getattr(law, 'name', law)}".strip()
+        own = {each.name for each in getattr(law, "parameters", ())} | {transform and "power"}
+        applicable = {k: prior for k, prior in priors.items() if k in own or k not in _OPTIONAL}
+        try:
+            if transform and len(transforms) > 1 and {"beta", "beta[Intercept]"} & set(priors):
+                raise InputError("The prior for the intercept would mean something else under it.")
+            with warnings.catch_warnings():  # What there is to say of the data is said once.
+                if models:
+                    warnings.simplefilter("ignore", SkewfieldWarning)
+                model = SpatialModel(
+                    formula,
+                    data,
+                    coords,
+                    field=field,
+                    transform=transform,
+                    priors=applicable,
+                    **options,
+                )
+            check_method(model, method, method_options)
+            models[name] = model
+        except InputError as error:
+            reasons[name] = str(error)
+    if not models:
+        raise InputError(next(iter(reasons.values())))
+    known = {"beta", *(label for model in models.values() for label in model.priors)}
+    if unused := sorted(priors.keys() & _OPTIONAL - known):
+        raise InputError(f"No candidate has a parameter {unused[0]!r}. {suggest(unused[0], known)}")
+    return models, reasons
+
+
+def rank(
+    models: dict[str, SpatialModel],
+    reasons: dict[str, str],
+    method: str,
+    options: dict[str, Any],
+    seed: int | None,
+    progress: bool,
+) -> Choice:
+    """Fit and score the candidates, with their tables shared."""
+    seed, notes = resolve_seed(seed), {k: f"left out: {why}" for k, why in reasons.items()}
+    try:
+        with reusing():
+            fits = {k: _fit(model, method, seed, progress, options) for k, model in models.items()}
+            # If none converged, the best of them still says most, and its check says the rest.
+            sound = {name: fit for name, fit in fits.items() if fit.converged} or fits
+            table = compare(sound)
+    finally:
+        forget()
+    notes |= {k: f"left out: {fits[k].check().failures[0]}" for k in fits if k not in sound}
+    table["parameters"] = [len(fits[name].summary()) for name in table.index]
+    faults = pd.Series({name: len(misfits(record_of(fits[name]))) for name in table.index})
+    as_good = table[(table["elpd_diff"] >= -NEGLIGIBLE) & (faults <= faults.iloc[0])]
+    notes[name := str(as_good["parameters"].idxmin())] = "chosen"
+    table = table.reindex(list(dict.fromkeys([*table.index, *notes])))
+    return Choice(name, table.assign(note=[notes.get(k, "") for k in table.index]), fits)
+
+
+def _fit(
+    model: SpatialModel, method: str, seed: int, progress: bool, options: dict[str, Any]
+) -> Fit:
+    if "tune" in option_names(method) and "draws" not in options:
+        short = fit_quietly(model, method, seed=seed, progress=progress, **_SHORT_RUN | options)
+        if short.converged:
+            return short
+    return fit_quietly(model, method, seed=seed, progress=progress, **options)
