@@ -19,6 +19,7 @@ SKEWS = {
     "stationary_csn": {"gamma": 0.85},
     "csn": {"gamma": 0.85},
 }
+LAWS = SKEWS | {"nig": {"skew": 0.5, "tail": 1.5}}
 B = np.sqrt(2 / np.pi)
 
 
@@ -57,9 +58,20 @@ def as_csn(field, c, mu, sigma, skew):
     return mu + zero, sigma**2 * c, gamma, zero, (1 - skew**2) * eye
 
 
-def field_logp(field, c, residual, sigma, skew=0.0):
+def nig_law(s, kappa):
+    a = 1 / (np.sqrt(kappa) * (1 - s * s))
+    c = a * np.sqrt(1 - s * s)
+    d = 1 / (kappa * c)
+    return stats.norminvgauss(a * d, a * s * d, loc=-d * a * s / c, scale=d)
+
+
+def field_logp(field, c, residual, sigma, skew=0.0, tail=None):
     """A field's log density through SciPy. The csn normaliser is exact for up to three sites, and
     is left out for more."""
+    if field == "nig":
+        with np.errstate(divide="ignore"):
+            logs = nig_law(skew, tail).logpdf(residual @ power(c, -0.5) / sigma)
+        return logs.sum(axis=-1) - np.linalg.slogdet(sigma**2 * c)[1] / 2
     location, cov, gamma, _, delta = as_csn(field, c, 0.0, sigma, skew)
     values, vectors = np.linalg.eigh(cov)
     centred = residual - location

@@ -12,14 +12,15 @@ from skewfield.fields import FIELDS
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.reuse import forget, reusing
-from skewfield.results.comparison import compare
+from skewfield.results.comparison import ranking
 from skewfield.results.fit import Fit, record_of
+from skewfield.results.loo import LeaveOneOut
 from skewfield.results.misfit import misfits
 
 CANDIDATE_FIELDS = ("gaussian", "fcsn", "nig")
 NEGLIGIBLE = 2.0
 """A gap in elpd, in nats, that is not worth another parameter."""
-_SHORT_RUN = {"draws": 400, "tune": 300}
+_SHORT_RUN, _SCORED_DRAWS = {"draws": 400, "tune": 300}, 400
 _OPTIONAL = {"power", *(each.name for field in FIELDS.values() for each in field.parameters)}
 
 
@@ -32,8 +33,8 @@ class Choice:
     name : str
         The chosen candidate, such as "boxcox nig".
     table : DataFrame
-        A row for each candidate, best first: the columns of `compare`, the number of
-        ``parameters``, and a ``note`` that marks the choice or says why one was left out.
+        A row for each candidate, best first: the columns of `compare`, from 400 of its draws; the
+        number of ``parameters``; and a ``note`` that marks the choice or says why one was left out.
     fits : dict of str to Fit
         Every candidate that was fitted, by name.
     """
@@ -192,7 +193,9 @@ def rank(
             fits = {k: _fit(model, method, seed, progress, options) for k, model in models.items()}
             # If none converged, the best of them still says most, and its check says the rest.
             sound = {name: fit for name, fit in fits.items() if fit.converged} or fits
-            table = compare(sound)
+            table = ranking(
+                {k: LeaveOneOut(record_of(f), progress, _SCORED_DRAWS) for k, f in sound.items()}
+            )
     finally:
         forget()
     notes |= {k: f"left out: {fits[k].check().failures[0]}" for k in fits if k not in sound}

@@ -20,7 +20,11 @@ def build_pymc_model(model: Specification) -> pm.Model:
         given = {name: _variable(name, prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
         trend = data.design @ beta if model.terms else 0.0
-        field: dict[str, Any] = given | {"sites": data.sites.points, "field": model.field, "kernel": model.kernel}
+        field: dict[str, Any] = given | {
+            "sites": data.sites.points,
+            "field": model.field,
+            "kernel": model.kernel,
+        }
         if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
             model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")

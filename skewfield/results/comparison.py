@@ -9,7 +9,7 @@ from skewfield.errors import InputError
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.loo import leave_one_out
+from skewfield.results.loo import LeaveOneOut, leave_one_out
 from skewfield.results.scores import best_scale
 
 
@@ -47,15 +47,18 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
-    records = {name: record_of(fit) for name, fit in fits.items()}
+    return ranking({name: leave_one_out(record_of(fit), True) for name, fit in fits.items()})
+
+
+def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
+    """Return the table that `compare` describes."""
+    records = {name: each.fit for name, each in left_out.items()}
     is_one_response = len({fit.model.reader.response_name for fit in records.values()}) == 1
     scores = {
-        name: leave_one_out(fit, True).scores(
-            best_scale(fit.model) if is_one_response else "original"
-        )
+        name: left_out[name].scores(best_scale(fit.model) if is_one_response else "original")
         for name, fit in records.items()
     }
-    first, densities = next(iter(fits)), {}
+    first, densities = next(iter(records)), {}
     for name, fit in records.items():
         observed = [scores[k].pointwise["observed"].to_numpy() for k in (first, name)]
         order = _pairing(records[first].model, fit.model, *observed)

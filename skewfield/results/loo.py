@@ -28,12 +28,9 @@ def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
 class LeaveOneOut:
     """Each row's conditional law under a fit's draws, which may be thinned for many sites."""
 
-    def __init__(self, fit: FitRecord, progress: bool, thin: bool) -> None:
-        self.fit, model = fit, fit.model
-        chains, draws, _ = fit.theta.shape
-        sites, rows = len(model.sites), len(model.data.y)
-        budget = np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000)
-        self.draws = evenly(draws, max(1, int(budget) // chains) if thin else draws)
+    def __init__(self, fit: FitRecord, progress: bool, most_draws: int | None) -> None:
+        self.fit, (chains, draws, _) = fit, fit.theta.shape
+        self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
         self.has_every_draw = len(self.draws) == draws
         chosen = draws * np.arange(chains)[:, None] + self.draws
         self.results = score_left_out(fit, chosen.ravel(), progress)
@@ -99,8 +96,10 @@ class LeaveOneOut:
 def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> LeaveOneOut:
     """Return a fit's leave-one-out results, which are computed only once."""
     if fit.leave_one_out is None or (every_draw and not fit.leave_one_out.has_every_draw):
-        thin = not every_draw and len(fit.model.sites) > EAGER_SITES
-        fit.leave_one_out = LeaveOneOut(fit, progress, thin)
+        sites, rows = len(fit.model.sites), len(fit.model.data.y)
+        budget = int(np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000))
+        thin = not every_draw and sites > EAGER_SITES
+        fit.leave_one_out = LeaveOneOut(fit, progress, budget if thin else None)
     return fit.leave_one_out
 
 

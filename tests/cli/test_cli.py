@@ -173,3 +173,13 @@ def test_an_interrupt_while_mapping_leaves_the_fit_and_no_scraps(run, monkeypatc
     assert run("fit soil.csv 'zinc ~ 1' --method ml --out a")[0] == 130
     assert {path.name for path in (tmp_path / "a").iterdir()} == {"fit.nc", "summary.csv"}
     assert sf.load("a/fit.nc").method == "ml"
+
+
+def test_auto_reports_the_ranking_and_a_misfit_is_not_green(run, tmp_path):
+    line = 'fit soil.csv "zinc ~ sqrt(dist)" --coords x y --method ml --predict grid.csv'
+    assert run(line + " --auto --out a")[0] == 0
+    assert pd.read_csv("a/predictions.csv")["lower"].min() > 0
+    assert (pd.read_csv("a/choice.csv")["note"] == "chosen").sum() == 1
+    assert "predicting each row from the rest" in (tmp_path / "a/report.html").read_text()
+    assert run(line + " --transform boxcox --field gaussian --out b")[0] == 0
+    assert "power" in (tmp_path / "b/summary.csv").read_text()

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import SKEWS, finite_differences, scattered
+from helpers import LAWS, finite_differences, scattered
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from scipy import stats
 
@@ -56,13 +56,16 @@ def test_a_second_data_set_of_the_same_shape_has_the_same_cache_key():
 
 
 @pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, "boxcox"])
 def test_the_samplers_density_and_gradient_are_the_pymc_models(family, field):
     """They differ by the log Jacobian of the samplers' coordinates, found here numerically."""
-    truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | SKEWS[field]
+    truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | LAWS[field]
     truth |= {"alpha": 5} if family == "negative_binomial" else {}
     options = {"family": family, "field": field, "trials": "m" if family == "binomial" else None}
+    options |= {"family": "gaussian"} if family == "boxcox" else {}
     data = sf.simulate("z ~ c", truth, scattered(8).assign(m=6), seed=3, **options)
+    if family == "boxcox":
+        data["z"], options["transform"] = np.exp(data.z), family
     model = sf.SpatialModel("z ~ c", data, nugget=family in ("gaussian", "binomial"), **options)
     target, built, gaps = posterior_of(specification_of(model)), model.pymc, []
     plain = pm.model.transform.conditioning.remove_value_transforms(built)

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 import skewfield as sf
 from skewfield.parameters.prior_density import log_prior
@@ -26,10 +27,22 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", _FAMILIES)
+@pytest.mark.parametrize("name", sorted(_FAMILIES.keys() - {"TanhNormal"}))
 def test_compiled_priors_are_pymcs(name):
     *form, constant = density_of(sf.Prior(name, **PRIORS[name])).compiled
     x = pytensor.tensor.scalar()
     logp = pm.logp(getattr(pm, name).dist(**PRIORS[name]), x)
     expected = pytensor.function([x], [logp, pytensor.grad(logp, x)], mode="FAST_COMPILE")(0.4)
     np.testing.assert_allclose(np.add(log_prior(*form, 0.4), [constant, 0]), expected, rtol=1e-6)
+
+
+def test_tanh_normal_is_the_tanh_of_a_normal():
+    density = density_of(sf.Prior("TanhNormal", mu=0.2, sigma=0.7))
+    *form, constant = density.compiled
+
+    def expected(x):
+        return stats.norm.logpdf(np.arctanh(x), 0.2, 0.7) - np.log1p(-x * x)
+
+    slope = (expected(0.4 + 1e-6) - expected(0.4 - 1e-6)) / 2e-6
+    assert np.add(log_prior(*form, 0.4), [constant, 0]) == pytest.approx([expected(0.4), slope])
+    assert density.scipy.cdf(0.4) == pytest.approx(stats.norm.cdf(np.arctanh(0.4), 0.2, 0.7))
