@@ -10,6 +10,7 @@ _HOMES = {
     "CSN": "distributions.csn",
     "FCSN": "distributions.fcsn",
     "SpatialField": "distributions.spatial_field",
+    "compute_log_likelihood": "distributions.log_likelihood",
     "Kernel": "covariance.kernels",
     "Matern": "covariance.kernels",
     "Prior": "parameters.priors",

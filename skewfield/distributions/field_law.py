@@ -1,6 +1,7 @@
 """A spatial field's log density and draws, as routines that a graph can call."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from skewfield.covariance import Covariance, Sites
 from skewfield.distributions.drawing import Law
+from skewfield.distributions.innovations import PyMCField
 from skewfield.distributions.linear_trend import linear_trend
 from skewfield.distributions.ops import Routine, require_size
 from skewfield.distributions.parameters import fixed_value
@@ -16,7 +18,7 @@ from skewfield.fields import Field
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, blocks_of, declared_by
 from skewfield.responses.continuous import Residuals
-from skewfield.solvers import Solver, TabulatedSolver
+from skewfield.solvers import Factorisation, Solver, TabulatedSolver
 
 
 class FieldLaw(Law):
@@ -25,15 +27,32 @@ class FieldLaw(Law):
     ndims = 1, 1
 
     def __init__(
-        self, sites: Sites, covariance: Covariance, field: Field, fixed_nugget: float | None
+        self,
+        sites: Sites,
+        covariance: Covariance,
+        field: Field,
+        fixed_nugget: float | None,
+        is_centred: bool = True,
     ) -> None:
         parts = map(_identity, (covariance.kernel, field))
-        super().__init__(sites.points.tolist(), fixed_nugget, *parts)
-        self.fixed_nugget = fixed_nugget
+        super().__init__(sites.points.tolist(), fixed_nugget, is_centred, *parts)
+        self.fixed_nugget, self.is_centred = fixed_nugget, is_centred
         self.sites, self.covariance, self.field = sites, covariance, field
         self._blocks = blocks_of(0, covariance, field, None)
         declared = declared_by(covariance, field)
         self._bounds = [(p.name, p.lower, p.upper, p.may_be_zero) for p in declared]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "solver"}
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The tables for whole vectors, which the density and the whitening share."""
+        return TabulatedSolver(self.sites, self.covariance, None, self.fixed_nugget)
+
+    def exact(self, values: Values) -> Factorisation:
+        """Return C without tables, for work that visits each value of it once."""
+        return Solver(self.sites, self.covariance).at(values.covariance, with_gradient=False)
 
     def values(self, vector: Array) -> Values:
         """Return the parts' views of the vector, or raise ValueError if it is out of bounds."""
@@ -44,8 +63,7 @@ class FieldLaw(Law):
 
     def draw(self, count: int, rng: np.random.Generator, *parameters: Array) -> Array:
         values = self.values(parameters[0])
-        factor = Solver(self.sites, self.covariance).at(values.covariance, with_gradient=False)
-        return values.sigma * self.field.draw(factor, values.law, count, rng)
+        return values.sigma * self.field.draw(self.exact(values), values.law, count, rng)
 
     def logp(self, value: Any, *parameters: Any) -> TensorVariable:
         (mu, vector), n = parameters, len(self.sites)
@@ -65,8 +83,12 @@ class _FieldLogp(Routine):
     def __init__(self, law: FieldLaw, residuals: Residuals | None) -> None:
         arrays = (residuals.basis, residuals.trend, residuals.responses) if residuals else ()
         super().__init__(law.token, *(array.tobytes() for array in arrays))
-        self._law, self._residuals, basis = law, residuals, residuals.basis if residuals else None
-        self._solver = TabulatedSolver(law.sites, law.covariance, basis, law.fixed_nugget)
+        self._law, self._residuals = law, residuals
+        self._solver = (
+            TabulatedSolver(law.sites, law.covariance, residuals.basis, law.fixed_nugget)
+            if residuals
+            else law.solver
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _FieldLogp, (self._law, self._residuals)
@@ -95,5 +117,7 @@ def stacked(scalars: list[TensorVariable]) -> TensorVariable:
 
 def _identity(part: Any) -> Any:
     """Tell parts apart: ours by what they are, and a user's by the object itself."""
+    if isinstance(part, PyMCField):
+        return part.identity
     is_ours = type(part).__module__.startswith("skewfield.")
     return (type(part).__name__, vars(part)) if is_ours else id(part)

@@ -22,6 +22,12 @@ def linear_trend(mu: TensorVariable, n: int) -> tuple[Array, TensorVariable] | N
     return design, pt.concatenate(coefficients) if len(terms) > 1 else coefficients[0]
 
 
+def is_uniform(mu: TensorVariable) -> bool:
+    """Say whether a mean's graph shows it to be the same at every site."""
+    terms = _linear_terms(mu, 1)
+    return terms is not None and all(not np.ptp(design, axis=0).any() for design, _ in terms)
+
+
 def _linear_terms(term: TensorVariable, n: int) -> list[tuple[Array, TensorVariable]] | None:
     if all(term.type.broadcastable):
         return [(np.ones(n), term.reshape((1,)))]

@@ -31,7 +31,8 @@ _ROUTINES = WeakValueDictionary[int, "Routine"]()
 class Routine:
     """A function of arrays that a graph can call.
 
-    It returns a scalar and then its gradient in each input, unless it is a `Draw`.
+    One that has a gradient returns a scalar and then its gradient in each input, or else has an
+    `adjoint`, which takes the inputs and a gradient in the output.
 
     Parameters
     ----------
@@ -41,6 +42,7 @@ class Routine:
 
     signature: str
     """The shapes of its inputs and outputs, as for a NumPy gufunc."""
+    adjoint: "Routine | None" = None
 
     def __init__(self, *identity: Any) -> None:
         digest = sha256(repr([type(self).__name__, *identity]).encode()).digest()
@@ -57,9 +59,7 @@ class Routine:
         is_batched = any(
             x.ndim > len(core) for x, core in zip(tensors, op.cores[0][1:], strict=True)
         )
-        token = pytensor.shared(
-            np.array(self.token)
-        )  # Not a constant, so any data share the graph.
+        token = pytensor.shared(np.array(self.token))  # Not a constant, so data share graphs.
         return (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
 
 
@@ -104,7 +104,9 @@ class Call(Op):
         return [[i > 0] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
-        """Scale the gradients that came with the value."""
+        """Call the adjoint, or scale the gradients that came with the value."""
+        if self.routine.adjoint:
+            return [DisconnectedType()(), *self.routine.adjoint.apply(*inputs[1:], *cotangents)]
         is_first_order = all(isinstance(c.type, DisconnectedType) for c in cotangents[1:])
         if len(outputs) != len(inputs) or not is_first_order:
             raise NotImplementedError(

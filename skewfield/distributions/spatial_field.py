@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.transforms import _default_transform  # noqa: PLC2701  (PyMC's only hook)
 from pytensor.tensor import TensorVariable
 
 from skewfield.covariance import (
@@ -15,11 +17,16 @@ from skewfield.covariance import (
     as_kernel,
     repeated_rows,
 )
+from skewfield.distributions.conditional import Conditional, ConditionalLaw
 from skewfield.distributions.drawing import LawRV
 from skewfield.distributions.field_law import FieldLaw, stacked
+from skewfield.distributions.innovations import field_of
+from skewfield.distributions.linear_trend import is_uniform
 from skewfield.distributions.parameters import as_floats, fixed_value, with_length
+from skewfield.distributions.whitening import Whitening
 from skewfield.errors import InputError, choose, name_rows
 from skewfield.fields import FIELDS, Field
+from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
 
 
@@ -56,6 +63,12 @@ class SpatialField(Continuous):
         The correlation function R, as for `SpatialModel`.
     nugget : tensor_like, (...)
         The share of the variance, in [0, 1), that is independent between sites.
+    innovations : unnamed distribution, optional
+        In place of `field` and `skew`, any continuous scalar law for z in w = C^(1/2) z, such as
+        ``pm.StudentT.dist(nu=nu)``. It is not standardised, so its mean and variance carry into w.
+    centered : bool
+        For a latent field. If False, samplers move z in place of x, which suits data that say
+        little about each site, such as small counts. The model and the trace's x are the same.
 
     Raises
     ------
@@ -74,6 +87,12 @@ class SpatialField(Continuous):
     rv_type = SpatialFieldRV
     rv_op = SpatialFieldRV.rv_op
 
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[misc]
+        """Add the variable to the model."""
+        if kwargs.get("observed") is not None and not kwargs.get("centered", True):
+            raise InputError("centered=False is for a latent field, and this one is observed.")
+        return super().__new__(cls, name, *args, **kwargs)
+
     @classmethod
     def dist(
         cls,
@@ -85,10 +104,18 @@ class SpatialField(Continuous):
         field: str | Field = "fcsn",
         kernel: str | Kernel = "exponential",
         nugget: Any = 0.0,
+        *,
+        innovations: Any = None,
+        centered: bool = True,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
         law = field if isinstance(field, Field) else choose(FIELDS, field, "field")
+        if innovations is not None:
+            if field != "fcsn" or skew is not None:
+                raise InputError("innovations takes the place of field and skew: omit those.")
+            law, theirs = field_of(innovations)
+            kwargs |= theirs
         if not law.skew_name and skew is not None:
             raise InputError(
                 f"The {law.name} field has no skewness: omit skew, or change the field."
@@ -105,28 +132,127 @@ class SpatialField(Continuous):
         fixed = None if known is None or known.size > 1 else known.item()
         parameters = [with_length(as_floats(mu)[0], len(points), "mu"), stacked(scalars)]
         return super().dist(
-            parameters, law=FieldLaw(Sites(points), covariance, law, fixed), **kwargs
+            parameters, law=FieldLaw(Sites(points), covariance, law, fixed, centered), **kwargs
         )
 
     def support_point(rv: TensorVariable, size: Any, mu: Any, *rest: Any) -> TensorVariable:
         """Return the location."""
         return pt.full_like(rv, mu)
 
+    @staticmethod
+    def conditional(
+        name: str,
+        field: TensorVariable,
+        sites: Any,
+        mu: Any = None,
+        *,
+        joint: bool = True,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Add a field's values at new sites to its model, for ``pm.sample_posterior_predictive``.
 
-def _checked_sites(sites: Any, must_differ: Any) -> Any:
+        Each new site has the law of the field on the old sites plus that one, as in `Fit.predict`.
+
+        Parameters
+        ----------
+        name : str
+            The new variable's name.
+        field : TensorVariable
+            An observed or a latent `SpatialField` of the model.
+        sites : array_like, (m, d)
+            The new coordinates.
+        mu : tensor_like, (m,)
+            The mean there. It can be omitted if the field's own was a scalar.
+        joint : bool
+            Whether to join the sites as `Fit.predict_draws` does, which a regional mean needs.
+            False draws each by itself, which is enough for a map and much faster for many sites.
+        **kwargs
+            As for any PyMC variable, such as ``dims``.
+
+        Returns
+        -------
+        TensorVariable
+            A variable that has draws but no density, so add it after sampling.
+
+        Raises
+        ------
+        InputError
+            If `field` is not one whole `SpatialField`, or the sites or `mu` do not match it.
+
+        Examples
+        --------
+        >>> import pymc as pm, skewfield as sf
+        >>> with pm.Model():
+        ...     y = sf.SpatialField("y", [[0, 0], [1, 0]], phi=2, skew=3, observed=[0.5, 1.0])
+        ...     new = sf.SpatialField.conditional("new", y, [[0, 0], [0, 1]])
+        >>> float(pm.draw(new, random_seed=1)[0].round(6))
+        0.5
+        """
+        model, (law, old_mu, vector) = pm.modelcontext(None), parts_of(field)
+        if field.ndim > 1:
+            raise InputError(
+                "conditional takes one field, not a batch. Give each its own variable."
+            )
+        points, is_latent = _checked_points(sites), field not in model.observed_RVs
+        if points.shape[1] != (columns := law.sites.points.shape[1]):
+            raise InputError(
+                f"The field's sites have {columns} coordinates, not {points.shape[1]}."
+            )
+        if joint and len(points) > MAX_DENSE_SITES:
+            raise InputError(
+                f"Joint draws take at most {MAX_DENSE_SITES:,} sites. Try joint=False."
+            )
+        if mu is None and not is_uniform(old_mu):
+            raise InputError("The field's mu varies between sites, so give mu at the new ones.")
+        return Conditional(
+            name,
+            with_length(as_floats(old_mu[0] if mu is None else mu)[0], len(points), "mu"),
+            vector,
+            (field if is_latent else model.rvs_to_values[field]) - old_mu,
+            law=ConditionalLaw(law, points, is_latent, joint),
+            **kwargs,
+        )
+
+
+@_default_transform.register(SpatialFieldRV)
+def _transform(op: SpatialFieldRV, rv: TensorVariable) -> Whitening | None:
+    law = parts_of(rv)[0]
+    return None if law.is_centred else Whitening(law)
+
+
+def is_field(variable: Any) -> bool:
+    """Say whether a variable is a `SpatialField`."""
+    return isinstance(getattr(getattr(variable, "owner", None), "op", None), SpatialFieldRV)
+
+
+def parts_of(field: Any) -> tuple[FieldLaw, TensorVariable, TensorVariable]:
+    """Return a `SpatialField`'s law, its mu, and its vector of parameters."""
+    if not is_field(field):
+        raise InputError(
+            f"{getattr(field, 'name', field)!r} is not a SpatialField with every value observed, "
+            "or none. For model.pymc with a transform, use sf.Fit.from_idata."
+        )
+    return field.owner.op.law, *field.owner.inputs[-2:]
+
+
+def _checked_points(sites: Any) -> Array:
     if isinstance(sites, TensorVariable) and (sites := fixed_value(sites)) is None:
         raise InputError("sites must be a fixed array, because the field is tabulated on them.")
     points = np.asarray(sites, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
         raise InputError(f"sites must have a row for each site, but has shape {points.shape}.")
-    if len(points) > MAX_DENSE_SITES:
+    if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
+        raise InputError(f"sites is not finite in {name_rows(bad)}.")
+    return points
+
+
+def _checked_sites(sites: Any, must_differ: Any) -> Array:
+    if len(points := _checked_points(sites)) > MAX_DENSE_SITES:
         raise InputError(
             f"{len(points):,} sites is over SpatialField's limit of {MAX_DENSE_SITES:,}. Use a "
             "subsample, or split the region."
         )
-    if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
-        raise InputError(f"sites is not finite in {name_rows(bad)}.")
     if must_differ and (repeats := repeated_rows(points)).size:
         raise InputError(f"sites repeats a point in {name_rows(repeats)}. Give the field a nugget.")
     return points

@@ -25,16 +25,19 @@ class SamplerComparison:
     Attributes
     ----------
     fits : dict of str to Fit
-        Each method's fit.
+        Each method's fit. For a PyMC model it has only ``idata``, ``summary``, ``check``,
+        ``converged``, ``divergences`` and ``info``, and can be given to two plots:
+        traces and densities.
     table : DataFrame
         A row for each method: the worst ``r_hat``, ``ess_bulk`` and ``ess_tail`` of any parameter,
-        ``divergences``, ``seconds``, ``ess_per_second``, ``cv_rmse``, and ``cv_unreliable``, the
-        number of rows in that score whose Pareto k is high.
+        ``divergences``, ``seconds``, ``ess_per_second``, and ``disagreement``: the largest gap
+        between its means and the first method's, in Monte Carlo errors. For a `SpatialModel`, also
+        ``cv_rmse`` and ``cv_unreliable``, the number of rows in that score whose Pareto k is high.
     estimates : DataFrame
         Each method's `Fit.summary`, by method and parameter.
     """
 
-    fits: dict[str, Fit]
+    fits: dict[str, Any]
     table: pd.DataFrame
     estimates: pd.DataFrame
 
@@ -45,7 +48,7 @@ class SamplerComparison:
 
 
 def compare_samplers(
-    model: SpatialModel,
+    model: Any,
     methods: Sequence[str] = SAMPLERS,
     *,
     seed: int | None = None,
@@ -56,8 +59,8 @@ def compare_samplers(
 
     Parameters
     ----------
-    model : SpatialModel
-        What to fit.
+    model : SpatialModel or pymc.Model
+        What to fit. Any PyMC model gets PyMC's own NUTS, HamiltonianMC and Metropolis.
     methods : sequence of str
         Which methods.
     seed, progress, **options
@@ -81,7 +84,13 @@ def compare_samplers(
     >>> list(sf.compare_samplers(model, ["hmc"], seed=1).table.index)
     ['hmc']
     """
-    fits = dict(fit_each(model, methods, seed=seed, progress=progress, **options))
+    fits: dict[str, Any]
+    if isinstance(model, SpatialModel):
+        fits = dict(fit_each(model, methods, seed=seed, progress=progress, **options))
+    else:
+        from skewfield.inference.pymc_samplers import sample_each
+
+        fits = dict(sample_each(model, _listed(methods), resolve_seed(seed), progress, options))
     for name, fit in fits.items():
         if not (found := fit.check()).ok:
             warnings.warn(
@@ -90,13 +99,17 @@ def compare_samplers(
     return tabulate(fits, progress)
 
 
+def _listed(methods: Sequence[str]) -> list[str]:
+    if not len(methods):
+        raise InputError("Name at least one method.")
+    return [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+
+
 def fit_each(
     model: SpatialModel, methods: Sequence[str], *, seed: int | None, progress: bool, **options: Any
 ) -> Iterator[tuple[str, Fit]]:
     """Check every method at once, and return an iterator that runs each."""
-    methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
-    if not methods:
-        raise InputError("Name at least one method.")
+    methods = _listed(methods)
     shares = {
         name: {k: v for k, v in options.items() if k in option_names(name)} for name in methods
     }
@@ -115,22 +128,28 @@ def fit_each(
     return run()
 
 
-def tabulate(fits: dict[str, Fit], progress: bool) -> SamplerComparison:
+def tabulate(fits: dict[str, Any], progress: bool) -> SamplerComparison:
     """Set fits side by side."""
     rows, summaries = {}, {name: fit.summary() for name, fit in fits.items()}
     for name, fit in fits.items():
         chains = summaries[name].reindex(columns=["r_hat", "ess_bulk", "ess_tail"])
-        record = record_of(fit)
-        scores = leave_one_out(record, progress).scores(best_scale(record.model))
         rows[name] = {
             "r_hat": chains["r_hat"].max(),
             "ess_bulk": chains["ess_bulk"].min(),
             "ess_tail": chains["ess_tail"].min(),
-            "divergences": fit.divergences if record.kind == "mcmc" else np.nan,
+            "divergences": fit.divergences if fit.info["kind"] == "mcmc" else np.nan,
             "seconds": fit.info["seconds"],
             "ess_per_second": chains["ess_bulk"].min() / fit.info["seconds"],
-            "cv_rmse": scores.rmse,
-            "cv_unreliable": len(scores.unreliable),
         }
+        if isinstance(fit, Fit):
+            scores = leave_one_out(record_of(fit), progress).scores(
+                best_scale(record_of(fit).model)
+            )
+            rows[name] |= {"cv_rmse": scores.rmse, "cv_unreliable": len(scores.unreliable)}
+        ours, first = (
+            summaries[k].reindex(columns=["mean", "mcse_mean"]) for k in (name, next(iter(fits)))
+        )
+        gaps = (ours["mean"] - first["mean"]) / np.hypot(ours["mcse_mean"], first["mcse_mean"])
+        rows[name]["disagreement"] = np.abs(gaps).max()
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     return SamplerComparison(fits, table, pd.concat(summaries, names=["method", "parameter"]))

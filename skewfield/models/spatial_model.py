@@ -167,12 +167,17 @@ def specification_of(model: SpatialModel) -> Specification:
     return vars(model)["_specification"]
 
 
+def is_pymc_edited(model: SpatialModel) -> bool:
+    """Say whether anything has been added to the density of `model.pymc`."""
+    return "pymc" in vars(model) and _parts(model.pymc) != vars(model)["_pymc_parts"]
+
+
 def warn_if_pymc_edited(model: SpatialModel) -> None:
     """Say that a fit will not see what has been added to `model.pymc`."""
-    if "pymc" in vars(model) and _parts(model.pymc) != vars(model)["_pymc_parts"]:
+    if is_pymc_edited(model):
         warnings.warn(
             "model.pymc has been edited, and this fit does not see the edits. To use them, call "
-            "pm.sample(model=model.pymc).",
+            "pm.sample(model=model.pymc), and then sf.Fit.from_idata.",
             SkewfieldWarning,
             stacklevel=4,
         )

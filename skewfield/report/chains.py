@@ -11,28 +11,28 @@ from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, figure, literal
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.record import FitRecord
+from skewfield.results.pymc_fit import PyMCFit, chains_of
 
 _MOST_PARAMETERS = 16
 
 
-def _usable(fits: Fit | Mapping[str, Fit], *kinds: str) -> tuple[dict[str, FitRecord], list[str]]:
-    """Return the fits of these kinds, and the labels to show: the last, if there are too many."""
-    named = {fits.method: fits} if isinstance(fits, Fit) else fits
-    usable = {name: record_of(fit) for name, fit in named.items() if record_of(fit).kind in kinds}
-    labels = list(
-        dict.fromkeys(k for fit in usable.values() for k in fit.model.parameters.free_priors)
-    )
+type Fits = Fit | PyMCFit | Mapping[str, Fit | PyMCFit]
+
+
+def _named(fits: Fits) -> Mapping[str, Fit | PyMCFit]:
+    return fits if isinstance(fits, Mapping) else {fits.method: fits}
+
+
+def _usable(fits: Fits, *kinds: str) -> tuple[dict[str, dict[str, Array]], list[str]]:
+    """Return the chains of these kinds of fit, and the labels to show: the last, if too many."""
+    usable = {k: chains_of(fit) for k, fit in _named(fits).items() if fit.info["kind"] in kinds}
+    labels = list(dict.fromkeys(label for chains in usable.values() for label in chains))
     if not labels:
         raise InputError("This plot needs a sampler's draws of at least one parameter.")
     return usable, labels[-_MOST_PARAMETERS:]
 
 
-def _draws(fit: FitRecord, label: str) -> Array | None:
-    return fit.chains_of(label) if fit.model.parameters.is_free(label) else None
-
-
-def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
+def traces(fits: Fits) -> Figure:
     """Plot each chain, with a row for each parameter and a column for each sampler.
 
     Parameters
@@ -63,9 +63,9 @@ def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
     canvas, axes = figure(len(labels), len(shown), (4.0 if len(shown) > 1 else 8.0, 1.3))
     for label, row in zip(labels, axes.reshape(len(labels), -1), strict=True):
         row[0].set_ylabel(literal(label), fontsize="small")
-        for ax, (name, fit) in zip(row, shown.items(), strict=True):
+        for ax, (name, chains) in zip(row, shown.items(), strict=True):
             ax.set_prop_cycle(color=COLOURS)
-            if (draws := _draws(fit, label)) is not None:
+            if (draws := chains.get(label)) is not None:
                 ax.plot(draws.T, linewidth=0.4, alpha=0.7, rasterized=True)
             if ax is not row[0]:
                 ax.sharey(row[0])
@@ -76,7 +76,7 @@ def traces(fits: Fit | Mapping[str, Fit]) -> Figure:
     return canvas
 
 
-def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
+def densities(fits: Fits) -> Figure:
     """Overlay each method's marginal posteriors. INLA's are its own curves, not its draws.
 
     Parameters
@@ -110,13 +110,14 @@ def densities(fits: Fit | Mapping[str, Fit]) -> Figure:
     for ax, label in zip(axes, labels, strict=False):
         found = {
             name: draws.ravel()
-            for name, fit in shown.items()
-            if (draws := _draws(fit, label)) is not None
+            for name, chains in shown.items()
+            if (draws := chains.get(label)) is not None
         }
         low, high = np.quantile(np.concatenate(list(found.values())), [0.001, 0.99])
         line = np.linspace(low, high, 200)
         for name, draws in found.items():
-            if curves := shown[name].groups.get("marginals"):
+            fit = _named(fits)[name]
+            if isinstance(fit, Fit) and (curves := record_of(fit).groups.get("marginals")):
                 curve = curves.sel(parameter=label)
                 height = np.interp(line, curve["value"], curve["density"], left=0, right=0)
             else:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skewfield.errors import list_some
 from skewfield.parameters import density_of
-from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS
+from skewfield.results.diagnostics import chain_failures
 from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
 
@@ -57,25 +56,8 @@ def check(fit: FitRecord) -> Checks:
 
 
 def _chains(fit: FitRecord) -> Iterator[str]:
-    table, draws = fit.summary, fit.theta.shape[1]
-    cure = f"Try draws={4 * draws}" + (
-        "." if fit.info["method"] == "nuts" else ", or the nuts method."
-    )
-    if (unmixed := table["r_hat"][~(table["r_hat"] <= MAX_RHAT)]).size:
-        found = list_some(f"{name} ({value:.3f})" for name, value in unmixed.items())
-        yield f"The chains disagree: R-hat is above {MAX_RHAT} for {found}. {cure}"
-    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if (scarce := least[least < MIN_ESS]).size:
-        found = list_some(f"{name} ({value:.0f})" for name, value in scarce.items())
-        yield f"There are too few effective draws: ESS is under {MIN_ESS} for {found}. {cure}"
-    total = fit.theta[..., 0].size
-    if fit.divergences > total * fit.model.response.tolerated_divergences:
-        higher = 1 - (1 - fit.info["target_accept"]) / 4
-        yield (
-            f"There were divergences in {fit.divergences} of {total} draws, so part of the "
-            f"posterior may have been missed. Try target_accept={higher:.4g}, or a tighter prior "
-            "on phi."
-        )
+    tolerated = fit.model.response.tolerated_divergences
+    return chain_failures(fit.summary, fit.theta.shape, fit.divergences, fit.info, tolerated)
 
 
 def _long_range(fit: FitRecord) -> Iterator[str]:

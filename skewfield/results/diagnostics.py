@@ -1,7 +1,12 @@
 """Convergence diagnostics for chains."""
 
-import numpy as np
+from collections.abc import Iterable, Iterator
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from skewfield.errors import list_some
 from skewfield.numerics.jit import Array
 
 MAX_RHAT, MIN_ESS = 1.01, 400
@@ -22,3 +27,39 @@ def chain_diagnostics(draws: Array) -> Array:
         compared = chains if len(chains) > 1 else chains[0, : chains.size // 2 * 2].reshape(2, -1)
         rows.append((bulk, tail, array_stats.rhat(compared)))
     return np.array(rows, dtype=float).reshape(-1, 3)
+
+
+def summarise(draws: Array, labels: Iterable[str]) -> pd.DataFrame:
+    """Return a row of moments, limits and diagnostics for each (chain, draw, ...) variable."""
+    ess_bulk, ess_tail, r_hat = chain_diagnostics(draws).T
+    flat = np.concatenate(draws)
+    sd, (lower, upper) = flat.std(axis=0, ddof=1), np.quantile(flat, [0.025, 0.975], axis=0)
+    columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
+    columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
+    return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(labels))
+
+
+def chain_failures(
+    table: pd.DataFrame,
+    shape: tuple[int, ...],
+    divergences: int,
+    info: dict[str, Any],
+    tolerated: float = 0.0,
+) -> Iterator[str]:
+    """Say how chains of this (chain, draw) shape fall short, given their summary."""
+    cure = f"Try draws={4 * shape[1]}"
+    cure += ", or the nuts method." if info["method"] in ("hmc", "metropolis", "gibbs") else "."
+    if (unmixed := table["r_hat"][~(table["r_hat"] <= MAX_RHAT)]).size:
+        found = list_some(f"{name} ({value:.3f})" for name, value in unmixed.items())
+        yield f"The chains disagree: R-hat is above {MAX_RHAT} for {found}. {cure}"
+    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if (scarce := least[least < MIN_ESS]).size:
+        found = list_some(f"{name} ({value:.0f})" for name, value in scarce.items())
+        yield f"There are too few effective draws: ESS is under {MIN_ESS} for {found}. {cure}"
+    if divergences > (total := shape[0] * shape[1]) * tolerated:
+        higher = 1 - (1 - info.get("target_accept", 0.8)) / 4
+        yield (
+            f"There were divergences in {divergences} of {total} draws, so part of the "
+            f"posterior may have been missed. Try target_accept={higher:.4g}, or a tighter prior "
+            "on phi."
+        )

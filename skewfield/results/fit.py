@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.errors import SkewfieldWarning, name_rows
-from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.results import checks, loo, prediction, storage
 from skewfield.results.arviz_tree import pointwise_group, with_additions
+from skewfield.results.imported import imported
 from skewfield.results.joint_draws import joint_draws
 from skewfield.results.pointwise import score_held_out
 from skewfield.results.record import FitRecord
@@ -39,6 +40,41 @@ class Fit:
         self.model, self.info = model, info
         self.method, self._record = info["method"], FitRecord(specification_of(model), groups, info)
         self._tree: xr.DataTree | None = None
+
+    @classmethod
+    def from_idata(cls, model: SpatialModel, idata: xr.DataTree) -> "Fit":
+        """Make a fit from any sampler's draws of ``model.pymc``, even with priors added to it.
+
+        Parameters
+        ----------
+        model : SpatialModel
+            Its likelihood must be the one that was sampled.
+        idata : DataTree
+            The draws. Variables that you added are kept in the posterior.
+
+        Returns
+        -------
+        Fit
+            With maps, scores, checks and saving, as from `skewfield.fit`.
+
+        Raises
+        ------
+        InputError
+            If the draws' parameters, their shapes or bounds, the terms or the observed responses
+            are not the model's. Draws do not record their kernel or sites, so those go unchecked.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.models.fcsn_regression("zinc ~ 1", meuse[::3], priors={"lam": 2, "phi": 99})
+        >>> draws = sf.fit(model, "hmc", seed=1).idata
+        >>> list(sf.Fit.from_idata(model, draws).summary().index)
+        ['beta[Intercept]', 'sigma']
+        """
+        source = specification_of(model)
+        added = set(model.pymc.named_vars) if is_pymc_edited(model) else None
+        return cls(model, *imported(source, idata, added))
 
     @property
     def idata(self) -> xr.DataTree:

@@ -6,13 +6,11 @@ from scipy.special import ndtr
 
 from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
-from skewfield.numerics.jit import Array
-from skewfield.numerics.matrices import semidefinite_factor
+from skewfield.fields.copula import copula_factor
 from skewfield.results.prediction import Request
-from skewfield.results.predictor import NewRows, Predictor
+from skewfield.results.predictor import Predictor
 from skewfield.results.record import FitRecord
 from skewfield.runtime import progress_bar
-from skewfield.solvers import KNOWN_VARIANCE
 
 
 def joint_draws(
@@ -32,7 +30,9 @@ def joint_draws(
     eta = np.empty((count, len(rows.points)))
     with progress_bar("Drawing", count, progress) as advance:
         for draw in range(len(predictor.draws)):
-            factor = _copula_factor(predictor, draw, rows, separations, within)
+            cross = predictor.correlations(draw, rows, separations)[0]
+            among = predictor.correlations(draw, rows, within)
+            factor = copula_factor(predictor.factor(draw), cross, *among)
             levels = ndtr(factor @ rng.standard_normal((factor.shape[1], np.sum(owners == draw))))
             laws = predictor.site_laws(draw, rows, separations).integrate(predictor.grid_points)[0]
             eta[owners == draw] = laws.invert(levels[None])[0].T
@@ -44,14 +44,3 @@ def joint_draws(
     return request.labelled(
         {f"{k}value": (("draw", "row"), q.draw(eta, owners, rng)) for k, q in quantities}
     )
-
-
-def _copula_factor(
-    predictor: Predictor, draw: int, rows: NewRows, separations: Array, within: Array
-) -> Array:
-    """Return F with FF' the kriging errors' correlation; pivoting allows for repeated sites."""
-    half = predictor.factor(draw).decorrelate(predictor.correlations(draw, rows, separations)[0].T)
-    cov, own = predictor.correlations(draw, rows, within)
-    np.fill_diagonal(cov, own)
-    factor = semidefinite_factor(cov - half.T @ half, KNOWN_VARIANCE / 100)
-    return factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)

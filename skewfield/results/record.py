@@ -9,7 +9,7 @@ import xarray as xr
 
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.diagnostics import chain_diagnostics
+from skewfield.results.diagnostics import summarise
 
 
 class FitRecord:
@@ -75,9 +75,4 @@ class FitRecord:
         if "estimates" in self.groups:
             return self.groups["estimates"].to_dataframe().rename_axis(None)
         parameters = self.model.parameters
-        ess_bulk, ess_tail, r_hat = chain_diagnostics(self.theta[..., parameters.free]).T
-        flat = self.draws.vector[:, parameters.free]
-        sd, (lower, upper) = flat.std(axis=0, ddof=1), np.quantile(flat, [0.025, 0.975], axis=0)
-        columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
-        columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
-        return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(parameters.free_priors))
+        return summarise(self.theta[..., parameters.free], parameters.free_priors)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import xarray as xr
 
 from skewfield.numerics.reuse import reusing
-from skewfield.results.fit import Fit, record_of
+from skewfield.results.fit import Fit
+from skewfield.results.pymc_fit import PyMCFit, chains_of
 from skewfield.results.thinning import evenly
 from skewfield.runtime import single_threaded_blas
 
@@ -44,7 +45,8 @@ class Study:
         Takes a NumPy generator, and returns data and a dict of true values by parameter label.
         The label "sigma2" stands for σ².
     arms : dict of str to callable
-        The analyses to compare. Each takes the data and a seed, and returns a `Fit`.
+        The analyses to compare. Each takes the data and a seed, and returns a `Fit`, or the
+        DataTree of any sampler. `pymc_arm` makes one from a PyMC model.
     replicates : int
         How many to run by default.
     scores : callable, optional
@@ -69,11 +71,11 @@ class Study:
 
     name: str
     simulate: Callable[[np.random.Generator], tuple[Any, Mapping[str, float]]]
-    arms: Mapping[str, Callable[[Any, int], Fit]]
+    arms: Mapping[str, Callable[[Any, int], Any]]
     replicates: int = 100
-    scores: Callable[[dict[str, Fit], Any], Mapping[tuple[str, str], float]] | None = None
+    scores: Callable[[dict[str, Any], Any], Mapping[tuple[str, str], float]] | None = None
     published: Mapping[tuple[str, str], Mapping[str, float]] = field(default_factory=dict)
-    figures: Callable[[dict[str, Fit], Any], Mapping[str, Any]] | None = None
+    figures: Callable[[dict[str, Any], Any], Mapping[str, Any]] | None = None
 
 
 def analyse(study: Study, seed: int, index: int) -> tuple[Any, Mapping[str, float], dict[str, Any]]:
@@ -88,7 +90,9 @@ def analyse(study: Study, seed: int, index: int) -> tuple[Any, Mapping[str, floa
         ):
             began = time.perf_counter()
             try:
-                outcomes[arm] = method(data, int(own)), time.perf_counter() - began
+                fit = method(data, int(own))
+                fit = PyMCFit(fit, {"method": arm}) if isinstance(fit, xr.DataTree) else fit
+                outcomes[arm] = fit, time.perf_counter() - began
             except Exception as error:
                 outcomes[arm] = error, time.perf_counter() - began
     return data, truth, outcomes
@@ -97,7 +101,7 @@ def analyse(study: Study, seed: int, index: int) -> tuple[Any, Mapping[str, floa
 def replicate(study: Study, seed: int, index: int) -> list[dict[str, Any]]:
     """Run one replicate. A failed fit becomes a row that says why."""
     data, truth, outcomes = analyse(study, seed, index)
-    fits = {arm: fit for arm, (fit, _) in outcomes.items() if isinstance(fit, Fit)}
+    fits = {arm: fit for arm, (fit, _) in outcomes.items() if isinstance(fit, Fit | PyMCFit)}
     rows, shared = [], {}
     for arm, (fit, seconds) in outcomes.items():
         shared[arm] = {
@@ -127,14 +131,15 @@ def replicate(study: Study, seed: int, index: int) -> list[dict[str, Any]]:
     return rows
 
 
-def _estimates(fit: Fit, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
-    summary: pd.DataFrame = fit.summary()
+def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
+    summary, chains = fit.summary(), chains_of(fit)
     for quantity, true in truth.items():
-        label, power = ("sigma", 2) if quantity == "sigma2" else (quantity, 1)
+        is_square = quantity == "sigma2" and quantity not in chains
+        label, power = ("sigma", 2) if is_square else (quantity, 1)
         if label not in summary.index:
             continue
         row = summary.loc[label]
-        draws = record_of(fit).chains_of(label).ravel() ** power
+        draws = chains[label].ravel() ** power
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}
         found |= {"r_hat": row.get("r_hat", np.nan), "ess": row.get("ess_bulk", np.nan)}

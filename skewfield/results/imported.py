@@ -1,0 +1,100 @@
+"""Another sampler's draws of `SpatialModel.pymc`, checked and laid out as a fit's own."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skewfield import __version__
+from skewfield.errors import InputError
+from skewfield.fields import FIELDS
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.parameters import declared_by
+from skewfield.results.outcome import Outcome
+
+_OPTIONAL = {"nugget", "power", "alpha", *(p.name for f in FIELDS.values() for p in f.parameters)}
+
+
+def imported(
+    model: Specification, idata: Any, added: set[str] | None
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return a fit's groups and info. `added` names the variables of an edited `pymc` model."""
+    if "posterior" not in getattr(idata, "children", ()):
+        raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
+    tree = {name: group.to_dataset().copy(deep=True) for name, group in idata.children.items()}
+    posterior, parameters = tree["posterior"], model.parameters
+    if foreign := sorted(_OPTIONAL & set(posterior) - set(parameters.priors) - (added or set())):
+        raise _mismatch(f"they have {foreign[0]}, and the model does not")
+    if "y" in (observed := tree.get("observed_data", {})):
+        y = observed["y"].to_numpy()
+        if y.shape != model.data.y.shape or not np.allclose(y, model.data.y, rtol=1e-9, atol=0):
+            raise _mismatch("they were fitted to other responses, or to these in another order")
+    latent = None
+    if model.response.has_latent_field:
+        latent = _read(posterior, "field", (len(model.sites),))
+    outcome = Outcome("mcmc", _parameters(model, posterior), latent)
+    groups, ours = outcome.to_groups(model), {"beta", "field", *parameters.priors}
+    sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
+    extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]
+    groups["posterior"] = groups["posterior"].merge(extra.assign_coords(sample), join="override")
+    stats = tree.get("sample_stats", xr.Dataset())
+    if all(stats.sizes.get(name) == len(values) for name, values in sample.items()):
+        plain = stats[[k for k in stats if stats[k].dtype.kind in "bif"]]
+        groups["sample_stats"] = plain.drop_attrs().assign_coords(sample)
+    groups["posterior"] = groups["posterior"].drop_attrs()
+    attrs = posterior.attrs
+    info: dict[str, Any] = {
+        "method": str(attrs.get("inference_library", "imported")),
+        "kind": "mcmc",
+        "seed": None,
+    }
+    info |= {
+        "seconds": float(attrs.get("sampling_time", "nan")),
+        "versions": {"skewfield": __version__},
+    }
+    if added is not None:
+        info["cautions"] = [
+            "The draws are of an edited model.pymc. The priors listed for the model, and any "
+            "refit such as cross_validate's, leave the edits out."
+        ]
+    return groups, info
+
+
+def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
+    parameters = model.parameters
+    shape = posterior.sizes.get("chain", 0), posterior.sizes.get("draw", 0)
+    if shape[0] < 1 or shape[1] < 4:
+        raise InputError("The posterior needs the dimensions chain and draw, with 4 draws or more.")
+    theta = np.tile(parameters.fixed.vector, (*shape, 1))
+    if parameters.free_beta.size or "beta" in posterior:
+        parameters.values(theta).beta[...] = _read(posterior, "beta", (len(model.terms),))
+        if "term" in posterior.coords and list(posterior["term"].values) != list(model.terms):
+            raise _mismatch(f"their terms are not {', '.join(model.terms)}")
+    for each in declared_by(model.covariance, model.field, model.response):
+        if parameters.is_free(each.name) or (
+            each.name in posterior and each.name in parameters.priors
+        ):
+            draws = theta[..., parameters.position[each.name]] = _read(posterior, each.name, ())
+            if not ((draws >= each.lower) & (draws <= each.upper)).all():
+                raise _mismatch(f"{each.name} is not between {each.lower:g} and {each.upper:g}")
+    for label in parameters.priors.keys() - parameters.free_priors.keys():
+        at = parameters.position[label]
+        if not np.allclose(theta[..., at], parameters.fixed.vector[at]):
+            raise _mismatch(f"the model fixes {label}, and they have other values of it")
+    return theta
+
+
+def _read(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> Array:
+    if name not in posterior:
+        raise _mismatch(f"they have no {name}")
+    values = posterior[name].transpose("chain", "draw", ...).to_numpy().astype(float)
+    if values.shape[2:] != shape:
+        raise _mismatch(f"{name} has shape {values.shape[2:]}, where {shape} is needed")
+    if not np.isfinite(values).all():
+        raise _mismatch(f"{name} is not finite in every draw")
+    return values
+
+
+def _mismatch(problem: str) -> InputError:
+    return InputError(f"The draws do not fit this model: {problem}. Sample this model's own .pymc.")
