@@ -43,6 +43,8 @@ class Routine:
     signature: str
     """The shapes of its inputs and outputs, as for a NumPy gufunc."""
     adjoint: "Routine | None" = None
+    has_shared_token = True
+    """If so, its compiled graph serves any data. But a PyMC transform can add only constants."""
 
     def __init__(self, *identity: Any) -> None:
         digest = sha256(repr([type(self).__name__, *identity]).encode()).digest()
@@ -59,7 +61,7 @@ class Routine:
         is_batched = any(
             x.ndim > len(core) for x, core in zip(tensors, op.cores[0][1:], strict=True)
         )
-        token = pytensor.shared(np.array(self.token))  # Not a constant, so data share graphs.
+        token = (pytensor.shared if self.has_shared_token else pt.constant)(np.array(self.token))
         return (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
 
 

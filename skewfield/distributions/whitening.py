@@ -35,6 +35,8 @@ class Whitening(Transform):
 class _Map(Routine):
     """A function of a vector over the sites and the parameters; zero where the density is."""
 
+    has_shared_token = False
+
     def __init__(self, law: FieldLaw) -> None:
         super().__init__(law.token)
         self.law = law

@@ -21,6 +21,7 @@ CANDIDATE_FIELDS = ("gaussian", "fcsn", "nig")
 NEGLIGIBLE = 2.0
 """A gap in elpd, in nats, that is not worth another parameter."""
 _SHORT_RUN, _SCORED_DRAWS = {"draws": 400, "tune": 300}, 400
+_FAR, _ROUGH_RHAT = 20.0, 1.05
 _OPTIONAL = {"power", *(each.name for field in FIELDS.values() for each in field.parameters)}
 
 
@@ -99,7 +100,8 @@ def choose(
     method : str
         As for `fit`. A likelihood method's scores flatter the candidates with more parameters.
     method_options : dict, optional
-        Its options. By default samplers run 400 draws a chain, and longer only if they must.
+        Its options. By default samplers run 400 draws a chain. A candidate that has not then
+        converged is run in full, unless it is over 20 nats behind with R-hat under 1.05.
     seed, progress
         As for `fit`.
 
@@ -188,17 +190,32 @@ def rank(
 ) -> Choice:
     """Fit and score the candidates, with their tables shared."""
     seed, notes = resolve_seed(seed), {k: f"left out: {why}" for k, why in reasons.items()}
+    is_sampler = "tune" in option_names(method) and "draws" not in options
+    fits, scored, short = dict[str, Fit](), dict[str, LeaveOneOut](), set[str]()
+
+    def run(name: str, settings: dict[str, Any]) -> None:
+        fits[name] = fit_quietly(models[name], method, seed=seed, progress=progress, **settings)
+        scored[name] = LeaveOneOut(record_of(fits[name]), progress, _SCORED_DRAWS)
+
+    def kept() -> dict[str, LeaveOneOut]:
+        # If none converged, the best of them still says most, and its check says the rest.
+        return {k: v for k, v in scored.items() if fits[k].converged or k in short} or scored
+
     try:
         with reusing():
-            fits = {k: _fit(model, method, seed, progress, options) for k, model in models.items()}
-            # If none converged, the best of them still says most, and its check says the rest.
-            sound = {name: fit for name, fit in fits.items() if fit.converged} or fits
-            table = ranking(
-                {k: LeaveOneOut(record_of(f), progress, _SCORED_DRAWS) for k, f in sound.items()}
-            )
+            for name in models:
+                run(name, _SHORT_RUN | options if is_sampler else options)
+            short = {name for name in models if is_sampler and not fits[name].converged}
+            while contenders := [k for k in sorted(short) if not _is_far_behind(scored[k], kept())]:
+                short.remove(contenders[0])
+                run(contenders[0], options)
     finally:
         forget()
-    notes |= {k: f"left out: {fits[k].check().failures[0]}" for k in fits if k not in sound}
+    table = ranking(kept())
+    notes |= dict.fromkeys(
+        short, "far behind after a short run, which was not taken to convergence"
+    )
+    notes |= {k: f"left out: {fits[k].check().failures[0]}" for k in fits if k not in table.index}
     table["parameters"] = [len(fits[name].summary()) for name in table.index]
     faults = pd.Series({name: len(misfits(record_of(fits[name]))) for name in table.index})
     as_good = table[(table["elpd_diff"] >= -NEGLIGIBLE) & (faults <= faults.iloc[0])]
@@ -207,11 +224,8 @@ def rank(
     return Choice(name, table.assign(note=[notes.get(k, "") for k in table.index]), fits)
 
 
-def _fit(
-    model: SpatialModel, method: str, seed: int, progress: bool, options: dict[str, Any]
-) -> Fit:
-    if "tune" in option_names(method) and "draws" not in options:
-        short = fit_quietly(model, method, seed=seed, progress=progress, **_SHORT_RUN | options)
-        if short.converged:
-            return short
-    return fit_quietly(model, method, seed=seed, progress=progress, **options)
+def _is_far_behind(one: LeaveOneOut, others: dict[str, LeaveOneOut]) -> bool:
+    """Say whether roughly mixed chains already show that a candidate cannot win."""
+    if one.psis is None or not one.fit.summary["r_hat"].max() < _ROUGH_RHAT:
+        return False
+    return any(k.psis.elpd - one.psis.elpd > _FAR for k in others.values() if k.psis is not None)

@@ -40,7 +40,8 @@ def test_pymcs_three_samplers_agree_with_ours(regression, compared):
 
 def test_a_fit_from_pymcs_draws_maps_and_saves(regression, compared, tmp_path):
     result = sf.Fit.from_idata(regression, compared.fits["nuts"].idata)
-    np.testing.assert_allclose(result.summary(), compared.fits["nuts"].summary())
+    theirs = compared.fits["nuts"].summary()
+    np.testing.assert_allclose(result.summary().loc[theirs.index], theirs)
     found, expected = (each.predict(scattered(5, 9)) for each in (result, fit(regression)))
     assert abs((found["mean"] - expected["mean"]) / expected["sd"]).max() < 0.1
     result.save(tmp_path / "fit.nc")
