@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import quietly
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import skewfield as sf
 from skewfield.cli import main
@@ -57,7 +58,11 @@ def test_a_written_out_model_has_the_logp_of_its_zoo_entry(path, monkeypatch):
         for cell in json.loads(path.read_text())["cells"]:
             if "model" in cell["metadata"].get("tags", ()):
                 exec("".join(cell["source"]), names)
-    models = names["written_out"], names["model"].pymc
+    # Some notebooks whiten the field, and that change of variables has its own tests.
+    models = [
+        remove_value_transforms(model, [model["field"]] if "field" in model.named_vars else [])
+        for model in (names["written_out"], names["model"].pymc)
+    ]
     written, zoo = (model.compile_logp(mode="FAST_COMPILE") for model in models)
     sizes = {"beta": len(names["model"].terms), "field": len(names["data"])}
     for _ in range(3):

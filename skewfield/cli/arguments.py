@@ -14,6 +14,7 @@ _EXAMPLES = {
       --family binomial --trials n --out map""",
     "compare": '  skewfield compare meuse "zinc ~ cadmium + lead" --coords x y --out samplers',
     "predict": "  skewfield predict zinc/fit.nc meuse_grid --raster tif --out layer",
+    "report": "  skewfield report zinc.nc --predict meuse_grid --out zinc",
     "study": "  skewfield study fcsn_2025 --replicates 20 --out study",
 }
 METHOD_NAMES = "nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem"
@@ -119,6 +120,10 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("grid", metavar="GRID", help="a file, or a bundled name: meuse_grid")
     _add(predict.add_argument_group("the map"), _MAP)
     _add(predict.add_argument_group("reading GRID, where it is ambiguous"), _FILES)
+    report = command("report", "Write the map and the report of a saved fit.")
+    report.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")
+    _add(report.add_argument_group("the map"), {"--predict": (rows, {"dest": "grid"})} | _MAP)
+    _add(report.add_argument_group("reading GRID, where it is ambiguous"), _FILES)
     _add(command("study", "Run a simulation study, or resume one."), _STUDY)
     return top
 

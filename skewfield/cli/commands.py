@@ -93,6 +93,16 @@ def predict(arguments: Namespace) -> None:
     print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
 
 
+def report(arguments: Namespace) -> None:
+    """Report on a saved fit, such as one made in Python."""
+    result = load(arguments.fit)
+    wanted = mapping.Map(result.model, arguments)
+    folder = Folder(arguments.out, _FILES, arguments.overwrite)
+    folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
+    _finish({result.method: result}, None, wanted, folder, arguments)
+    folder.remove_stale()
+
+
 def study(arguments: Namespace) -> None:
     """Run or resume a study, and write its tables and figures."""
     _announce(arguments, f"Running {arguments.name}, saving to {arguments.out}")
@@ -147,7 +157,7 @@ def _finish(
     if "mcmc" in kinds:
         figures["traces"] = plots.traces(fits)
     images |= {name: folder.figure(name, figure) for name, figure in figures.items()}
-    seed = ["--seed", str(first.info["seed"])] if arguments.seed is None else []
+    seed = ["--seed", str(first.info["seed"])] if vars(arguments).get("seed", 0) is None else []
     command = shlex.join(["skewfield", *arguments.words, *seed])
     page = html.render(
         fits,
@@ -160,7 +170,7 @@ def _finish(
         choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,
     )
     folder.write("report.html", page.encode())
-    print(f"\nWrote {folder.path / 'report.html'}, with the fit, tables and plots beside it.")
+    print(f"\nWrote {folder.path / 'report.html'}, with its tables and plots beside it.")
 
 
 def _announce(arguments: Namespace, step: str) -> None:

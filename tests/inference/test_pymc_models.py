@@ -8,6 +8,7 @@ from helpers import LAWS, assert_agree, fit, quietly, scattered
 from numba.core import event
 
 import skewfield as sf
+from skewfield.cli import main
 
 TRUTH = {"beta": [1.0, 0.5], "sigma": 0.7, "phi": 2.0}
 SITES = scattered(20)[["x", "y"]].to_numpy()
@@ -73,7 +74,8 @@ def test_an_added_prior_moves_the_fit_and_is_kept(tmp_path):
     result = sf.load(tmp_path / "fit.nc")
     assert result.estimates["phi"] == pytest.approx(5, abs=0.2)
     assert "near" in result.idata["posterior"]
-    assert "edited" in str(result.check())
+    assert main(["report", str(tmp_path / "fit.nc"), "--out", str(tmp_path / "out")]) == 0
+    assert "edited model.pymc" in (tmp_path / "out/report.html").read_text()
 
 
 def build():
