@@ -19,10 +19,15 @@ from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
 
+def compare_samplers(model):
+    with pytest.warns(sf.SkewfieldWarning, match="Try transform='boxcox'"):  # Raw zinc misfits.
+        return sf.compare_samplers(model, seed=1, progress=False)
+
+
 @pytest.fixture(scope="module")
 def comparison():
     model = sf.models.fcsn_regression("zinc ~ cadmium + lead", sf.datasets.load("meuse"))
-    return sf.compare_samplers(model, seed=1, progress=False)
+    return compare_samplers(model)
 
 
 def assert_converged_and_agree(comparison):
@@ -38,14 +43,14 @@ def assert_converged_and_agree(comparison):
 def test_the_papers_model_on_meuse(comparison):
     assert_converged_and_agree(comparison)
     assert comparison.fits["nuts"].estimates["lam"] == pytest.approx(2.7, abs=0.1)
-    assert comparison.fits["nuts"].check().ok
+    assert comparison.fits["nuts"].converged
     assert comparison.table["cv_rmse"].between(50, 57.5).all()  # 57.5 is least squares' score.
 
 
 @pytest.mark.slow
 def test_the_default_model_on_meuse(meuse):
     model = sf.SpatialModel("zinc ~ cadmium + lead", meuse)
-    assert_converged_and_agree(sf.compare_samplers(model, seed=1, progress=False))
+    assert_converged_and_agree(compare_samplers(model))
 
 
 def count_model(name, field):
