@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skewfield.errors import InputError
 from skewfield.inference.methods import fit_quietly
 from skewfield.models.simulation import simulate
 from skewfield.models.spatial_model import SpatialModel, specification_of
@@ -66,11 +67,18 @@ def _draw(
     settings: dict[str, Any], rows: pd.DataFrame, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     model = SpatialModel(data=rows, **settings)
-    truth = {
-        k: float(density_of(prior).scipy.ppf(rng.random()))
-        for k, prior in specification_of(model).parameters.free_priors.items()
-    }
-    return simulate(model, truth, seed=rng), truth
+    source = specification_of(model)
+    for _ in range(100):
+        truth = {
+            k: float(density_of(prior).scipy.ppf(rng.random()))
+            for k, prior in source.parameters.free_priors.items()
+        }
+        data = simulate(model, truth, seed=rng)
+        # Under a large power a response can round to zero. Drawing the truth again too leaves every
+        # posterior as it was, since the choice depends on the data alone.
+        if not model.transform or (data[source.reader.response_columns[0]] > 0).all():
+            return data, truth
+    raise InputError("The priors give responses that round to zero. Narrow the prior on power.")
 
 
 def _fit(

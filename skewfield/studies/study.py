@@ -139,7 +139,7 @@ def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[
         if label not in summary.index:
             continue
         row = summary.loc[label]
-        draws = chains[label].ravel() ** power
+        draws = np.ravel(chains.get(label, row.iloc[0])) ** power  # A plug-in fit has no chains.
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}
         found |= {"r_hat": row.get("r_hat", np.nan), "ess": row.get("ess_bulk", np.nan)}

@@ -21,7 +21,7 @@ def test_false_alarms_are_rare(field):
     truth, alarms = {"beta": [2, 0.5], "sigma": 1, "phi": 2, "nugget": 0.2} | LAWS[field], []
     for seed in range(200):
         data = sf.simulate("z ~ c", truth, scattered(100, seed), field=field, seed=seed)
-        result = fit(sf.SpatialModel("z ~ c", data, field=field), "ml")
+        result = fit(sf.SpatialModel("z ~ c", data, field=field), "ml", profile=False)
         alarms.append(bool(misfits(record_of(result))))
     print(field, "false alarms", np.mean(alarms))
     assert np.mean(alarms) < 0.05 + 2 * np.sqrt(0.05 * 0.95 / 200)
