@@ -28,3 +28,10 @@ def sids_fit():
     data = sf.datasets.load("sids")
     model = sf.SpatialModel("deaths74 ~ 1", data, family="poisson", exposure="births74")
     return helpers.fit(model, "hmc", draws=150, tune=200)
+
+
+def pytest_collection_modifyitems(items):
+    """The docstrings' examples fit the plainest models to meuse, and rightly draw this caution."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.filterwarnings("ignore:.*\\n- The whitened residuals"))

@@ -1,5 +1,6 @@
 """A Gaussian or skew random field at fixed sites."""
 
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,8 @@ class SpatialField(Continuous):
     rv_type = SpatialFieldRV
     rv_op = SpatialFieldRV.rv_op
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[misc]
+    @wraps(Continuous.__new__)  # type: ignore[misc]  # So that help() lists the arguments.
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
         """Add the variable to the model."""
         if kwargs.get("observed") is not None and not kwargs.get("centered", True):
             raise InputError("centered=False is for a latent field, and this one is observed.")

@@ -14,6 +14,7 @@ from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import score_left_out
 from skewfield.results.record import FitRecord
 from skewfield.results.residuals import central_draw, has_residuals, whitened_residuals
+from skewfield.solvers import SingularError
 
 _FEWEST_ROWS, _LEVEL = 20, 0.015
 
@@ -25,9 +26,14 @@ def misfits(fit: FitRecord) -> tuple[str, ...]:
         is_testable = fit.kind in ("mcmc", "approximate") or (
             fit.kind == "likelihood" and not fit.model.response.has_latent_field
         )
-        fit.misfits = (
-            tuple(_findings(fit)) if is_testable and len(fit.model.sites) >= _FEWEST_ROWS else ()
-        )
+        is_testable = is_testable and len(fit.model.sites) >= _FEWEST_ROWS
+        try:
+            fit.misfits = tuple(_findings(fit)) if is_testable else ()
+        except SingularError:
+            fit.misfits = (
+                "The model cannot be tested against the data, because its correlation matrix is "
+                "numerically singular. Look for rows entered twice, or fix a larger nugget.",
+            )
     return fit.misfits
 
 

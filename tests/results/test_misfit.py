@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import LAWS, fit, scattered
+from helpers import LAWS, fit, quietly, scattered
 
 import skewfield as sf
 from skewfield.results.fit import record_of
@@ -13,6 +13,15 @@ def test_the_skew_field_on_raw_zinc_draws_cautions_and_still_converges(meuse):
     for finding in ("whitened residuals", "grow with", "below zero", "transform='boxcox'"):
         assert finding in cautions
     assert result.converged
+
+
+def test_a_singular_fit_is_said_to_be_untestable():
+    truth = {"beta": 0, "sigma": 1, "phi": 2, "nugget": 0.1}
+    data = sf.simulate("z ~ 1", truth, scattered(70), field="gaussian", seed=1)
+    with quietly():
+        twice = data.iloc[[*range(70), 0, 1, 2]].reset_index(drop=True)
+        model = sf.SpatialModel("z ~ 1", twice, field="gaussian")
+    assert "numerically singular" in str(fit(model, "ml").check())
 
 
 @pytest.mark.slow
