@@ -12,6 +12,7 @@ from skewfield.fields import FIELDS
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.reuse import forget, reusing
+from skewfield.results.checks import warn_of
 from skewfield.results.comparison import ranking
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.loo import LeaveOneOut
@@ -129,9 +130,7 @@ def choose(
     """
     found = candidates(formula, data, coords, method, method_options or {}, **options)
     choice = rank(*found, method, method_options or {}, seed, progress)
-    if not (checks := choice.best.check()).ok:
-        message = f"The chosen fit, {choice.name}, needs attention:\n{checks}"
-        warnings.warn(message, SkewfieldWarning, stacklevel=2)
+    warn_of(choice.best.check(), f"The chosen fit, {choice.name},")
     return choice
 
 

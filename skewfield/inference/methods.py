@@ -2,7 +2,6 @@
 
 import secrets
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -15,13 +14,14 @@ import xarray as xr
 
 from skewfield import __version__
 from skewfield.covariance import MAX_DENSE_SITES
-from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
+from skewfield.errors import InputError, choose, whole_number
 from skewfield.inference.inla.method import inla
 from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
 from skewfield.inference.mcmc import driver
 from skewfield.inference.plug_in import plug_in
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
 from skewfield.models.specification import Specification
+from skewfield.results.checks import warn_of
 from skewfield.results.fit import Fit
 from skewfield.results.outcome import Outcome
 from skewfield.runtime import single_threaded_blas
@@ -147,8 +147,7 @@ def fit(
     -74.9
     """
     result = fit_quietly(model, method, seed=seed, progress=progress, **options)
-    if not (found := result.check()).ok:
-        warnings.warn(f"The {method} fit needs attention:\n{found}", SkewfieldWarning, stacklevel=2)
+    warn_of(result.check(), f"The {method} fit")
     return result
 
 

@@ -1,6 +1,5 @@
 """Several samplers on one model, side by side."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.results.checks import warn_of
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.loo import leave_one_out
 from skewfield.results.scores import best_scale
@@ -92,10 +92,7 @@ def compare_samplers(
 
         fits = dict(sample_each(model, _listed(methods), resolve_seed(seed), progress, options))
     for name, fit in fits.items():
-        if not (found := fit.check()).ok:
-            warnings.warn(
-                f"The {name} fit needs attention:\n{found}", SkewfieldWarning, stacklevel=2
-            )
+        warn_of(fit.check(), f"The {name} fit")
     return tabulate(fits, progress)
 
 

@@ -1,10 +1,12 @@
 """What is wrong with a fit, in plain words, and what to try."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from skewfield.errors import SkewfieldWarning
 from skewfield.parameters import density_of
 from skewfield.results.diagnostics import chain_failures
 from skewfield.results.misfit import misfits
@@ -36,6 +38,12 @@ class Checks:
 
     def __repr__(self) -> str:
         return "No problems found." if self.ok else "\n".join(f"- {finding}" for finding in self)
+
+
+def warn_of(found: Checks, subject: str) -> None:
+    """Warn of any findings, at the line that called the public function that calls this."""
+    if not found.ok:
+        warnings.warn(f"{subject} needs attention:\n{found}", SkewfieldWarning, stacklevel=3)
 
 
 def failures(fit: FitRecord) -> tuple[str, ...]:

@@ -22,7 +22,8 @@ def imported(
     """Return a fit's groups and info. `added` names the variables of an edited `pymc` model."""
     if "posterior" not in getattr(idata, "children", ()):
         raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
-    tree = {name: group.to_dataset().copy(deep=True) for name, group in idata.children.items()}
+    used = {"posterior", "observed_data", "sample_stats"} & set(idata.children)
+    tree = {name: idata[name].to_dataset().copy(deep=True) for name in used}
     posterior, parameters = tree["posterior"], model.parameters
     if foreign := sorted(_OPTIONAL & set(posterior) - set(parameters.priors) - (added or set())):
         raise _mismatch(f"they have {foreign[0]}, and the model does not")
