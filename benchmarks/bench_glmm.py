@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 import skewfield as sf
 
 TRUTH = {"beta": [-2.5, 0.8], "sigma": 1, "phi": 4, "gamma": 0.95}
-LENGTH = {"draws": 300, "tune": 300, "chains": 2}
+# Plain PyMC's eigendecomposition is too slow for long chains, and hardly mixes anyway.
+LENGTHS = {"gaussian": {"draws": 2000, "tune": 600}, "fcsn": {"draws": 300, "tune": 300}}
 
 
 def speed() -> None:
@@ -18,14 +19,15 @@ def speed() -> None:
     from baselines import eigh_poisson, gp_poisson
 
     data = sf.simulate("n ~ c", TRUTH, scattered(200), family="poisson", field="csn", seed=1)
-    for field, baseline, least in (("gaussian", gp_poisson, 10), ("fcsn", eigh_poisson, 30)):
+    for field, baseline, least in (("gaussian", gp_poisson, 25), ("fcsn", eigh_poisson, 30)):
         model = sf.SpatialModel("n ~ c", data, family="poisson", field=field)
+        length = LENGTHS[field] | {"chains": 2}
         sf.fit(model, draws=4, tune=5, progress=False)
-        fit = sf.fit(model, seed=1, progress=False, **LENGTH)
+        fit = sf.fit(model, seed=1, progress=False, **length)
         ess = fit.summary()["ess_bulk"].min()
         compiled = nutpie.compile_pymc_model(baseline(model))
         with threadpool_limits(1):
-            seconds, trace = timed(nutpie.sample, compiled, seed=1, progress_bar=False, **LENGTH)
+            seconds, trace = timed(nutpie.sample, compiled, seed=1, progress_bar=False, **length)
         theirs = az.summary(
             trace, var_names=list(fit.idata["posterior"].data_vars), round_to="none"
         )["ess_bulk"].min()

@@ -1,7 +1,9 @@
 """INLA's corrected form against our own NUTS, both with their defaults."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 from harness import in_new_process, medians, report, run, scattered, timed
 
 import skewfield as sf
@@ -28,6 +30,20 @@ def speed() -> None:
     report("INLA speed-up over NUTS", nuts / inla, 10, note=f"{inla:.2f} s against {nuts:.1f} s")
 
 
+def repeated() -> None:
+    """Do the same for 120 sites with three counts each."""
+    rows, options = (
+        scattered(120).iloc[np.arange(360) % 120],
+        {"family": "poisson", "field": "gaussian"},
+    )
+    data = sf.simulate("n ~ c", TRUTH | {"beta": [1, 0.5]}, rows.reset_index(), seed=1, **options)
+    model = sf.SpatialModel("n ~ c", data, **options)
+    found = medians(
+        {k: partial(sf.fit, model, k, seed=1, progress=False) for k in ("nuts", "inla")}, 1
+    )
+    report("INLA speed-up over NUTS", found["nuts"] / found["inla"], 10, note=str(found))
+
+
 def memory() -> None:
     """Fit 1,000 sites."""
     seconds, (_, peak) = timed(in_new_process, _fit, _survey(1000), "inla")
@@ -35,4 +51,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, memory)
+    run(speed, repeated, memory)

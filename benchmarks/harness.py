@@ -1,12 +1,14 @@
 """What the benchmarks share. To run only some parts, name them: `bench_glmm.py speed`."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,6 +60,14 @@ def run(*parts: Callable[[], None]) -> None:
         if not sys.argv[1:] or part.__name__ in sys.argv[1:]:
             part()
     sys.exit(bool(_missed))
+
+
+def public_data(name: str) -> pd.DataFrame | None:
+    """Return a file from the folder in SKEWFIELD_DATA, or say that it is not there."""
+    if (path := Path(os.environ.get("SKEWFIELD_DATA", "."), name)).is_file():
+        return pd.read_csv(path)
+    print(f"skipped: set SKEWFIELD_DATA to a folder that has {name}")
+    return None
 
 
 def unit_grid(side: int) -> pd.DataFrame:

@@ -2,7 +2,9 @@
 
 import os
 import secrets
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 type Advance = Callable[[float], None]
 
+_QUIET_SECONDS = 30.0
 _blas_lock = threading.Lock()
 _blas_users: list[Callable[[], None]] = []
 
@@ -71,12 +74,28 @@ def thread_map[T, R](
             pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _progress_lines(label: str, total: float) -> Advance:
+    """Where no bar can be drawn, as in a log, write a line now and then."""
+    began = last = time.monotonic()
+    done = 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal done, last
+        done, now = done + amount, time.monotonic()
+        if 0 < done < total and now - last > _QUIET_SECONDS:
+            left, last = (now - began) * (total / done - 1), now
+            wait = f"{left / 60:.0f} min" if left > 100 else f"{left:.0f} s"
+            print(f"{label}: {done / total:.0%}, about {wait} to go", file=sys.stderr, flush=True)
+
+    return advance
+
+
 @contextmanager
 def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advance]:
     """Show a bar on stderr, and yield the function that advances it."""
     console = Console(stderr=True)
     if not show or not (find_spec("ipywidgets") if console.is_jupyter else console.is_terminal):
-        yield lambda amount: None
+        yield _progress_lines(label, total) if show and total else lambda amount: None
         return
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:

@@ -16,6 +16,7 @@ from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results import storage
 from skewfield.results.fit import Fit, load, record_of
+from skewfield.results.outcome import Interrupted
 from skewfield.results.residuals import has_residuals
 from skewfield.results.scores import best_scale
 from skewfield.studies.figures import figures as study_figures
@@ -44,7 +45,14 @@ def fit(arguments: Namespace) -> None:
     else:
         print(model, end="\n\n")
         _announce(arguments, f"Fitting by {method}")
-        result = fit_quietly(model, method, seed=arguments.seed, progress=progress, **options)
+        try:
+            result = fit_quietly(model, method, seed=arguments.seed, progress=progress, **options)
+        except Interrupted as stopped:
+            kept, path = stopped.result, folder.claim("fit.nc")
+            storage.write(path, model, record_of(kept).groups, kept.info)
+            folder.remove_stale()
+            print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
+            raise
     _save(result, "fit.nc", folder)
     if chosen:
         folder.table("choice.csv", chosen.table.rename_axis("candidate").reset_index())

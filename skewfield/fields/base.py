@@ -1,20 +1,24 @@
 """What every field does, and the fields that colour independent innovations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import logsumexp
 
 from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
 from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
+from skewfield.fields.propagation import GaussianFactors, InnovationFactors
 from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
 from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.tilting import Tilted
 from skewfield.parameters import Parameter, Values
 from skewfield.solvers import Factorisation, SingularError
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
-_STEP = 1e-5
+_STEP, _TILT_NODES = 1e-5, 64
 
 
 @brief
@@ -61,6 +65,8 @@ class Field:
     traits: frozenset[str] = frozenset()
     max_sites = MAX_DENSE_SITES
     has_light_tails = False
+    slope_at_zero = 1.0
+    """Below 1, it spreads out small skewnesses for samplers, where the density changes fast."""
 
     def log_density(
         self, factor: Factorisation, residual: Array, values: Values, gradient: Values | None
@@ -98,6 +104,18 @@ class Field:
         """Return the law of each wᵢ given the rest."""
         raise NotImplementedError
 
+    def factors(self, factor: Factorisation, values: Values) -> GaussianFactors:
+        """Return the field as expectation propagation sees it."""
+        raise NotImplementedError
+
+    def wall(self, law: Array) -> tuple[float, float]:
+        """Return how steeply the density ends at w = 0, from -1 to 1, and that number's slope."""
+        return 0.0, 0.0
+
+    def moved(self, laws: SiteLaws, law: Array, shift: Array) -> SiteLaws:
+        """Return the laws at new sites, had their kriging means been higher by `shift`."""
+        return laws.affine(shift, 1.0)
+
     def grid_points(self, laws: Array) -> int:
         """Return how many nodes resolve the one-site laws, under a row of parameters a draw."""
         return GRID_POINTS
@@ -126,13 +144,6 @@ class Field:
         match = GaussianMatch(np.array([0.0, 1.0, 0.0]), *slopes)
         return lambda values: match
 
-    def bend(self, law: Array) -> Array | None:
-        """Return the innovations' mean, sd and skewness, a row each with its slopes in `law`.
-
-        Samplers non-centre the skewness of a latent field that has them.
-        """
-        return None
-
 
 class IndependentField(Field):
     """w = C^(1/2) z, where the innovations z are independent, with mean 0 and variance 1.
@@ -154,17 +165,52 @@ class IndependentField(Field):
 
         By default the derivatives are central differences.
         """
-        for k, (value, declared) in enumerate(zip(law, self.parameters, strict=True)):
-            room = min(max(abs(value), 1), value - declared.lower, declared.upper - value)
-            step = _STEP * room * np.eye(len(law))[k]
-            change = self.log_pdf(z, law + step) - self.log_pdf(z, law - step)
-            law_grad[k] += change.sum() / (2 * step[k])
+        law_grad += [slopes.sum() for slopes in self._law_slopes(z, law)]
         below, at, above = self.log_pdf(z + np.array([[-_STEP], [0], [_STEP]]), law)
         return at.sum(), (above - below) / (2 * _STEP)
 
     def peak(self, law: Array) -> tuple[float, float]:
         """Return roughly where the density peaks, and the peak's width if that is under 1."""
         return 0.0, 1.0
+
+    def moment_slopes(self, law: Array) -> Array:
+        """Return the innovations' mean and sd, a row each with its slopes in `law`."""
+        found = np.zeros((2, 1 + law.size))
+        found[1, 0] = 1.0
+        return found
+
+    def cdf_table(self, law: Array) -> tuple[Array, Array]:
+        """Return a fine line of innovations, and their CDF there."""
+        centre, width = self.peak(law)
+        line = centre + width * np.sinh(np.linspace(-9, 9, 8001))
+        cdf = cumulative_trapezoid(np.exp(self.log_pdf(line, law)), line, initial=0)
+        return line, cdf / cdf[-1]
+
+    def tilt(self, law: Array, cavity: Array) -> tuple[Tilted, Array]:
+        """Return the density times each Gaussian cavity, and the log masses' gradient in `law`."""
+        (centre, width), (precision, linear) = self.peak(law), cavity[..., None]
+        lower, upper = (25 / min(rate, 2.5) for rate in self.tail_rates(law))
+        reach = 7 / np.sqrt(precision + 1e-12)
+        middle = np.clip(linear / (precision + 1e-12), -lower, upper)
+        ends = np.maximum(middle - reach, -lower - 1), np.minimum(middle + reach, upper + 1)
+        first, last = (np.arcsinh((end - centre) / width) for end in ends)
+        t = first + (last - first) * np.linspace(0, 1, _TILT_NODES)
+        z, steps = centre + width * np.sinh(t), width * np.cosh(t) * (t[:, 1:2] - first)
+        logs = self.log_pdf(z, law) + z * (linear - precision * z / 2) + np.log(steps)
+        weights = np.exp(logs - (log_mass := logsumexp(logs, axis=1))[:, None])
+        mean = (weights * z).sum(axis=1)
+        slopes = [np.vdot(weights, change) for change in self._law_slopes(z, law)]
+        variance = (weights * (z - mean[:, None]) ** 2).sum(axis=1)
+        return Tilted(log_mass, mean, variance), np.array(slopes)
+
+    def factors(self, factor: Factorisation, values: Values) -> GaussianFactors:
+        return InnovationFactors(factor, values, self.tilt)
+
+    def _law_slopes(self, z: Array, law: Array) -> Iterator[Array]:
+        for k, (value, declared) in enumerate(zip(law, self.parameters, strict=True)):
+            room = min(max(abs(value), 1), value - declared.lower, declared.upper - value)
+            step = _STEP * room * np.eye(len(law))[k]
+            yield (self.log_pdf(z, law + step) - self.log_pdf(z, law - step)) / (2 * step[k])
 
     def tail_rates(self, law: Array) -> tuple[float, float]:
         """Return the exponential rates of the lower and upper tails, which decide moments."""

@@ -7,9 +7,11 @@ import numpy as np
 
 from skewfield.covariance import Covariance, Sites, with_nugget
 from skewfield.fields.base import GaussianMatch
-from skewfield.fields.csn_normaliser import direct_log_normaliser, normaliser_table
+from skewfield.fields.csn_normaliser import LOG_PROPAGATED, direct_log_normaliser, normaliser_table
 from skewfield.fields.gaussian import gaussian_log_density
 from skewfield.fields.probit_conditional import ProbitLaws
+from skewfield.fields.propagation import SiteFactors
+from skewfield.fields.site_laws import SiteLaws
 from skewfield.fields.skew_normal import SkewNormalShape
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.orthant.probability import draw_selected
@@ -35,7 +37,7 @@ def _chain(nugget: float, gamma: float) -> Array:
 class ClosedSkewNormalField(SkewNormalShape):
     """The density of w is N(w; 0, C) ∏ Φ(γwᵢ / √(1 - γ²)), over a normaliser."""
 
-    name, max_sites = "csn", 1000
+    name, max_sites, slope_at_zero = "csn", 1000, 0.15
     description = "a closed skew-normal field; its intercept is a location, not a mean"
 
     def standard_log_density(
@@ -73,6 +75,20 @@ class ClosedSkewNormalField(SkewNormalShape):
     def left_out(self, factor: Factorisation, law: Array, w: Array) -> ProbitLaws:
         return self._times_probit(law, *factor.krige_left_out(w))
 
+    def factors(self, factor: Factorisation, values: Values) -> SiteFactors:
+        (phi, nugget), gamma = factor.values.tolist(), values.law.item()
+        table, form = normaliser_table(factor.sites, factor.covariance), self.form(values.law)
+        # EP's own normaliser, since most of its error is in the likelihood's integral too.
+        log_z = table.evaluate(phi, gamma**2 * (1 - nugget))[:, LOG_PROPAGATED]
+        return SiteFactors(factor, values, (form[0], form[3]), log_z @ _chain(nugget, gamma))
+
+    def wall(self, law: Array) -> tuple[float, float]:
+        room = math.sqrt(1 - (gamma := law.item()) ** 2)
+        return math.copysign(1 - room, gamma), abs(gamma) / room
+
+    def moved(self, laws: SiteLaws, law: Array, shift: Array) -> ProbitLaws:
+        return self._times_probit(law, laws.centre + shift, laws.scale**2)
+
     def gaussian_match(
         self, sites: Sites, covariance: Covariance
     ) -> Callable[[Values], GaussianMatch]:
@@ -82,7 +98,9 @@ class ClosedSkewNormalField(SkewNormalShape):
             # The probit factors act as expectation propagation's Gaussian sites do, on average.
             (phi, nugget), gamma = values.covariance.tolist(), values.law.item()
             square, smooth = gamma**2, 1 - nugget
-            _, log_mean, log_site = table.evaluate(phi, square * smooth).T @ _chain(nugget, gamma)
+            _, log_mean, log_site, _ = table.evaluate(phi, square * smooth).T @ _chain(
+                nugget, gamma
+            )
             unit_mean, site = math.exp(log_mean[0]), math.exp(log_site[0])
             damping = 1 / (1 + site * (1 - square))
             mean, precision = gamma * smooth * unit_mean, square * site * damping

@@ -5,38 +5,27 @@ It depends on the skewness γ and the nugget g only through ρ = γ²(1 - g).
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from copy import copy
 from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit
 
-from skewfield.covariance import Covariance, Sites, with_nugget
+from skewfield.covariance import Covariance, Sites
 from skewfield.errors import SkewfieldWarning
 from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import Array
-from skewfield.numerics.orthant.particles import guide_factors, log_weights, propose
-from skewfield.numerics.orthant.probability import is_covariance, log_orthant, sobol_points
-from skewfield.numerics.orthant.propagation import propagate
+from skewfield.numerics.orthant.large import Propagated, propagate_together, sample_log_probability
+from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.numerics.reuse import reused
 from skewfield.solvers import Factorisation, Solver
 
-_STANDARD_ERROR, _TOLERANCE = 0.012, 0.04
-_POINT_COUNTS = (512, 2048, 8192, 32768)
-_LOWEST_LOG_ODDS = -12.0
+_STANDARD_ERROR, _LEAST_NOISE = 0.015, 1e-7
 _TABLES = WeakKeyDictionary[Covariance, "NormaliserTable"]()
-
-
-def noise_log_odds(rho: float, n: int) -> tuple[float, float]:
-    """Return the table's second coordinate, log((1 - ρ)/ρ), and its derivative in ρ.
-
-    It stops where log Z has come within 0.001 of its value at ρ = 0.
-    """
-    highest = 4 * math.ceil((2 * math.log(n) + 6) / 4) - 1e-9
-    if rho * (1 + math.exp(highest)) <= 1:
-        return highest, 0.0
-    return math.log((1 - rho) / rho), -1 / (rho * (1 - rho))
+LOG_Z, LOG_MEAN, LOG_SITE, LOG_PROPAGATED = range(4)
 
 
 def direct_log_normaliser(sites: Sites, covariance: Covariance, phi: float, rho: float) -> Array:
@@ -55,71 +44,106 @@ def normaliser_table(sites: Sites, covariance: Covariance) -> "NormaliserTable":
     return table
 
 
-class NormaliserTable(ChebyshevTable):
-    """log Z over (log φ, `noise_log_odds`), to within 0.05.
+class NormaliserTable:
+    """log Z over φ and ρ, to within 0.05.
 
-    Two by-products of EP are tabulated with it, for samplers to steer by: the log of the field's
-    average mean over γ(1 - g), and the log of the average site precision.
+    Expectation propagation (EP) with its leading correction is tabulated finely. What that leaves
+    is a tenth of EP's error, so it is sampled at far fewer nodes.
     """
 
-    trim = 0.0  # With every term kept, neighbouring cells meet exactly.
-
     def __init__(self, sites: Sites, covariance: Covariance) -> None:
-        super().__init__(math.log(sites.extent), (2.0, 4.0), 7, math.inf)
-        self.sites, self.covariance = sites, covariance
+        self.sites, self.covariance, self._axes = sites, covariance, _Axes(sites, covariance)
+        self._propagated, self._remainder = _Propagated(self._axes), _Remainder(self._axes)
         self._last: tuple[tuple[float, float], Array] = (0.0, 0.0), np.empty(0)
-        self._log_ranges = math.log(sites.spacing / 50), self.origin + 4 - 1e-9
 
     def evaluate(self, phi: float, rho: float) -> Array:
-        """Return rows of values and of derivatives in φ and ρ; log Z is column 0."""
+        """Return rows of values and of derivatives in φ and ρ, or NaN for a singular matrix.
+
+        The columns are `LOG_Z` and three by-products of EP: `LOG_MEAN`, of the field's average mean
+        over γ(1 - g); `LOG_SITE`, of the average site precision; and its own `LOG_PROPAGATED` Z.
+        """
         if (last := self._last)[0] == (phi, rho):  # A sampler asks twice at each point.
             return last[1]
-        x, (y, dy) = math.log(phi), noise_log_odds(rho, len(self.sites))
-        near_x = min(max(x, self._log_ranges[0]), self._log_ranges[1])
-        near_y = max(y, _LOWEST_LOG_ODDS)
-        found = self.lookup(near_x, near_y, 1 / phi, dy)
-        rows = np.zeros((3, 3))
-        if found is not None:
-            rows[: len(found)] = found
-            rows[1] *= near_x == x
-            rows[2] *= near_y == y
-        if found is None or (near_x, near_y) != (x, y):
-            rows[:, 0] = direct_log_normaliser(self.sites, self.covariance, phi, rho)
+        at = self._axes.coordinates(phi, rho)
+        rows, remainder = self._propagated.lookup(*at), self._remainder.lookup(*at)
+        if rows is None or remainder is None:
+            rows = np.zeros((3, 4))
+            rows[:, LOG_Z] = direct_log_normaliser(self.sites, self.covariance, phi, rho)
+            rows[:, LOG_PROPAGATED] = rows[:, LOG_Z]
+        else:
+            rows[:, LOG_Z] += remainder[:, 0]
         self._last = (phi, rho), rows
         return rows
 
+
+class _Axes:
+    """Coordinates in which log Z is smooth, and which spend few nodes where it levels off."""
+
+    def __init__(self, sites: Sites, covariance: Covariance) -> None:
+        self._sites, self._covariance = sites, covariance
+        self._middle = math.log(sites.spacing * sites.extent) / 2
+        self._below, self._above = 2 / max(len(sites), 20), 0.02
+        self._first = math.log(self._below / (1 + self._above))
+        self._width = math.log((1 + self._below) / self._above) - self._first
+
+    def coordinates(self, phi: float, rho: float) -> tuple[float, float, float, float]:
+        """Return the two coordinates, the second from 0 to 1, and their slopes."""
+        x = min(max((math.log(phi) - self._middle) / 3, -7.0), 7.0)  # Beyond, nothing changes.
+        low, high = rho + self._below, 1 - rho + self._above
+        y = min(max((math.log(low / high) - self._first) / self._width, 0.0), 1 - 1e-12)
+        x_rate = (abs(x) < 7) / (phi * math.hypot(1, x))
+        return 3 * math.asinh(x), y, x_rate, (1 / low + 1 / high) / self._width
+
+    def along(self, x: float, ys: Array) -> Iterator[tuple[Array, Array, Propagated]]:
+        """Yield R, t's covariance and EP's result at each node, starting each from the last."""
+        phi, found = math.exp(self._middle + 3 * math.sinh(x / 3)), None
+        smooth = self._covariance.matrix(self._sites, np.array([phi, 0.0]))
+        for y in ys:
+            rho = (1 + self._below + self._above) * expit(
+                self._first + y * self._width
+            ) - self._below
+            omega = min(rho, 1 - _LEAST_NOISE) * smooth
+            np.fill_diagonal(omega, 1.0)
+            found = propagate_together(omega, found.sites if found and len(ys) > 9 else None)
+            yield smooth, omega, found
+
+
+class _Propagated(ChebyshevTable):
+    trim, y_degrees = 0.0, 2.5  # With every term kept, neighbouring cells meet.
+
+    def __init__(self, axes: _Axes) -> None:
+        super().__init__(-1.25, (2.5, 1.0), 6, math.inf)
+        self._axes = axes
+
     def compute(self, x: float, ys: Array) -> tuple[Array, Array]:
-        """Return log Z and its by-products at one log range and several log odds."""
-        correlation = self.covariance.matrix(self.sites, np.array([math.exp(x), 0.0]))
-        rows = [_estimate(correlation, 1 / (1 + math.exp(y))) for y in ys]
-        return np.array(rows), np.full(len(ys), _TOLERANCE)
+        rows = np.full((len(ys), 4), np.nan)
+        with suppress(FloatingPointError):
+            for row, (smooth, _, found) in zip(rows, self._axes.along(x, ys), strict=True):
+                precision, linear = found.sites
+                level = (smooth @ (linear - precision * found.mean)).mean()
+                row[:] = found.corrected, *np.log([level, precision.mean()]), found.log_probability
+        return rows, np.full(len(ys), 0.03)
 
 
-def _estimate(correlation: Array, rho: float) -> tuple[float, float, float]:
-    """Add points until the standard error is small enough."""
-    n = len(correlation)
-    cov, zero = with_nugget(correlation, 1 - rho, np.eye(n)), np.zeros(n)
-    if rho > 1 - 1e-8 and not is_covariance(cov):
-        return np.nan, np.nan, np.nan
-    tau, nu, guide_mean, guide_cov = propagate(zero, cov, 1e-3)
-    _, m, k = guide_factors(guide_mean, guide_cov)
-    precision = np.linalg.inv(cov)
-    logs = np.empty(0)
-    for count in _POINT_COUNTS:
-        for start in range(len(logs), count, 512):
-            points = np.ascontiguousarray(sobol_points(n, count)[:, start : start + 512])
-            particles, _, log_proposal = propose(m, k, tau, nu, points)
-            logs = np.append(logs, log_weights(zero, precision, particles, log_proposal)[0])
-        log_mean = logsumexp(logs) - math.log(count)
-        error = np.exp(logs - log_mean).std() / math.sqrt(count)
-        if error <= _STANDARD_ERROR:
-            break
-    if error > 2 * _STANDARD_ERROR:
-        warnings.warn(
-            f"At {n} sites the csn normaliser may be off by more than 0.05 in the log for some "
-            "ranges. field='stationary_csn' needs no normaliser.",
-            SkewfieldWarning,
-            stacklevel=2,
-        )
-    level = (correlation @ (nu - tau * guide_mean)).mean()
-    return log_mean - np.linalg.slogdet(cov)[1] / 2, math.log(level), math.log(tau.mean())
+class _Remainder(ChebyshevTable):
+    trim, y_degrees = 0.0, 5 / 3
+
+    def __init__(self, axes: _Axes) -> None:
+        super().__init__(-1.25, (2.5, 1.0), 3, math.inf)
+        self._axes = axes
+
+    def compute(self, x: float, ys: Array) -> tuple[Array, Array]:
+        rows, errors = np.full((len(ys), 1), np.nan), np.zeros(len(ys))
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            for k, (_, omega, found) in enumerate(self._axes.along(x, ys)):
+                value, errors[k] = sample_log_probability(omega, found, _STANDARD_ERROR)
+                rows[k] = value - found.corrected
+        if errors.max() > 2 * _STANDARD_ERROR:
+            warnings.warn(
+                "The csn normaliser may be off by more than 0.05 in the log for some ranges. "
+                "field='stationary_csn' needs no normaliser.",
+                SkewfieldWarning,
+                stacklevel=2,
+            )
+        # A probe has its own sampling error, as well as the nodes'.
+        return rows, 5 * np.maximum(errors, _STANDARD_ERROR)

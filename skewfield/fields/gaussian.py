@@ -6,6 +6,7 @@ import numpy as np
 
 from skewfield.fields.base import IndependentField
 from skewfield.fields.probit_conditional import ProbitLaws, probit_grid_points
+from skewfield.fields.propagation import GaussianFactors
 from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI
 from skewfield.parameters import Values
@@ -49,6 +50,9 @@ class GaussianField(IndependentField):
 
     def left_out(self, factor: Factorisation, law: Array, w: Array) -> ProbitLaws:
         return ProbitLaws.normal(*factor.krige_left_out(w))
+
+    def factors(self, factor: Factorisation, values: Values) -> GaussianFactors:
+        return GaussianFactors(factor, values)
 
     def grid_points(self, laws: Array) -> int:
         return probit_grid_points(0.0)

@@ -13,6 +13,7 @@ from skewfield.fields.probit_conditional import ProbitLaws, probit_grid_points
 from skewfield.fields.site_laws import nearest_on_lines
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.special import HALF_NORMAL_MEAN, LOG_2PI, log_cdf
+from skewfield.numerics.tilting import Tilted, tilt_by_probit
 from skewfield.parameters import Parameter, Prior, Values
 
 _MOST_SHAPE = 100.0
@@ -105,6 +106,16 @@ class SkewNormalField(SkewNormalShape, IndependentField):
         (slant, gain, shift), (folded, free) = self.form(law)[:3], rng.standard_normal((2, *shape))
         return ((slant * np.abs(folded) + free) / math.hypot(1, slant) - shift) / gain
 
+    def tilt(self, law: Array, cavity: Array) -> tuple[Tilted, Array]:
+        (shape, gain, shift, d_shape, d_gain, d_shift), (p, h) = self.form(law), cavity
+        inner = np.array([1 + p / gain**2, (h + p * shift / gain) / gain])
+        log_mass, mean, variance, by_shape, _ = tilt_by_probit(inner, shape)
+        log_mass += math.log(2) - LOG_2PI / 2 - shift / gain * (h + p * shift / (2 * gain))
+        mean, variance = (mean - shift) / gain, variance / gain**2
+        pull, stretch = h - p * mean, h * mean - p * (mean**2 + variance)
+        slope = by_shape * d_shape - (pull * d_shift + stretch * d_gain) / gain
+        return Tilted(log_mass, mean, variance), slope.sum(keepdims=True)
+
     def along_lines(self, law: Array, at: Array, z: Array, direction: Array) -> ProbitLaws:
         shape, gain, shift = self.form(law)[:3]
         move, length = nearest_on_lines(z, direction, -shift / gain)
@@ -113,20 +124,6 @@ class SkewNormalField(SkewNormalShape, IndependentField):
         offsets *= shape * gain
         offsets += shape * shift
         return ProbitLaws(at + move, length / gain, offsets, direction * (shape * length)[:, None])
-
-    def bend(self, law: Array) -> Array:
-        shape, gain, shift, d_shape, d_gain, d_shift = self.form(law)
-        inverse = 1 / math.hypot(1, shape)
-        m, d_m = HALF_NORMAL_MEAN * shape * inverse, HALF_NORMAL_MEAN * inverse**3 * d_shape
-        s = math.sqrt(1 - m * m)
-        mean, sd = (m - shift) / gain, s / gain
-        return np.array(
-            [
-                (mean, (d_m - d_shift - mean * d_gain) / gain),
-                (sd, (-m * d_m / s - sd * d_gain) / gain),
-                (_SKEWNESS_PER_CUBE * (m / s) ** 3, 3 * _SKEWNESS_PER_CUBE * m * m * d_m / s**5),
-            ]
-        )
 
 
 class FlexibleField(SkewNormalField):
@@ -159,6 +156,10 @@ class StationaryField(SkewNormalField):
 
     name = "stationary_csn"
     description = "a stationary closed skew-normal field; its intercept is a location, not a mean"
+
+    def moment_slopes(self, law: Array) -> Array:
+        sd = math.sqrt(1 - (mean := HALF_NORMAL_MEAN * law.item()) ** 2)
+        return np.array([(mean, HALF_NORMAL_MEAN), (sd, -mean * HALF_NORMAL_MEAN / sd)])
 
     def gaussian_match(
         self, sites: Sites, covariance: Covariance

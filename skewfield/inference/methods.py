@@ -23,7 +23,7 @@ from skewfield.models.spatial_model import SpatialModel, specification_of, warn_
 from skewfield.models.specification import Specification
 from skewfield.results.checks import warn_of
 from skewfield.results.fit import Fit
-from skewfield.results.outcome import Outcome
+from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import single_threaded_blas
 
 
@@ -119,7 +119,8 @@ def fit(
         Whether to show progress bars.
     **options
         Samplers take ``draws``, ``tune``, ``chains``, ``target_accept`` and ``cores``. Without
-        ``draws``, a run that misses the convergence targets is repeated, longer, at most twice.
+        ``draws``, a run that misses the convergence targets is extended, at most twice.
+        Ctrl-C stops a sampler, and returns the draws so far.
         Likelihood methods take ``max_iterations``; docs/methods.md lists the rest.
 
     Returns
@@ -146,7 +147,10 @@ def fit(
     >>> round(sf.fit(model, "ml").loglik, 1)
     -74.9
     """
-    result = fit_quietly(model, method, seed=seed, progress=progress, **options)
+    try:
+        result = fit_quietly(model, method, seed=seed, progress=progress, **options)
+    except Interrupted as stopped:
+        result = stopped.result
     warn_of(result.check(), f"The {method} fit")
     return result
 
@@ -156,7 +160,10 @@ def fit_quietly(
 ) -> Fit:
     """Do the work of `fit`, for callers that report the checks in their own way."""
     check_method(model, method, options)
-    return Fit(model, *run_method(specification_of(model), method, seed, progress, options))
+    try:
+        return Fit(model, *run_method(specification_of(model), method, seed, progress, options))
+    except Interrupted as stopped:
+        raise Interrupted(Fit(model, *stopped.result)) from None
 
 
 def run_method(
@@ -164,13 +171,20 @@ def run_method(
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Run a method that has been checked; return the groups and the info of its fit."""
     seed, began = resolve_seed(seed), time.perf_counter()
+
+    def recorded(name: str, outcome: Outcome) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        info = {"method": name, "kind": outcome.kind, "seed": seed, "versions": dict(_versions())}
+        seconds = {"seconds": time.perf_counter() - began}
+        return outcome.to_groups(model), info | outcome.info | seconds
+
     with single_threaded_blas():
-        if model.parameters.free.size or model.response.has_latent_field:
-            outcome = METHODS[method].run(model, np.random.default_rng(seed), progress, **options)
-        else:
-            method, outcome = "plug-in", plug_in(model)
-    info = {"method": method, "kind": outcome.kind, "seed": seed, "versions": dict(_versions())}
-    return outcome.to_groups(model), info | outcome.info | {"seconds": time.perf_counter() - began}
+        if not (model.parameters.free.size or model.response.has_latent_field):
+            return recorded("plug-in", plug_in(model))
+        try:
+            rng = np.random.default_rng(seed)
+            return recorded(method, METHODS[method].run(model, rng, progress, **options))
+        except Interrupted as stopped:
+            raise Interrupted(recorded(method, stopped.result)) from None
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -47,7 +47,8 @@ def _interpolate(
     along_x = _polynomials(2 * (x - math.floor(x)) - 1, highest)
     along_y = _polynomials(2 * (y - math.floor(y)) - 1, highest)
     (terms, size), count = coefficients.shape, 3 if y_rate else 2 if x_rate else 1
-    rows, w = np.empty((count, size)), np.zeros((3, terms + 3))
+    rows = np.empty((count, size), coefficients.dtype)
+    w = np.zeros((3, terms + 3), coefficients.dtype)
     for k in range(terms):
         i, j = degrees[k, 0], degrees[k, 1]
         w[0, k], w[1, k] = along_x[0, i] * along_y[0, j], along_x[1, i] * along_y[0, j] * 2 * x_rate
@@ -96,6 +97,8 @@ class ChebyshevTable(ABC):
 
     trim = 0.5
     """The share of the tolerance that may be spent on dropping small terms."""
+    y_degrees = 1.0
+    """The degree in y, over that in x."""
 
     def __init__(
         self, origin: float, widths: tuple[float, float], degree: int, budget: float
@@ -153,8 +156,8 @@ class ChebyshevTable(ABC):
             wanted = [j for j in js if cells[j] is None and np.isfinite(checks[j][1]).all()]
             if not wanted:
                 break
-            nodes = chebyshev.chebpts2(degree + 1)
-            for j, (values, _) in self._sample(i, wanted, nodes, nodes).items():
+            nodes = (chebyshev.chebpts2(round(degree * k) + 1) for k in (1, self.y_degrees))
+            for j, (values, _) in self._sample(i, wanted, *nodes).items():
                 cells[j] = _fit_cell(values, *checks[j], self.trim)
         return {(i, j): cell for j, cell in cells.items()}
 

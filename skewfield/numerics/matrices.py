@@ -70,6 +70,20 @@ def packed_times(packed: Array, vector: Array) -> Array:
 
 
 @compiled
+def packed_form(packed: Array, left: Array, right: Array) -> float:
+    """Return left' M right for a packed symmetric matrix M."""
+    total = 0.0
+    for i in range(left.size):
+        row = packed[i * (i + 1) // 2 :]
+        by_right, by_left = row[i] * right[i], 0.0
+        for j in range(i):
+            by_right += row[j] * right[j]
+            by_left += row[j] * left[j]
+        total += left[i] * by_right + right[i] * by_left
+    return total
+
+
+@compiled
 def dot(a: Array, b: Array) -> float:
     """Return the sum of products over the length of `a`, without a call into BLAS."""
     total = 0.0

@@ -74,7 +74,26 @@ class Curvature:
     @cached_property
     def variance(self) -> Array:
         """The diagonal of V."""
-        return np.maximum(1 - np.diag(self._inverse), 0) / self.weight
+        half = lapack.dtrtri(self.factor, lower=1)[0]
+        found = np.maximum(1 - np.einsum("ij,ij->j", half, half), 0) / self.weight
+        if (faint := self.weight * np.diag(self._cov) < 1e-6).any():  # There the above cancels.
+            found[faint] = np.diag(self._cov)[faint] - (
+                self.explained(self._cov[:, faint]) ** 2
+            ).sum(axis=0)
+        return found
+
+    def row_variances(self) -> Array:
+        """Return the variance of each row's linear predictor."""
+        variance = self.variance[self._rows.site_of]
+        if not self.b_precision.size:
+            return variance
+        loadings = self._within + (self.design_pulls / self.weight[:, None])[self._rows.site_of]
+        return variance + (loadings.T * np.linalg.solve(self.b_precision, loadings.T)).sum(axis=0)
+
+    @property
+    def half_log_determinant(self) -> float:
+        """Half the log of the posterior precision's determinant, over the prior's."""
+        return np.log(np.diag(self.factor)).sum() + np.linalg.slogdet(self.b_precision)[1] / 2
 
     def explained(self, cross: Array) -> Array:
         """Return H such that H'H is what the counts take from the covariance of other values.
@@ -158,10 +177,7 @@ def find_mode(
         gain = abs(gain - at.b @ (whole.b - at.b))
         # With huge counts even the last step shows in the gradient, and rounding has the last word.
         if gain < tolerance or (gain < 1e-7 and whole.value <= at.value):
-            log_det = (
-                np.log(np.diag(curvature.factor)).sum()
-                + np.linalg.slogdet(curvature.b_precision)[1] / 2
-            )
+            log_det = curvature.half_log_determinant
             log_marginal = whole.value + family.row_constants(rows, own).sum() - log_det
             return Mode(*whole[1:], cov, curvature, log_marginal)
         for _ in range(40):

@@ -6,6 +6,7 @@ from skewfield.covariance import distances_within
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.numerics.jit import Array
 from skewfield.responses import Rows, find_mode
+from skewfield.results.plug_in_counts import plug_in_predictor
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
 
@@ -38,6 +39,9 @@ class NeighbourPredictor(Predictor):
         covs[:, range(count), range(count)] = variance
         cross, left = (variance * part for part in self.correlations(0, rows, away))
         mean = np.zeros(len(near)) if rows.design is None else rows.design @ values.beta
+        means = np.full(len(model.sites), info["field_mean"])
+        if "field_means" in self.fit.groups:  # A new site takes its nearest neighbour's.
+            means = self.fit.groups["field_means"]["mean"].to_numpy()
         for i, sites in enumerate(near):
             sizes = starts[sites + 1] - starts[sites]
             slot = np.repeat(np.arange(count), sizes)
@@ -45,14 +49,16 @@ class NeighbourPredictor(Predictor):
             if without is not None:
                 slot, row = slot[row != without[i]], row[row != without[i]]
             local = Rows(data.y[row], data.sizes[row], data.design[row], slot, count)
-            offset = local.design @ values.beta + info["field_mean"]
+            offset = local.design @ values.beta + means[sites[slot]]
             start = model.counts.empirical_predictor(local)
             mode = find_mode(model.counts, local, values.response, covs[i], offset, start)
-            mean[i] += info["field_mean"] + cross[i] @ mode.pull
+            mean[i] += means[sites[0]] + cross[i] @ mode.pull
             left[i] -= (mode.curvature.explained(cross[i, :, None]) ** 2).sum()
         return ProbitLaws.normal(mean, np.maximum(left, 0))
 
 
 def predictor_of(fit: FitRecord, draws: int | None) -> Predictor:
     """Return the predictor that suits a fit's method."""
+    if fit.kind == "likelihood" and fit.latent is not None:
+        return plug_in_predictor(fit, draws)
     return (NeighbourPredictor if fit.is_pairwise else Predictor)(fit, draws)

@@ -66,6 +66,14 @@ class Outcome:
         return groups | self.groups
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the `result` so far. Each caller that passes it on makes more of that."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+
 def estimates_group(table: pd.DataFrame) -> dict[str, xr.Dataset]:
     """Return the group that holds a summary which does not come from the draws."""
     columns = {str(name): ("parameter", table[name].to_numpy(dtype=float)) for name in table}

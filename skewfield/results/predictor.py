@@ -106,10 +106,16 @@ class Predictor:
 
     def site_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
         """Return one draw's laws of η, or of the field alone if the rows have no design."""
-        values, w = self.draws[draw], self.fit.standardised_field(self._chosen[draw])
-        new = self.correlations(draw, rows, separations)
-        laws = self.model.field.at_new_sites(self.factor(draw), values.law, w, *new)
+        values, laws = self.draws[draw], self.field_laws(draw, rows, separations)
         return laws.affine(0.0 if rows.design is None else rows.design @ values.beta, values.sigma)
+
+    def field_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
+        """Return one draw's laws of w."""
+        w, new = (
+            self.fit.standardised_field(self._chosen[draw]),
+            self.correlations(draw, rows, separations),
+        )
+        return self.model.field.at_new_sites(self.factor(draw), self.draws.law[draw], w, *new)
 
     def correlations(self, draw: int, rows: NewRows, separations: Array) -> tuple[Array, Array]:
         """Return the rows' covariances at these separations, and their own variances, over σ²."""

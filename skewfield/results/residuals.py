@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from skewfield.errors import InputError
 from skewfield.fields import IndependentField
@@ -22,18 +21,12 @@ class WhitenedResiduals(NamedTuple):
 
     def quantiles(self, levels: Array) -> Array:
         """Return the law's quantiles."""
-        line, cdf = self._integrated()
+        line, cdf = self.field.cdf_table(self.law)
         return np.interp(levels, cdf, line)
 
     def cdf(self) -> Array:
         """Return the law's CDF at each residual."""
-        return np.interp(self.z, *self._integrated())
-
-    def _integrated(self) -> tuple[Array, Array]:
-        centre, width = self.field.peak(self.law)
-        line = centre + width * np.sinh(np.linspace(-9, 9, 8001))
-        cdf = cumulative_trapezoid(np.exp(self.field.log_pdf(line, self.law)), line, initial=0)
-        return line, cdf / cdf[-1]
+        return np.interp(self.z, *self.field.cdf_table(self.law))
 
 
 def has_residuals(fit: FitRecord) -> bool:

@@ -130,7 +130,11 @@ class Factorisation:
 
     def root(self) -> Array:
         """Return the symmetric C^(1/2), even of a singular C."""
-        return symmetric_root(self.matrix())
+        try:
+            values, vectors = self.spectrum
+        except SingularError:
+            return symmetric_root(self.matrix())
+        return (vectors * np.sqrt(values)) @ vectors.T
 
     def expand(self, weights: Array) -> Array:
         """Return the vector that some weights on the solver's basis stand for."""
@@ -155,6 +159,12 @@ class Factorisation:
     def pull_back_colouring(self, z: Array, w_grad: Array, gradient: Array) -> Array:
         """Differentiate w_grad·w: add to `gradient`, and return the gradient in z."""
         return self._pull_back(z, w_grad, 0.5, gradient)
+
+    def pull_back_root(self, root_grad: Array) -> Array:
+        """Turn a gradient in the entries of C^(1/2) into one in its parameters."""
+        values, vectors = self.spectrum
+        inner = vectors.T @ root_grad @ vectors * root_differences(values, 0.5)
+        return self.pull_back_matrix(vectors @ inner @ vectors.T)
 
     def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
         """Return -½ (w'C⁻¹w + log|C|) and its gradient in w, by whichever root is quickest."""

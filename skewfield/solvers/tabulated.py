@@ -6,7 +6,7 @@ import numpy as np
 
 from skewfield.covariance import Covariance, Sites
 from skewfield.numerics.jit import Array, brief, compiled
-from skewfield.numerics.matrices import dot, packed_times, unpack
+from skewfield.numerics.matrices import dot, packed_form, packed_times, unpack
 from skewfield.numerics.reuse import reused
 from skewfield.solvers.dense import Factorisation, Solver
 from skewfield.solvers.root_table import RootTable
@@ -103,7 +103,7 @@ def _pull_back_product(
     rows: Array, vector: Array, result_grad: Array, gradient: Array, determinant: float
 ) -> Array:
     for row in range(1, len(rows)):
-        gradient[row - 1] += dot(result_grad, packed_times(rows[row], vector))
+        gradient[row - 1] += packed_form(rows[row], result_grad, vector)
         gradient[row - 1] += determinant * vector.size * rows[row, -1]
     return packed_times(rows[0], result_grad)
 

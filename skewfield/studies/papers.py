@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import log_softmax
 
 from skewfield.inference.methods import fit_quietly
 from skewfield.models import zoo
 from skewfield.models.grids import make_grid
 from skewfield.models.simulation import simulate
 from skewfield.models.spatial_model import SpatialModel
+from skewfield.numerics.matrices import symmetric_root
+from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.report import plots
-from skewfield.results.fit import Fit
+from skewfield.results.fit import Fit, record_of
+from skewfield.results.pointwise import score_left_out
+from skewfield.results.scores import Scores, score_table
+from skewfield.results.thinning import evenly
 from skewfield.studies import published
 from skewfield.studies.study import Study
 
@@ -109,7 +116,11 @@ def _cross_validation(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[st
     latent = (-2.5 + 0.8 * data["c"] + data["latent_field"]).to_numpy()
     found: dict[tuple[str, str], float] = {}
     for arm, fit in fits.items():
-        scores = fit.loo(progress=False)
+        # Sixty draws are too few to smooth their weights, and ample for an average over rows.
+        record, model = record_of(fit), record_of(fit).model
+        each = score_left_out(record, evenly(len(record.draws), 60), False)
+        weights = log_softmax(-each.log_density, axis=0)
+        scores = Scores(score_table(model, each, model.observed_frame, weights, "model"))
         predicted = np.log(scores.pointwise["mean"].to_numpy())
         found |= {
             (arm, "cv_mspe"): scores.mspe,
@@ -134,14 +145,23 @@ def _maps(fits: dict[str, Fit], data: pd.DataFrame) -> dict[str, Any]:
 def stationary_2023() -> Study:
     """Return pairwise approximate EM with the stationary skew field and a Gaussian one."""
     truth = {"beta[Intercept]": -2, "beta[c]": 1, "sigma2": 1, "phi": 6, "gamma": 0.95}
-    draw = partial(
-        _draw, "n ~ c", _over_iran(100), truth, {"family": "poisson", "field": "stationary_csn"}
-    )
     arms = {
         "skew": _arm(zoo.stationary_csn_sglmm, "n ~ c", "apem"),
+        "skew, two-site": _arm(zoo.stationary_csn_sglmm, "n ~ c", "apem", pair_law="two-site"),
         "gaussian": _arm(SpatialModel, "n ~ c", "apem", {"family": "poisson", "field": "gaussian"}),
     }
+    draw = partial(_with_latent_mean, _over_iran(100), truth)
     return Study("stationary_2023", draw, arms, 1000, None, published.STATIONARY_2023)
+
+
+def _with_latent_mean(
+    sites: pd.DataFrame, truth: dict[str, float], rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Add the average of η's mean to the truth, since the intercept is only a location."""
+    data = _draw("n ~ c", sites, truth, {"family": "poisson", "field": "stationary_csn"}, rng)[0]
+    root = symmetric_root(np.exp(-squareform(pdist(sites[["x", "y"]])) / truth["phi"]))
+    shift = HALF_NORMAL_MEAN * truth["gamma"] * truth["sigma2"] ** 0.5 * root.sum(axis=1).mean()
+    return data, truth | {"latent_mean": truth["beta[Intercept]"] + shift}
 
 
 def ml_2021a() -> Study:

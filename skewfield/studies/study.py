@@ -136,6 +136,8 @@ def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[
     for quantity, true in truth.items():
         is_square = quantity == "sigma2" and quantity not in chains
         label, power = ("sigma", 2) if is_square else (quantity, 1)
+        if isinstance(derived := fit.info.get(quantity), dict):
+            yield {"quantity": quantity, "truth": true} | derived
         if label not in summary.index:
             continue
         row = summary.loc[label]

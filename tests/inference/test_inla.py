@@ -114,11 +114,14 @@ def test_inla_is_close_to_a_sampler(family, options, design):
     assert sf.compare({"a": approximate, "b": exact})["elpd_diff"].min() > -2
 
 
-def test_the_check_recommends_nuts_for_binary_data(meuse):
-    with pytest.warns(sf.SkewfieldWarning, match="importance-sampling check.*Use nuts"):
-        sf.fit(
-            sf.SpatialModel("lime ~ 1", meuse, family="binomial", field="gaussian"), "inla", seed=1
-        )
+def test_binary_data_turn_to_expectation_propagation_and_match_a_sampler(meuse):
+    model = sf.SpatialModel("lime ~ sqrt(dist)", meuse[::3], family="binomial", field="gaussian")
+    found = fit(model, "inla")
+    assert (found.info["marginals"], found.converged) == ("ep", True)
+    whole = sf.SpatialModel("lime ~ 1", meuse, family="binomial", field="gaussian")
+    assert "Use nuts" in str(fit(whole, "inla", marginals="gaussian").check())
+    exact = fit(model, "hmc", draws=800, tune=200, chains=2).summary()
+    assert ((found.summary()["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 0.15
 
 
 def test_compare_samplers_takes_inla_and_gibbs(tmp_path):

@@ -275,7 +275,9 @@ def test_skew_apem_recovers_isolated_pairs_and_warns_that_others_differ(gamma):
     )
     model = sf.SpatialModel("n ~ 1", data, family="poisson", field="stationary_csn")
     with pytest.warns(sf.SkewfieldWarning, match="two-site field"):
-        found = sf.fit(model, "apem", radius=9, seed=1, progress=False).summary()
+        found = sf.fit(
+            model, "apem", radius=9, seed=1, progress=False, pair_law="two-site"
+        ).summary()
     assert (abs(found["estimate"] - [5, 1, 6, gamma]) < 4 * found["se"]).all(), found
     assert found.loc["gamma", "se"] < 0.02
 
@@ -335,7 +337,7 @@ def test_prediction_from_all_the_neighbours_is_laplaces():
         fit(model, method).predict(new, target="link") for method in ("apem", "laplace")
     )
     np.testing.assert_allclose(local["mean"], whole["mean"], atol=1e-6)
-    np.testing.assert_allclose(local["sd"], whole["sd"], rtol=0.12)  # Laplace's is from 500 draws.
+    np.testing.assert_allclose(local["sd"], whole["sd"], atol=1e-6)
     left_out = fit(model, "apem").loo().pointwise.loc[32]
     assert left_out["log_density"] == pytest.approx(
         fit(sf.SpatialModel("n ~ c", data.drop(32), priors=priors, **options), "apem").log_density(

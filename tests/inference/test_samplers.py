@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    LAWS,
     SKEWS,
     assert_agree,
     correlation,
@@ -115,7 +116,7 @@ def test_a_seed_repeats_a_run_on_any_number_of_cores(method, meuse):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "negative_binomial"])
-@pytest.mark.parametrize("field", SKEWS)
+@pytest.mark.parametrize("field", LAWS)
 def test_posterior_gradients_equal_finite_differences(family, field):
     rows = (
         scattered(9)

@@ -188,7 +188,7 @@ def test_quick_calibration(family, field):
 def test_calibration_fails_without_the_csn_normaliser(monkeypatch):
     evaluate = NormaliserTable.evaluate
     monkeypatch.setattr(
-        NormaliserTable, "evaluate", lambda *arguments: evaluate(*arguments) * [0, 1, 1]
+        NormaliserTable, "evaluate", lambda *arguments: evaluate(*arguments) * [0, 1, 1, 1]
     )
     found = quick("poisson", "csn").calibration
     print(found)

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skewfield.fields.propagation import GaussianFactors
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.numerics.tilting import skewness_correction
 from skewfield.parameters import Values, density_of
 from skewfield.responses import Mode, find_mode
+from skewfield.responses.propagation import Propagated, propagate
 
 
 @dataclass
@@ -115,3 +118,26 @@ class FoldedCounts(Folded):
         mode = find_mode(*counts, cov, offset, start, self.design, self.tolerance)
         self._last = self._found[key] = mode.eta
         return mode
+
+
+class PropagatedCounts(FoldedCounts):
+    """Expectation propagation's Gaussian in place of Laplace's, for binary data and small counts."""
+
+    def __init__(self, model: Specification, beta: Array) -> None:
+        super().__init__(model, beta)
+        self._sites: Array | None = None
+
+    def error(self, values: Values) -> float:
+        """Return the leading error in `log_marginal`, with a site's rows taken to move together."""
+        mode, count = self._mode(values), len(self.sd)
+        skewness = self.data.by_site(mode.skewness)
+        within = (skewness @ skewness - mode.skewness @ mode.skewness) / 12
+        return skewness_correction(self.gaussian(values).cov[count:, count:], skewness) + within
+
+    def _mode(self, values: Values) -> Propagated:
+        prior = GaussianFactors(self.solver.at(values.covariance, with_gradient=False), values)
+        start = self._found.get(key := values.vector.tobytes(), self._sites)
+        tolerance = max(self.tolerance**0.5, 1e-4)
+        found = propagate(self.model.counts, self.data, prior, start, self.design, tolerance)
+        self._sites = self._found[key] = found.sites
+        return found

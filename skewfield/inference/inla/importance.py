@@ -6,13 +6,22 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from skewfield.inference.inla.conditional import Folded
-from skewfield.numerics.jit import Array
+from skewfield.inference.inla.conditional import Folded, PropagatedCounts
+from skewfield.numerics.count_terms import Likelihood, row_terms
+from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.matrices import symmetric_root
 from skewfield.parameters import Values
 
 MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
 _DRAWS = 1000
+
+
+@compiled
+def _log_likelihoods(likelihood: Likelihood, y: Array, sizes: Array, etas: Array) -> Array:
+    totals = np.zeros(len(etas))
+    for d, r in np.ndindex(etas.shape):
+        totals[d] += row_terms(likelihood, y[r], sizes[r], etas[d, r])[0]
+    return totals
 
 
 def importance_check(
@@ -26,9 +35,15 @@ def importance_check(
         ``ess``, the effective number of the ``draws`` at the mode; ``log_ratio``, the estimated
         error of the log marginal likelihood there; and ``shift``, how many posterior sds the
         change in that error from one side of the mode to the other would move the hyperparameters.
+        Under expectation propagation the error has a series, so nothing is drawn.
     """
     data, count = folded.data, len(folded.sd)
     half = rng.standard_normal((_DRAWS // 2, count + len(data.sites)))
+
+    if isinstance(folded, PropagatedCounts):
+        sides = [[folded.error(theta_at(side * x)) for side in (1, -1)] for x in np.eye(size)]
+        shift = float(np.linalg.norm([(above - below) / 2 for above, below in sides]))
+        return {"log_ratio": folded.error(theta_at(np.zeros(size))), "shift": shift}
 
     def log_weights(position: Array) -> Array:
         theta = theta_at(position)
@@ -39,10 +54,8 @@ def importance_check(
         moves = noise[:, count:][:, data.site_of] + noise[:, :count] @ folded.within.T
         value, slope, weight, _ = gaussian.terms
         moves = np.vstack([moves, -moves])
-        exact = [
-            folded.model.counts.row_terms(data, gaussian.eta + d, theta.response)[0].sum()
-            for d in moves
-        ]
+        likelihood = folded.model.counts.likelihood(theta.response)
+        exact = _log_likelihoods(likelihood, data.y, data.sizes, gaussian.eta + moves)
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
 
     centre = log_weights(np.zeros(size))
@@ -57,15 +70,20 @@ def importance_check(
     }
 
 
+def is_close(check: dict[str, float]) -> bool:
+    """Say whether Laplace's approximation passes with room to spare."""
+    return check["shift"] < MOST_SHIFT / 2 and not verdict(check)
+
+
 def verdict(check: dict[str, float]) -> list[str]:
     """Return the reason to distrust the approximation, if there is one."""
-    if check["ess"] < LEAST_EFFECTIVE:
+    if check.get("ess", math.inf) < LEAST_EFFECTIVE:
         problem = f"only {check['ess']:.0f} of {check['draws']} draws from it are effective"
     elif check["shift"] > MOST_SHIFT:
         problem = f"its error moves the hyperparameters by about {check['shift']:.2f} posterior sd"
     else:
         return []
     return [
-        f"The importance-sampling check does not vouch for the approximation: {problem}. This is "
+        f"INLA's check does not vouch for the approximation: {problem}. This is "
         "usual with binary data and small counts. Use nuts."
     ]

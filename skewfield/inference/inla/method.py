@@ -11,7 +11,7 @@ import xarray as xr
 from skewfield.covariance import Covariance
 from skewfield.errors import choose, whole_number
 from skewfield.inference.inla import importance
-from skewfield.inference.inla.conditional import Folded, FoldedCounts
+from skewfield.inference.inla.conditional import Folded, FoldedCounts, PropagatedCounts
 from skewfield.inference.inla.design import Design, LogDensity, explore
 from skewfield.inference.inla.draws import latent_posterior
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
@@ -34,14 +34,24 @@ def inla(
     draws: int = 2000,
 ) -> Outcome:
     """Approximate the posterior of a model with a Gaussian field."""
-    corrected = choose({"laplace": True, "gaussian": False}, marginals, "form of marginals")
+    corrected = choose(
+        {"laplace": True, "gaussian": False, "ep": False}, marginals, "form of marginals"
+    )
     pairs, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)[0]
-    folded = FoldedCounts(model, start.beta) if model.response.has_latent_field else Folded(model)
+    is_counts, check = model.response.has_latent_field, {}
+    approximation = PropagatedCounts if marginals == "ep" else FoldedCounts
+    folded = approximation(model, start.beta) if is_counts else Folded(model)
     hyper = model.parameters.fixing(dict(zip(folded.labels, folded.mean, strict=True)))
     with progress_bar("Exploring the hyperparameters", None, progress):
         space, found_mode = _centred(
             folded, starting_space(model, start, use_priors=True, parameters=hyper)
         )
+        if is_counts:
+            check = importance.importance_check(folded, space.values, space.size, rng)
+        if is_counts and corrected and not importance.is_close(check):
+            folded, corrected, marginals = PropagatedCounts(model, start.beta), False, "ep"
+            space, found_mode = _centred(folded, space)
+            check = importance.importance_check(folded, space.values, space.size, rng)
         folded.tolerance = 1e-5  # Only the search for the mode takes differences.
         design = explore(
             _log_posterior(folded, space), space.size, _long_ranges(model.covariance, space)
@@ -52,7 +62,7 @@ def inla(
     found = _hyper_marginals(space, design)
     for k, label in enumerate(folded.labels, -len(folded.index)):
         found[label] = mixed(mixture, weights, k)
-    info = _info(folded, space, design, found_mode, rng) | {"marginals": marginals}
+    info = _info(space, design, found_mode, check) | {"marginals": marginals}
     groups = _groups({label: found[label] for label in model.parameters.free_priors})
     return Outcome("approximate", theta, latent, info, groups=groups)
 
@@ -142,7 +152,7 @@ def _groups(found: dict[str, Marginal]) -> dict[str, xr.Dataset]:
 
 
 def _info(
-    folded: Folded, space: Space, design: Design, found_mode: bool, rng: np.random.Generator
+    space: Space, design: Design, found_mode: bool, check: dict[str, float]
 ) -> dict[str, Any]:
     failures = []
     if not (found_mode and design.is_complete):
@@ -155,7 +165,7 @@ def _info(
         "points": len(design.points),
         "log_marginal_likelihood": float(evidence),
     }
-    if folded.model.response.has_latent_field:
-        info["importance"] = importance.importance_check(folded, space.values, space.size, rng)
+    if check:
+        info["importance"] = check
         failures += importance.verdict(info["importance"])
     return info | {"failures": failures}

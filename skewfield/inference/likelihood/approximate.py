@@ -5,7 +5,7 @@ import numpy as np
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import EStep, Expectation, solve
-from skewfield.inference.likelihood.sandwich import sandwich
+from skewfield.inference.likelihood.sandwich import Sandwich
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
@@ -62,5 +62,5 @@ def aemg(
     space = expect.space
     path, _, converged = solve(model, expect, max_iterations, "aemg", progress)
     latent = expect.approximation.draw(space.values(path[-1][0]), result.LATENT_DRAWS, rng)
-    cov = sandwich(model, space, path[-1][0], expect.score, rng)
+    cov = Sandwich(model, space, path[-1][0], expect.score, rng).cov
     return result.report(model, space, path, cov, converged=converged, info={}, latent=latent)

@@ -7,6 +7,7 @@ less noisy and Louis's formula does not subtract two nearly equal numbers.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,18 +19,24 @@ from skewfield.errors import InputError, whole_number
 from skewfield.fields import MEAN, IndependentField
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
+from skewfield.inference.likelihood.profile import profile_interval
+from skewfield.inference.likelihood.result import Z_95
+from skewfield.inference.likelihood.skewness_profile import SkewnessProfile
 from skewfield.inference.mcmc import hmc
 from skewfield.inference.mcmc.chain import StepSize, acceptance
 from skewfield.inference.mcmc.metropolis import crank_nicolson
-from skewfield.inference.optimise import Objective
+from skewfield.inference.optimise import Objective, curvature, maximise, on_space, whitening
 from skewfield.inference.posterior.latent import LatentTarget
-from skewfield.inference.starting import starting_space
+from skewfield.inference.propagated_likelihood import PropagatedLikelihood
+from skewfield.inference.starting import starting_space, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.numerics.reuse import reused
 from skewfield.numerics.special import LOG_2PI
 from skewfield.parameters import Values
 from skewfield.results.outcome import Outcome
 from skewfield.results.thinning import evenly
+from skewfield.runtime import thread_map
 
 _FIRST_DRAWS, _BURN_IN, _CURVATURE_DRAWS, _BATCHES = 100, 30, 60, 20
 
@@ -77,9 +84,15 @@ class MonteCarloEStep(EStep):
         theta, mode = target.reference
         sample = mode.pull if isinstance(model.field, IndependentField) else mode.field
         starts = skewed_starts(model, theta, sample, lambda at: target.match(at).values[MEAN])
+        self.profile, self.held = _profile(model, theta), list[int]()
+        if self.profile:
+            starts = [self.profile.best.values]
         target.space, target.stretch = starting_space(model, starts[0], use_priors=False), None
+        target.slope_at_zero = 1.0
         super().__init__(target.space)
         self.starts = [self.space.position(start) for start in starts]
+        if self.profile and not self.profile.is_regular:
+            self.held = [self.space.coordinate(self.profile.name)]
         self._move, self._rng, self._max_draws = move, rng, max_draws
         self._step = StepSize(0.4, target_accept, largest=1.0)
         self._count = _FIRST_DRAWS
@@ -98,9 +111,12 @@ class MonteCarloEStep(EStep):
         few = evenly(len(scores), max(_CURVATURE_DRAWS, len(scores) // 8))
         complete = [
             (scores[few] - self._scores(position + h, self.draws[few])).mean(axis=0)
-            for h in 1e-3 * np.eye(len(position))
+            if k not in self.held
+            else 0 * h
+            for k, h in enumerate(1e-3 * np.eye(len(position)))
         ]
         information = np.reshape(complete, (len(position),) * 2) / 1e-3 - _covariance(scores)
+        information[self.held, self.held] = 1.0
         noise = _covariance(batches) / _BATCHES
         return Expectation(
             scores.mean(axis=0), (information + information.T) / 2, noise, len(scores)
@@ -164,9 +180,25 @@ class MonteCarloEStep(EStep):
         return found, error if overlap > 5 else math.inf
 
     def _scores(self, position: Array, draws: Array) -> Array:
-        return np.array(
-            [self.target(np.append(position, draw))[1][: len(position)] for draw in draws]
-        )
+        def score(draw: Array) -> Array:
+            return self.target(np.append(position, draw))[1][: len(position)]
+
+        scores = np.array(thread_map(score, draws, None if self.target.is_worth_threads else 1))
+        scores[:, self.held] = 0.0
+        return scores
+
+
+def _profile(model: Specification, values: Values) -> SkewnessProfile | None:
+    """Return the profile over a free skewness, if the field has one that EP can follow."""
+    if not model.parameters.is_free(model.field.skew_name):
+        return None
+    key = model.field, model.covariance.key, model.response, str(model.parameters.priors)
+    data = [x.tobytes() for x in (model.data.y, model.data.sizes, model.data.design)]
+    try:
+        build = partial(SkewnessProfile, model, values)
+        return reused(model.sites.points, (*key, *data), build, is_transient=True)
+    except (FloatingPointError, NotImplementedError):
+        return None
 
 
 def _covariance(rows: Array) -> Array:
@@ -205,10 +237,50 @@ def _fit(
     info["cautions"] = result.sign_cautions(model, expect.peaks)
     info["solver"] = expect.target.solver.describe()
     assert last.information is not None
-    cov = result.inverse_information(
-        last.information, result.interior(model, space.values(position))
+    theta, intervals = space.values(position), {}
+    cov = result.inverse_information(last.information, result.interior(model, theta))
+    if expect.profile and expect.held:
+        cov[:], intervals = np.nan, expect.profile.intervals(theta)
+        info["cautions"].append(_held(expect.profile.name, *intervals[expect.profile.name]))
+    elif (lacking := np.isnan(np.diag(cov))).any():
+        intervals = _profile_intervals(model, theta, lacking)
+    extras: dict[str, Any] = {"info": info, "latent": latent, "intervals": intervals}
+    return result.report(model, space, path, cov, converged=converged, **extras)
+
+
+def _held(name: str, lower: float, upper: float) -> str:
+    finding = (
+        "cannot identify the skewness" if lower <= 0 <= upper else "give the skewness no limit"
     )
-    return result.report(model, space, path, cov, converged=converged, info=info, latent=latent)
+    return (
+        f"The data {finding}: {name} from {lower:.2f} to {upper:.2f} fits about equally well. It "
+        "was held at the best of nine values, and every interval is from the profile likelihood, "
+        "so there are no standard errors."
+    )
+
+
+def _profile_intervals(
+    model: Specification, theta: Values, wanted: Array
+) -> dict[str, tuple[float, float]]:
+    """Return intervals from EP's likelihood, where the information gives none."""
+    space = starting_space(model, theta, use_priors=False)
+    objective, found = on_space(space, PropagatedLikelihood(model)), {}
+    with suppress(NotImplementedError):
+        top = maximise(
+            objective, np.zeros(space.size), tolerance=1e-2, step_size=step_measure(space)
+        )
+        if not math.isfinite(top.value):
+            return found
+        information = curvature(objective, top, 0.1)
+        errors = np.linalg.norm(space.scale @ whitening(information, 40.0), axis=1)
+        ends = np.transpose([space.shifted(top.position, z * errors) for z in (-Z_95, Z_95)])
+        for k, label in enumerate(model.parameters.free_priors):
+            if wanted[k] and label in model.parameters.declared:
+                ends[k] = profile_interval(objective, space, top, information, k)
+            if wanted[k]:
+                estimate = theta.vector[space.free[k]]
+                found[label] = min(ends[k, 0], estimate), max(ends[k, 1], estimate)
+    return found
 
 
 mcemg = partial(_fit, "mcemg", _metropolis, 0.3)

@@ -123,10 +123,11 @@ def _approximate(
     b: float,
     form: tuple[float, ...],
     score: Array,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """Take expectations under the pair's CSN₂,₂ approximation, which is normal for a shape of 0.
 
-    Adds the scores in β and the dispersion. Returns those in a, b and, with A fixed, the skewness.
+    Adds the scores in β and the dispersion. Returns those in a, b and, with A fixed, the skewness;
+    and the approximation's log likelihood.
     """
     shape, _, shift, d_shape, _, d_shift = form
     f, g, s, t, v, w = _pair_mode(rows, modes, i, j, a, b, shape, shift)
@@ -134,10 +135,16 @@ def _approximate(
     det = p * r - q * q
     v00, v01, v11 = r / det, -q / det, p / det
     m0, m1, by_shape = v00 * h0 + v01 * h1, v01 * h0 + v11 * h1, 0.0
+    df, dg = -(a + b) * shift - f, -(a + b) * shift - g
+    value = (
+        _site(rows, i, f)[0] + _site(rows, j, g)[0] + df * (s - v * df / 2) + dg * (t - w * dg / 2)
+    )
+    value += (h0 * m0 + h1 * m1 - math.log(det)) / 2
     if shape:  # The moments follow from the gradient of the hidden orthant's log probability.
         o0, o1, o01 = 1 + shape**2 * v00, 1 + shape**2 * v11, shape**2 * v01
         s0, s1 = math.sqrt(o0), math.sqrt(o1)
-        _, k0, k1, k01 = log_bivariate_cdf(shape * m0 / s0, shape * m1 / s1, o01 / (s0 * s1))
+        mass, k0, k1, k01 = log_bivariate_cdf(shape * m0 / s0, shape * m1 / s1, o01 / (s0 * s1))
+        value += mass + math.log(4)
         k0, k1, k01 = k0 / s0, k1 / s1, k01 / (s0 * s1)
         k00, k11 = -(shape * m0 * k0 + o01 * k01) / o0, -(shape * m1 * k1 + o01 * k01) / o1
         by_shape = k0 * m0 + k1 * m1 + shape * (k00 * v00 + 2 * k01 * v01 + k11 * v11)
@@ -164,7 +171,7 @@ def _approximate(
                 by_dispersion = _by_dispersion(rows, site, mean + node * math.sqrt(3 * variance))
                 score[DISPERSION] += by_dispersion * (1 / 6 if node else 2 / 3)
     by_a, by_b = s * m0 - v * f0 + t * m1 - w * g1, s * m1 - v * f1 + t * m0 - w * g0
-    return by_a, by_b, by_shape * d_shape - (s + t) * (a + b) * d_shift
+    return by_a, by_b, by_shape * d_shape - (s + t) * (a + b) * d_shift, value
 
 
 @helper
@@ -225,24 +232,26 @@ def _quadrature(
 
 @compiled
 def pair_scores(
-    form: tuple, sigma: float, rows: SiteRows, modes: Array, pairs: Array, rhos: Array, rule: Array
+    forms: Array, sigma: float, rows: SiteRows, modes: Array, pairs: Array, rhos: Array, rule: Array
 ) -> tuple[Array, float]:
-    """Return each pair's expected scores, and with a quadrature `rule` their log likelihood.
+    """Return each pair's expected scores, and their log likelihood.
 
-    `form` is the field's, and `rhos` are the pairs' correlations. The rule has a row of nodes and a
+    `forms` has a column for each pair, as the field's `form`, and `rhos` their correlations.
+    The rule has a row of nodes and a
     row of log weights; with no columns, the closed-form approximation is used.
     """
     size = rows.design.shape[1] - SCALE
     scores, work, loglik = np.zeros((len(pairs), size)), np.empty(size), 0.0
     for k in range(len(pairs)):
         i, j, score, rho = pairs[k, 0], pairs[k, 1], scores[k], min(rhos[k], 1 - 1e-12)
+        form = forms[0, k], forms[1, k], forms[2, k], forms[3, k], forms[4, k], forms[5, k]
         wide, narrow = sigma / form[1] * math.sqrt(1 + rho), sigma / form[1] * math.sqrt(1 - rho)
         a, b, by_skew = (wide + narrow) / 2, (wide - narrow) / 2, 0.0
         if rule.shape[1]:
             by_a, by_b, value = _quadrature(rows, modes, i, j, a, b, rule, work, score)
-            loglik += value
         else:
-            by_a, by_b, by_skew = _approximate(rows, modes, i, j, a, b, form, score)
+            by_a, by_b, by_skew, value = _approximate(rows, modes, i, j, a, b, form, score)
+        loglik += value
         by_scale = by_a * a + by_b * b
         by_rho = ((by_a + by_b) * wide / (1 + rho) - (by_a - by_b) * narrow / (1 - rho)) / 4
         score[SCALE], score[CORRELATION] = by_scale / sigma, by_rho

@@ -1,15 +1,16 @@
 """QPEM and APEM: EM on the pairwise likelihood, in time and memory linear in the sites."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from skewfield.covariance import Sites
-from skewfield.errors import InputError, name_rows, whole_number
-from skewfield.fields.skew_normal import SkewNormalShape
+from skewfield.errors import InputError, choose, name_rows, whole_number
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import EStep, Expectation, skewed_starts, solve
+from skewfield.inference.likelihood.pair_laws import PAIR_LAWS, TwoSiteLaw, WholeFieldLaw
 from skewfield.inference.likelihood.pairs import (
     CORRELATION,
     DISPERSION,
@@ -19,11 +20,10 @@ from skewfield.inference.likelihood.pairs import (
     pair_scores,
     site_modes,
 )
-from skewfield.inference.likelihood.sandwich import sandwich
+from skewfield.inference.likelihood.pairwise_errors import PairwiseErrors
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters import Values
 from skewfield.responses import Rows
 from skewfield.results.outcome import Outcome
 from skewfield.results.thinning import evenly
@@ -63,10 +63,17 @@ def _rule(nodes: int) -> Array:
 class PairwiseEStep(EStep):
     """Sums expected scores over pairs: on `nodes` nodes a side, or if 0 in closed form."""
 
-    def __init__(self, model: Specification, pairs: Array, nodes: int) -> None:
+    def __init__(
+        self, model: Specification, pairs: Array, nodes: int, law: type[TwoSiteLaw] = TwoSiteLaw
+    ) -> None:
         self.model, self.pairs, points = model, pairs, model.sites.points
         self.distances = np.sqrt(sum((x[pairs[:, 0]] - x[pairs[:, 1]]) ** 2 for x in points.T))
-        starts = skewed_starts(model, *starting_values(model), self.shift)
+        self.law = law(model, self.distances)
+        starts = skewed_starts(
+            model,
+            *starting_values(model),
+            lambda at: self.law.mean(at) - self.law.level(at) / at.sigma,
+        )
         super().__init__(starting_space(model, starts[0], use_priors=False))
         self.starts = [self.space.position(start) for start in starts]
         self._rule, self._rough = _rule(nodes), _rule(min(nodes, _ERROR_NODES))
@@ -77,19 +84,26 @@ class PairwiseEStep(EStep):
         """Take expectations; the pairs' scores also give their information (Meilijson, 1989)."""
         return self.evaluate(position, self.model.data, self._rule, is_first, None)[0]
 
-    def shift(self, theta: Values) -> float:
-        """Return the average mean of w under the pair law."""
-        correlation = self.model.covariance.between(self.distances, theta.covariance)
-        return float(
-            self.model.field.innovation_moments(theta.law)[0] * np.sqrt(1 + correlation).mean()
-        )
+    def natural(self, position: Array) -> Array:
+        """Return the position whose intercept is the model's own, without the law's `level`."""
+        if not (level := self.law.level(theta := self.space.values(position))):
+            return position
+        theta.beta[self.model.terms.index("Intercept")] -= level
+        found, count = position.copy(), len(self.space.parameters.free_beta)
+        found[:count] = self.space.position(theta)[:count]
+        return found
+
+    def height(self, position: Array) -> float:
+        """Return the pairs' log likelihood, where their law is right enough to choose a sign by."""
+        is_whole = isinstance(self.law, WholeFieldLaw)
+        return self._weight * self.log_likelihood(position) if is_whole else np.nan
 
     def score(self, position: Array, data: Rows) -> Array:
         """Return the score that other counts would give."""
         return self.evaluate(position, data, self._rough, False, 1)[0].score
 
     def log_likelihood(self, position: Array) -> float:
-        """Return the pairwise log likelihood, which only quadrature computes."""
+        """Return the pairwise log likelihood, which without quadrature is approximate."""
         data, own = self.model.data, self.space.values(position).response
         constants = data.by_site(self.model.counts.row_constants(data, own))
         return float(
@@ -103,22 +117,26 @@ class PairwiseEStep(EStep):
         model, theta, (order, starts) = self.model, self.space.values(position), data.rows_by_site
         design, jacobian = data.design[order], self.space.jacobian(position)
         likelihood = model.counts.likelihood(theta.response)
-        law = cast(SkewNormalShape, model.field)
-        rows = SiteRows(
-            likelihood, starts, data.y[order], data.sizes[order], design @ theta.beta, design
-        )
-        given = law.form(theta.law), theta.sigma, rows, site_modes(rows, theta.sigma)
+        means, mean_slopes = (x[data.site_of[order]] for x in self.law.site_means(theta))
+        # The means' slopes ride along as covariates.
+        trend, design = design @ theta.beta + means, np.hstack([design, mean_slopes])
+        rows = SiteRows(likelihood, starts, data.y[order], data.sizes[order], trend, design)
+        given = theta.sigma, rows, site_modes(rows, theta.sigma)
 
         def block(start: int) -> tuple[Any, ...]:
             span = slice(start, start + _BLOCK)
             rhos, slopes = model.covariance.between_with_slopes(
                 self.distances[span], theta.covariance
             )
-            found, loglik = pair_scores(*given, self.pairs[span], rhos, rule)
+            found, loglik = pair_scores(
+                self.law.forms(theta, rhos), *given, self.pairs[span], rhos, rule
+            )
             each = model.parameters.values(np.zeros((len(found), len(theta))))
-            each.beta[:], each.sigma = found[:, :SCALE], found[:, SCALE]
+            each.beta[:], each.sigma = found[:, : theta.beta.size], found[:, SCALE]
             each.covariance[:] = (found[:, CORRELATION] * slopes).T
             each.law[:], each.response[:] = found[:, SKEWNESS, None], found[:, DISPERSION, None]
+            if mean_slopes.size:
+                each.vector += found[:, theta.beta.size : SCALE]
             scores = each.vector[:, self.space.free] @ jacobian
             return scores.sum(axis=0), scores.T @ scores if is_first else 0.0, loglik
 
@@ -129,19 +147,24 @@ class PairwiseEStep(EStep):
         ), float(loglik)
 
 
-def _cautions(model: Specification, pairs: Array, radius: float) -> Iterator[str]:
+def _cautions(model: Specification, pairs: Array, radius: float, law: object) -> Iterator[str]:
     data = model.data
     if (alone := np.bincount(pairs.ravel(), minlength=len(data.sites))[data.site_of] == 0).any():
         yield (
             f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
             "estimates ignore the counts there. Raise radius to include them."
         )
-    if model.field.skew_name:
+    if data.by_site(data.sizes).max() == 1 and model.response.size_name == "trials":
+        yield (
+            "Pairs of binary values say little about sigma, and a sigma that is too large inflates "
+            "every coefficient. Check them by hmcemg or nuts, on a part of the data if need be."
+        )
+    if model.field.skew_name and not isinstance(law, WholeFieldLaw):
         shifted = (
             "" if model.field.name == "fcsn" else ", and the intercept is not the whole field's"
         )
         yield (
-            "apem gives each pair the two-site field, which a pair within a larger skew field "
+            "pair_law='two-site' gives each pair the two-site field, which a pair within a larger skew field "
             f"does not follow. The skewness can be far off, even in sign{shifted}. Use hmcemg or "
             "nuts before interpreting it."
         )
@@ -156,23 +179,36 @@ def _fit(
     radius: float | None,
     max_iterations: int,
     neighbours: int,
+    law: type[TwoSiteLaw] = TwoSiteLaw,
 ) -> Outcome:
     result.require_a_maximum(model)
     data, neighbours = model.data, whole_number(neighbours, "neighbours")
     pairs, radius = find_pairs(data.sites, radius)
-    expect = PairwiseEStep(model, pairs, nodes)
+    expect = PairwiseEStep(model, pairs, nodes, law)
     path, _, converged = solve(model, expect, max_iterations, name, progress)
     position = path[-1][0]
     theta = expect.space.values(position)
-    mean = theta.sigma * expect.shift(theta)
+    mean = theta.sigma * expect.law.mean(theta)
     sd = theta.sigma * model.field.innovation_moments(theta.law)[1]
     info: dict[str, Any] = {"radius": radius, "pairs": len(pairs), "neighbours": neighbours}
     info |= {"field_mean": float(mean), "field_sd": float(sd)}
     if nodes:
         info["pairwise_loglik"] = expect.log_likelihood(position)
-    info["cautions"] = list(_cautions(model, pairs, radius))
-    cov = sandwich(model, expect.space, position, expect.score, rng, mean)
-    return result.report(model, expect.space, path, cov, converged=converged, info=info)
+    info["cautions"] = list(_cautions(model, pairs, radius, expect.law))
+    is_whole = isinstance(expect.law, WholeFieldLaw)
+    info["pair_law"] = "whole" if is_whole or not model.field.skew_name else "two-site"
+    means = expect.law.offsets(theta)
+    errors = PairwiseErrors(model, expect.space, position, expect.score, rng, expect.law.offsets)
+    info["latent_mean"] = errors.latent_mean(float(means[data.site_of].mean()), expect.law)
+    spread, intervals = errors.of_parameters(expect.natural, expect.law, info["cautions"])
+    path = [(expect.natural(at), stats) for at, stats in path]
+    extras: dict[str, Any] = {"converged": converged, "info": info, "intervals": intervals}
+    outcome = result.report(model, expect.space, path, spread, **extras)
+    if np.ptp(means):
+        outcome.groups["field_means"] = xr.Dataset(
+            {"mean": ("site", means + expect.law.level(theta))}
+        )
+    return outcome
 
 
 def qpem(
@@ -198,6 +234,9 @@ def apem(
     radius: float | None = None,
     max_iterations: int = 200,
     neighbours: int = 60,
+    pair_law: str = "whole",
 ) -> Outcome:
     """Fit by pairwise EM with each pair's Gaussian or CSN approximation."""
-    return _fit("apem", model, rng, progress, 0, radius, max_iterations, neighbours)
+    law = choose(PAIR_LAWS, pair_law, "pair_law")
+    law = law if model.field.skew_name else TwoSiteLaw
+    return _fit("apem", model, rng, progress, 0, radius, max_iterations, neighbours, law)

@@ -69,7 +69,7 @@ def report(
     model: Specification,
     space: Space,
     path: list[tuple[Array, dict[str, float]]],
-    cov: Array,
+    cov: Array | dict[str, float],
     *,
     converged: bool,
     info: dict[str, Any],
@@ -84,19 +84,21 @@ def report(
         A starting space, in which only the coefficients are mixed with one another.
     path : list of (ndarray, dict)
         Each iteration's position and statistics.
-    cov : ndarray
-        The covariance of the last position, NaN where there is none.
+    cov : ndarray or dict
+        The covariance of the last position, NaN where there is none; or the standard errors.
     intervals : dict, optional
         Intervals to report in place of Wald's, which are taken on the unconstrained scale.
     """
     parameters, position = model.parameters, path[-1][0]
     theta, labels = space.values(position), list(parameters.free_priors)
+    given, cov = (cov, np.full((space.size,) * 2, np.nan)) if isinstance(cov, dict) else ({}, cov)
     known = np.isfinite(np.diag(cov))
-    spread = np.sqrt(np.einsum("ij,jk,ik->i", space.scale, np.nan_to_num(cov), space.scale))
+    spread = np.sqrt(np.einsum("ij,jk,ik->i", space.scale, np.nan_to_num(cov), space.scale).clip(0))
     ends = [space.shifted(position, z * spread) for z in (-Z_95, Z_95)]
     columns = {"se": spread * space.constrain(position)[1][0], "lower": ends[0], "upper": ends[1]}
     table = pd.DataFrame(columns, labels).where(pd.Series(known, labels), axis=0)
     table.insert(0, "estimate", theta.vector[space.free])
+    table.update(pd.DataFrame({"se": given}, dtype=float))
     for label, interval in (intervals or {}).items():
         table.loc[label, ["lower", "upper"]] = interval
 
@@ -110,7 +112,7 @@ def report(
             f"The estimates had not converged after {len(path) - 1} iterations. Raise "
             "max_iterations, fix a parameter that the data barely determine, or use nuts."
         )
-    elif labels and not known.any():
+    elif labels and table["se"].isna().all() and table["lower"].isna().any():
         cautions.append(
             "The likelihood is flat in some direction here, so there are no standard errors."
         )

@@ -1,11 +1,17 @@
 """What the samplers share: their settings, and how warm-up learns a step size and a shape."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skewfield.numerics.jit import Array
+from skewfield.runtime import Advance
+
+type Draw = tuple[Array, dict[str, float]]
+"""A position, and its statistics."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,32 @@ class Chains:
 
     positions: Array
     stats: dict[str, Array]
+
+
+class Run(ABC):
+    """Chains that can be drawn from again. What they have drawn survives an interruption."""
+
+    def __init__(self, target: Any, settings: Settings, rng: np.random.Generator) -> None:
+        self.target, self.settings, self.rng = target, settings, rng
+        self.kept: list[list[Draw]] = [[] for _ in range(settings.chains)]
+
+    @abstractmethod
+    def extend(self, draws: int, advance: Advance) -> None:
+        """Add draws to each chain in `kept`."""
+
+    def warm_up(self) -> int:
+        """Return how many draws the next `extend` spends on tuning."""
+        return 0 if self.kept[0] else self.settings.tune
+
+    def chains(self) -> Chains | None:
+        """Return as many draws as chains of one length can hold; None if there are under four."""
+        lengths = [len(chain) for chain in self.kept]
+        length = max(lengths, key=lambda n: n * sum(other >= n for other in lengths))
+        if length < 4:
+            return None
+        runs = [chain[:length] for chain in self.kept if len(chain) >= length]
+        stats = {key: np.array([[s[key] for _, s in run] for run in runs]) for key in runs[0][0][1]}
+        return Chains(np.array([[position for position, _ in run] for run in runs]), stats)
 
 
 class StepSize:

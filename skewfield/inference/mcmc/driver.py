@@ -5,51 +5,51 @@ import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.mcmc import gibbs, hmc, metropolis, nuts
-from skewfield.inference.mcmc.chain import Chains, Settings
+from skewfield.inference.mcmc.chain import Draw, Run, Settings
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.target import Target
 from skewfield.models.specification import Specification
-from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS, chain_diagnostics
-from skewfield.results.outcome import Outcome
+from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import Advance, core_count, progress_bar, thread_map
 
 DRAWS, MOST_DRAWS = 1000, 8000
 
-type Chain = Callable[
-    [Any, Settings, np.random.Generator], Iterator[tuple[Array, dict[str, float]]]
-]
-type Sample = Callable[[Any, Settings, np.random.Generator, Advance], Chains]
+type Chain = Callable[[Any, Settings, np.random.Generator], Iterator[Draw]]
 
 
-def in_threads(
-    chain: Chain, target: Any, settings: Settings, rng: np.random.Generator, advance: Advance
-) -> Chains:
-    """Run chains that yield one draw at a time, and keep what follows warm-up."""
-    stop = threading.Event()
+class StepwiseRun(Run):
+    """Runs endless chains that yield one draw at a time."""
 
-    def run(generator: np.random.Generator) -> list[tuple[Array, dict[str, float]]]:
-        draws = []
-        for draw in chain(target, settings, generator):
-            if stop.is_set():
-                break
-            draws.append(draw)
-            advance(1)
-        return draws[settings.tune :]
+    def __init__(
+        self, chain: Chain, target: Any, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        super().__init__(target, settings, rng)
+        self._chains = [chain(target, settings, own) for own in rng.spawn(settings.chains)]
 
-    try:
-        runs = thread_map(run, rng.spawn(settings.chains), settings.threads)
-    finally:
-        stop.set()
-    stats = {key: np.array([[s[key] for _, s in run] for run in runs]) for key in runs[0][0][1]}
-    return Chains(np.array([[position for position, _ in run] for run in runs]), stats)
+    def extend(self, draws: int, advance: Advance) -> None:
+        """Carry on from where each chain stopped."""
+        stop, tune = threading.Event(), self.warm_up()
+
+        def run(k: int) -> None:
+            for iteration, draw in enumerate(islice(self._chains[k], tune + draws)):
+                if stop.is_set():
+                    break
+                self.kept[k] += [draw] * (iteration >= tune)
+                advance(1)
+
+        try:
+            thread_map(run, range(len(self.kept)), self.settings.threads)
+        finally:
+            stop.set()
 
 
 def posterior_of(model: Specification) -> Target:
@@ -66,7 +66,7 @@ class Sampler:
     """A way of drawing chains, callable as a fitting method."""
 
     name: str
-    sample: Sample
+    start: Callable[[Any, Settings, np.random.Generator], Run]
     target_accepts: tuple[float, float]
     """The acceptance rates to tune for, with a continuous response and with counts."""
     make_target: Callable[[Specification], Any] = posterior_of
@@ -83,7 +83,7 @@ class Sampler:
         target_accept: float | None = None,
         cores: int | None = None,
     ) -> Outcome:
-        """Sample. Unless `draws` is given, a run that falls short is repeated at greater length."""
+        """Sample. Unless `draws` is given, a run that falls short is extended."""
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
         settings = Settings(
@@ -96,39 +96,63 @@ class Sampler:
         with progress_bar("Preparing", None, progress):
             target = self.make_target(model)
         settings = settings if target.is_worth_threads else replace(settings, threads=1)
-        runs = 0
-        following: Settings | None = settings
-        while following is not None:
-            settings, runs = following, runs + 1
-            total = settings.chains * (settings.tune + settings.draws)
-            with progress_bar(self.name, total, progress) as advance:
-                found = self.sample(target, settings, rng, advance)
-            unpacked = [[target.unpack(position) for position in run] for run in found.positions]
-            theta, field = (np.array([[d[k] for d in run] for run in unpacked]) for k in (0, 1))
+        run, runs = self.start(target, settings, rng), 0
+        while True:
+            more, runs = run.settings.draws - len(run.kept[0]), runs + 1
+            total = settings.chains * (run.warm_up() + more)
+            try:
+                with progress_bar(self.name + ", longer" * (runs > 1), total, progress) as advance:
+                    run.extend(more, advance)
+            except KeyboardInterrupt:
+                if run.chains() is None:
+                    raise
+                raise Interrupted(_outcome(run, runs, is_whole=False)) from None
+            outcome = _outcome(run, runs)
             if draws is not None or runs == 3:
-                break
-            following = _next_run(model, theta, found, settings, target_accept is None)
-        info = {key: getattr(settings, key) for key in ("draws", "tune", "chains", "target_accept")}
-        info |= {"runs": runs, "solver": target.solver.describe()}
-        return Outcome("mcmc", theta, field if field.size else None, info, stats=found.stats)
+                return outcome
+            if not (following := _next_run(model, outcome, run.settings, target_accept is None)):
+                return outcome
+            if following.target_accept > run.settings.target_accept:  # Divergent draws are biased.
+                run = self.start(target, following, rng)
+            run.settings = following
+
+
+def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
+    found = run.chains()
+    assert found is not None
+    unpacked = [[run.target.unpack(position) for position in chain] for chain in found.positions]
+    theta, field = (np.array([[d[k] for d in chain] for chain in unpacked]) for k in (0, 1))
+    info: dict[str, Any] = {
+        "draws": theta.shape[1],
+        "tune": run.settings.tune,
+        "chains": len(theta),
+    }
+    info |= {"target_accept": run.settings.target_accept, "runs": runs}
+    info["solver"] = run.target.solver.describe()
+    if not is_whole:
+        info["cautions"] = [
+            f"The run was interrupted, and {theta.shape[1]:,} draws were kept from each of "
+            f"{len(theta)} of its {run.settings.chains} chains."
+        ]
+    return Outcome("mcmc", theta, field if field.size else None, info, stats=found.stats)
 
 
 def _next_run(
-    model: Specification, theta: Array, found: Chains, settings: Settings, may_retune: bool
+    model: Specification, outcome: Outcome, settings: Settings, may_retune: bool
 ) -> Settings | None:
     """Return better settings if the run fell short and they might mend it."""
-    bulk, tail, rhat = chain_diagnostics(theta[..., model.parameters.free]).T
+    bulk, tail, rhat = chain_diagnostics(outcome.theta[..., model.parameters.free]).T
     ess, following = np.minimum(bulk, tail), settings
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
-        wanted = settings.draws * max(2, math.ceil(2 * MIN_ESS / ess.min()))
+        wanted = settings.draws * max(2, math.ceil(1.5 * MIN_ESS / ess.min()))
         following = replace(following, draws=min(wanted, MOST_DRAWS))
-    tolerated = 0.4 * model.response.tolerated_divergences
-    if may_retune and np.mean(found.stats.get("diverging", 0)) > tolerated:
+    tolerated = 0.8 * model.response.tolerated_divergences
+    if may_retune and np.mean(outcome.stats.get("diverging", 0)) > tolerated:
         following = replace(following, target_accept=1 - (1 - settings.target_accept) / 4)
     return None if following == settings else following
 
 
-NUTS = Sampler("nuts", nuts.sample, (0.9, 0.95))
-HMC = Sampler("hmc", partial(in_threads, hmc.chain), (0.9, 0.95))
-METROPOLIS = Sampler("metropolis", partial(in_threads, metropolis.chain), (0.25, 0.25))
-GIBBS = Sampler("gibbs", partial(in_threads, gibbs.chain), (0.3, 0.3), gibbs.Conditionals)
+NUTS = Sampler("nuts", nuts.NutsRun, (0.9, 0.9))
+HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), (0.9, 0.95))
+METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), (0.25, 0.25))
+GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), (0.3, 0.3), gibbs.Conditionals)

@@ -1,5 +1,6 @@
 """The 2014 paper's sampler: β from its full conditional, and the rest by Metropolis-Hastings."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -109,7 +110,7 @@ def chain(
     warmup, walk = Warmup(settings.tune, size, 0), StepSize(0.15, settings.target_accept)
     warmup.factor *= 0.5
     rows, weight = target.model.data.rows_by_site, joint.reference[1].curvature.weight
-    for iteration in range(settings.tune + settings.draws):
+    for iteration in itertools.count():
         accepted = 0.0
         for _ in range(_SWEEPS_PER_DRAW):
             logp, values, factor = target.log_density(position, field)

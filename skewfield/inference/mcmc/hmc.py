@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo, with a leapfrog path of random length."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -64,7 +65,7 @@ def chain(
         return white, *density(white)
 
     state = state_at(target.start(rng))
-    for iteration in range(settings.tune + settings.draws):
+    for iteration in itertools.count():
         jittered = step.value * rng.uniform(0.7, 1.1)
         steps = min(math.ceil(rng.uniform(*_PATH) / jittered), _MAX_STEPS)
         with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Random-walk Metropolis, with a proposal shaped in warm-up."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -42,7 +43,7 @@ def chain(
             position, logp = proposal, proposed
         return chance
 
-    for iteration in range(settings.tune + settings.draws):
+    for iteration in itertools.count():
         walked = turned = 0.0
         for jump in walk.value * rng.standard_normal((thin, size)) @ warmup.factor.T:
             proposal = position.copy()

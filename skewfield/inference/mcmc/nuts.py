@@ -2,11 +2,13 @@
 
 import ctypes
 import threading
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Chains, Settings
+from skewfield.inference.mcmc.chain import Draw, Run, Settings
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 from skewfield.runtime import Advance
@@ -39,15 +41,60 @@ def _hold_thread_state(hold: bool) -> None:
             ctypes.pythonapi.PyGILState_Release(0)  # 0 says that this thread has the GIL.
 
 
-def sample(
-    target: Target, settings: Settings, rng: np.random.Generator, advance: Advance
-) -> Chains:
-    """Run NUTS chains."""
+class NutsRun(Run):
+    """nutpie cannot resume, so a longer run starts from each chain's end and tunes briefly."""
+
+    def warm_up(self) -> int:
+        """Return the tuning, which is shorter from a draw of the posterior."""
+        return min(self.settings.tune, 200) if self.kept[0] else self.settings.tune
+
+    def extend(self, draws: int, advance: Advance) -> None:
+        """Run the chains together at first, and then each from its own last draw."""
+        settings = replace(self.settings, draws=draws, tune=self.warm_up())
+        if self.kept[0]:
+            settings = replace(settings, chains=1)
+        groups = [[chain] for chain in self.kept] if self.kept[0] else [self.kept]
+        pending = list(zip(groups, self.rng.integers(2**63, size=len(groups)), strict=True))
+        running: list[tuple[list[list[Draw]], Any]] = []
+        # An exception that reached nutpie would come back as a Rust panic, so it is kept for later.
+        errors: list[Exception] = []
+        try:
+            while pending or running:
+                while pending and len(running) < settings.threads:
+                    chains, seed = pending.pop(0)
+                    start = chains[0][-1][0] if chains[0] else None
+                    begun = _begin(self.target, settings, int(seed), start, advance, errors)
+                    running.append((chains, begun))
+                _keep(running[0][0], running[0][1].wait(), errors)
+                running.pop(0)
+        except KeyboardInterrupt:
+            for chains, begun in running:
+                with suppress(ValueError, LookupError, AttributeError):  # It had drawn nothing.
+                    _keep(chains, begun.abort(), errors)
+            raise
+
+
+def _keep(chains: list[list[Draw]], trace: Any, errors: list[Exception]) -> None:
+    """Add a trace's draws to its chains. Those that were never made are NaN."""
+    if errors:
+        raise errors[0]
+    stats = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()}
+    for k, positions in enumerate(trace.posterior["position"].to_numpy()):
+        made = np.flatnonzero(np.isfinite(positions).all(axis=1))
+        chains[k] += [(positions[d], {name: s[k, d] for name, s in stats.items()}) for d in made]
+
+
+def _begin(
+    target: Target,
+    settings: Settings,
+    seed: int,
+    first: Array | None,
+    advance: Advance,
+    errors: list[Exception],
+) -> Any:
+    """Start chains in nutpie's threads, from `first` if it is given."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
-
-    # An exception that reached nutpie would come back as a Rust panic, so it is kept for later.
-    errors: list[Exception] = []
 
     def log_density(position: Array) -> tuple[float, Array]:
         _hold_thread_state(True)
@@ -64,7 +111,7 @@ def sample(
 
     def start(seed: int) -> Array:
         try:
-            return target.start(np.random.default_rng(seed))
+            return target.start(np.random.default_rng(seed)) if first is None else first.copy()
         except Exception as error:
             errors.append(error)
             return np.ones(target.size)
@@ -86,25 +133,16 @@ def sample(
         advance(done - before)
 
     # Unblocked, because nutpie would turn Ctrl-C into a short trace that looks complete.
-    running = nutpie.sample(
+    return nutpie.sample(
         model,
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
-        cores=settings.threads,
-        seed=int(rng.integers(2**63)),
+        cores=min(settings.threads, settings.chains),
+        seed=seed,
         target_accept=settings.target_accept,
         save_warmup=False,
         progress_bar=False,
         progress_callback=report,
         blocking=False,
     )
-    try:
-        trace = running.wait()
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
-    if errors:
-        raise errors[0]
-    stats = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()}
-    return Chains(trace.posterior["position"].to_numpy(), stats)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from skewfield.covariance import VarianceCurves
-from skewfield.fields import MEAN, GaussianMatch
+from skewfield.fields import MEAN, SITE_PRECISION, GaussianMatch
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
@@ -28,7 +28,7 @@ class InterceptStretch:
         self._index = model.terms.index("Intercept")
         self._covariates = model.data.design.mean(axis=0)
         self._average = VarianceCurves(model.sites, model.covariance)
-        self._shape = noise, 0.0, 1.0, 0.0
+        self._shape = noise, 0.0, 1.0, 0.0, float(len(model.sites))
 
     def calibrate(self, space: Space) -> None:
         """Make the stretch neutral at the origin of a whitened space."""
@@ -38,7 +38,8 @@ class InterceptStretch:
         variance = values.sigma**2 * self._average(values.covariance)[0, 0] + noise
         # Where a tight prior holds the average, the field's variance no longer sets its spread.
         power = min(1.0, 2 * float(spread @ spread) / variance)
-        self._shape = noise, float(self._covariates @ values.beta), float(variance), power
+        centre = float(self._covariates @ values.beta)
+        self._shape = noise, centre, float(variance), power, self._shape[-1]
 
     def apply(self, values: Values, match: GaussianMatch) -> tuple[float, Array]:
         """Put the intercept in place of its stand-in; return the log Jacobian, and `share`."""
@@ -58,8 +59,9 @@ class InterceptStretch:
 def _apply(
     beta: Array, sigma: float, share: Array, match: Array, at: int, covariates: Array, shape: tuple
 ) -> float:
-    noise, centre, reference, power = shape
-    log_factor = power / 2 * math.log((sigma**2 * share[0, 0] + noise) / reference)
+    noise, centre, reference, power, sites = shape
+    average = 1 / (1 / share[0, 0] + sites * match[SITE_PRECISION])
+    log_factor = power / 2 * math.log((sigma**2 * average + noise) / reference)
     beta[at] += (dot(covariates, beta) - centre) * math.expm1(log_factor) - sigma * match[MEAN]
     return log_factor
 
@@ -79,17 +81,19 @@ def _pull_back(
     covariates: Array,
     shape: tuple,
 ) -> float:
-    noise, centre, reference, power = shape
-    variance, along = sigma**2 * share[0, 0] + noise, beta_grad[at]
+    noise, centre, reference, power, sites = shape
+    average = 1 / (1 / share[0, 0] + sites * match[SITE_PRECISION])
+    variance, along = sigma**2 * average + noise, beta_grad[at]
     growth = math.expm1(power / 2 * math.log(variance / reference))
     for j in range(beta.size):
         beta_grad[j] += along * growth * covariates[j]
     stretched = dot(covariates, beta) - centre + sigma * match[MEAN]
     variance_grad = (along * stretched + 1) * power / (2 * variance)
+    by_precision = variance_grad * (sigma * average) ** 2
     for j in range(covariance_grad.size):
-        covariance_grad[j] += sigma * (
-            variance_grad * sigma * share[1 + j, 0] - along * by_covariance[MEAN, j]
-        )
+        change = share[1 + j, 0] / share[0, 0] ** 2 - sites * by_covariance[SITE_PRECISION, j]
+        covariance_grad[j] += by_precision * change - along * sigma * by_covariance[MEAN, j]
     for j in range(law_grad.size):
         law_grad[j] -= along * sigma * by_law[MEAN, j]
-    return variance_grad * 2 * sigma * share[0, 0] - along * match[MEAN]
+        law_grad[j] -= by_precision * sites * by_law[SITE_PRECISION, j]
+    return variance_grad * 2 * sigma * average - along * match[MEAN]

@@ -13,14 +13,14 @@ from skewfield.inference.optimise import curvature, maximise, on_space
 from skewfield.inference.posterior.latent_coordinates import FieldModes, pull_back_field, to_field
 from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.posterior.warp import pull_back_warp, warp
+from skewfield.inference.posterior.wall import pull_back_softening, soften
+from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
 from skewfield.numerics.jit import Array, brief
-from skewfield.numerics.matrices import dot, symmetric_root
+from skewfield.numerics.matrices import dot
 from skewfield.parameters import Values
-from skewfield.responses import Mode
 from skewfield.solvers import SingularError
 
 _TOLERANCE = 1e-6
@@ -58,8 +58,8 @@ class LatentTarget(Target):
     ----------
     reference : tuple
         The values there, and the field's `Mode`.
-    shares : ndarray or None
-        How far each site's skewness is non-centred, if any is.
+    warp : Warp or None
+        What non-centres the law of the innovations, if anything does.
     """
 
     def __init__(self, model: Specification) -> None:
@@ -83,7 +83,10 @@ class LatentTarget(Target):
         self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
         if not values.response.size:
             self._constant = model.counts.row_constants(data, values.response).sum()
-        self.shares = None if model.field.bend(values.law) is None else _warp_shares(mode)
+        # The counts' precision at a site, over the field's. Strong counts want a centred field.
+        precision = np.mean(np.diag(mode.cov) * mode.curvature.weight)
+        self.is_weak = precision < 15
+        self.warp = warp_for(model.field, 1 / (1 + precision / 10)) if self.is_weak else None
         require_finite(self(np.zeros(self.size))[0], model)
 
     def log_likelihood(
@@ -128,22 +131,22 @@ class _AtParameters:
             *target.modes.arrays,
             (values.beta, values.sigma, variances, match.values, extra),
         )
-        self._bend: tuple[Any, Any] = model.field.bend(values.law), target.shares
+        self._bend: Any = target.warp and target.warp(values.law)
+        self._depth, self._depth_slope = model.field.wall(values.law) if target.is_weak else (0, 0)
 
     def field(self, latent: Array) -> Array:
         field, factor = to_field(*self._modes, latent)[0], self._factor
-        if self._target.shares is None:
-            return field
+        if self._bend is None:
+            return soften(field, self._values.sigma, self._depth)[0] if self._depth else field
         return self._values.sigma * factor.colour(
             warp(*self._bend, factor.whiten(field) / self._values.sigma)[0]
         )
 
     def __call__(self, latent: Array, gradient: Values | None) -> tuple[float, Array]:
         field, log_jacobian = to_field(*self._modes, latent)
+        density = self._warped if self._bend else self._walled if self._depth else self._plain
         try:
-            logp, field_grad = (self._plain if self._target.shares is None else self._warped)(
-                field, gradient
-            )
+            logp, field_grad = density(field, gradient)
         except SingularError:
             return -np.inf, latent
         if gradient is None:
@@ -167,6 +170,17 @@ class _AtParameters:
         prior, prior_grad = target.model.field.log_density(self._factor, field, values, gradient)
         return likelihood + prior, field_grad + prior_grad
 
+    def _walled(self, plain: Array, gradient: Values | None) -> tuple[float, Array]:
+        field, log_jacobian = soften(plain, self._values.sigma, self._depth)
+        logp, field_grad = self._plain(field, gradient)
+        if gradient is not None:
+            by_sigma, by_depth = pull_back_softening(
+                plain, self._values.sigma, self._depth, field_grad
+            )
+            gradient.sigma += by_sigma
+            gradient.law += by_depth * self._depth_slope
+        return logp + log_jacobian, field_grad
+
     def _warped(self, unbent: Array, gradient: Values | None) -> tuple[float, Array]:
         """Whiten the field, bend it, and colour it again."""
         target, values, factor, sigma = self._target, self._values, self._factor, self._values.sigma
@@ -186,10 +200,3 @@ class _AtParameters:
         plain_grad = pull_back_warp(*self._bend, plain, z_grad, into.law)
         into.sigma += (field_grad.dot(field) - plain_grad.dot(plain) - z.size) / sigma
         return logp, factor.pull_back_whitening(w, plain_grad, into.covariance) / sigma
-
-
-def _warp_shares(mode: Mode) -> Array | None:
-    """Return how far to non-centre each site's skewness: as far as the data leave it free."""
-    root = symmetric_root(mode.cov)
-    shares = 1 / (1 + 0.3 * np.einsum("ij,j,ij->i", root, mode.curvature.weight, root))
-    return shares if shares.mean() > 0.1 else None

@@ -1,5 +1,6 @@
 """What every log posterior shares: the parameters' coordinates and priors."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -11,7 +12,7 @@ from skewfield.inference.posterior.intercept import InterceptStretch
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters import Values
+from skewfield.parameters import Values, density_of
 
 
 class Target(ABC):
@@ -32,6 +33,9 @@ class Target(ABC):
         """Modes of the parameters, to start chains around."""
         can_stretch = space.use_priors and space.is_unbounded("beta[Intercept]")
         self.stretch = InterceptStretch(model, noise) if can_stretch else None
+        prior = model.parameters.free_priors.get(str(model.field.skew_name))
+        is_whole = prior is not None and density_of(prior)[1:3] == (-1, 1)
+        self.slope_at_zero = model.field.slope_at_zero if is_whole and space.use_priors else 1.0
 
     @property
     def size(self) -> int:
@@ -53,27 +57,39 @@ class Target(ABC):
         space, stretch = self.space, self.stretch
         values, slopes, logp = space.constrain(position)
         if logp > -np.inf:
+            slope, bend = self._spread(values) if self.slope_at_zero < 1 else (1.0, 0.0)
             match, gradient, latent = self.match(values), values.zeros(), position[space.size :]
             log_stretch, share = stretch.apply(values, match) if stretch else (0.0, latent)
             found, latent_grad = self.log_likelihood(
                 values, match, latent, gradient if with_gradient else None
             )
-            logp += found + log_stretch + space.add_prior(values, gradient)
+            logp += found + log_stretch + math.log(slope) + space.add_prior(values, gradient)
             if -np.inf < logp < np.inf:
                 if not with_gradient:
                     return logp, position
                 if stretch:
                     stretch.pull_back(values, match, share, gradient)
+                if slope != 1:
+                    gradient.law[0] = gradient.law[0] * slope + bend / slope
                 pulled = space.pull_back(gradient, slopes)
                 return logp, np.concatenate((pulled, latent_grad)) if latent.size else pulled
         return -np.inf, np.zeros(position.size)
 
     def unpack(self, position: Array) -> tuple[Array, Array]:
         """Return the parameter vector and the latent field at a position."""
-        match = self.match(values := self.space.values(position))
+        values = self.space.values(position)
+        if self.slope_at_zero < 1:
+            self._spread(values)
+        match = self.match(values)
         if self.stretch:
             self.stretch.apply(values, match)
         return values.vector, self.latent_field(values, match, position[self.space.size :])
+
+    def _spread(self, values: Values) -> tuple[float, float]:
+        """Put the skewness, a cubic in its stand-in, in that one's place; return two derivatives."""
+        x, low = values.law.item(0), self.slope_at_zero
+        values.law[0] = x * (low + (1 - low) * x * x)
+        return low + 3 * (1 - low) * x * x, 6 * (1 - low) * x
 
     def start(self, rng: np.random.Generator) -> Array:
         """Draw a starting position, spread more widely than the posterior is thought to be."""

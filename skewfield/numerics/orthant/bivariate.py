@@ -14,6 +14,19 @@ _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_T)))
 _LOG_WEIGHTS = np.log(_STEP * np.pi * np.cosh(_T) * _NODES * _NODES[::-1])
 
 
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+@compiled
+def _log_central(a: float, b: float, rho: float) -> float:
+    """Integrate from rho = 0 by Gauss-Legendre, which is enough away from the tails."""
+    end, total = math.asin(rho), 0.0
+    for k in range(_GAUSS_NODES.size):
+        sine = math.sin(end * (1 + _GAUSS_NODES[k]) / 2)
+        total += _GAUSS_WEIGHTS[k] * math.exp((a * b * sine - (a * a + b * b) / 2) / (1 - sine**2))
+    return math.log(math.exp(log_cdf(a)[0] + log_cdf(b)[0]) + total * end / (4 * math.pi))
+
+
 @compiled
 def _log_integral(a: float, b: float, low: float, high: float) -> float:
     """Integrate the density at (a, b) over correlations -cos(θ), for θ from low to high."""
@@ -33,8 +46,8 @@ def _log_integral(a: float, b: float, low: float, high: float) -> float:
 
 
 @compiled
-def log_bivariate_cdf(a: float, b: float, rho: float) -> tuple[float, float, float, float]:
-    """Return log P(X < a, Y < b) for standard normals, and its derivatives in a, b and rho.
+def _log_anywhere(a: float, b: float, rho: float) -> float:
+    """Return the log CDF.
 
     The CDF's derivative in rho is the density (Plackett's identity). Integrating it upwards, from
     rho = 0 or from rho = -1, adds only positive terms, so nothing cancels.
@@ -51,6 +64,14 @@ def log_bivariate_cdf(a: float, b: float, rho: float) -> tuple[float, float, flo
     peak = min(max(2 * math.atan2(math.sqrt(abs(a + b)), math.sqrt(abs(a - b))), start), end)
     value = log_add(value, _log_integral(a, b, start, peak))
     value = log_add(value, _log_integral(a, b, peak, end))
+    return value
+
+
+@compiled
+def log_bivariate_cdf(a: float, b: float, rho: float) -> tuple[float, float, float, float]:
+    """Return log P(X < a, Y < b) for standard normals, and its derivatives in a, b and rho."""
+    is_central = -0.6 < rho < 0.7 and min(a, b) > (-3 if rho >= 0 else -1)
+    value = _log_central(a, b, rho) if is_central else _log_anywhere(a, b, rho)
     sd = math.sqrt(1 - rho * rho)
     given_a, given_b = (b - rho * a) / sd, (a - rho * b) / sd
     return (
