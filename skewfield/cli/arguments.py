@@ -47,6 +47,8 @@ _MODEL: Flags = {
     "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
     "--exposure": ("for poisson and negative_binomial", _COLUMN),
     "--trials": ("for binomial", _COLUMN),
+    "--censored": ("marks limits: 1, left or <; right or >. Cells such as <0.5 need none", _COLUMN),
+    "--zeros": ("exact zeros are a point mass, as in rainfall", _SWITCH),
     "--prior": ('"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable', _REPEATED),
 }
 _METHOD: Flags = {
@@ -68,7 +70,7 @@ _FILES: Flags = {
     "--sheet": ("the workbook's sheet, or the GeoPackage's layer", {}),
 }
 _STUDIES = "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD"
-_STUDIES += ", sbc_boxcox_FIELD"
+_STUDIES += ", sbc_boxcox_FIELD, sbc_censored, detection_limits"
 _STUDY: Flags = {
     "name": (f"{_STUDIES}, or FILE.py:VARIABLE", {"metavar": "NAME"}),
     "--replicates": ("default: as many as the paper had", _COUNT),

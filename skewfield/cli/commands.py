@@ -24,7 +24,13 @@ from skewfield.studies.figures import is_calibration
 
 _FIGURES = ("sites", "variogram", "pit", "residuals", "densities", "traces")
 _RANKING = ["elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
-_FILES = ("summary.csv", "report.html", *(f"{name}.png" for name in _FIGURES), *mapping.FILES)
+_FILES = (
+    "summary.csv",
+    "censored.csv",
+    "report.html",
+    *(f"{name}.png" for name in _FIGURES),
+    *mapping.FILES,
+)
 
 
 def fit(arguments: Namespace) -> None:
@@ -149,6 +155,8 @@ def _finish(
     for each in fits.values():
         print(words.verdict(each), *(f"  - {finding}" for finding in each.check()), sep="\n")
     first = next(iter(fits.values()))
+    if record_of(first).model.data.hidden.size and len(hidden := first.censored()):
+        folder.table("censored.csv", hidden.rename_axis("row").reset_index())
     _announce(arguments, "Mapping, cross-validating and writing the report")
     images = {"map": wanted.write(first, folder)}
     scores = first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet)

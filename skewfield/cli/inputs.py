@@ -45,7 +45,7 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
-    plain = "formula coords family field nugget exposure trials lonlat crs transform"
+    plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
     found = {name: getattr(arguments, name) for name in plain.split()}
     found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
     found |= {
@@ -55,7 +55,9 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     if getattr(arguments, "auto", False):  # It chooses whichever of these was not typed.
         typed = {word.partition("=")[0] for word in arguments.words}
         return {
-            k: v for k, v in found.items() if k not in ("field", "transform") or f"--{k}" in typed
+            k: v
+            for k, v in found.items()
+            if k not in ("field", "transform", "zeros") or f"--{k}" in typed
         }
     return found
 

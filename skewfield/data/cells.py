@@ -28,6 +28,16 @@ _FORMS = {
 }
 
 
+_BOUND = re.compile(r"(<=?|=<|[≤＜⩽≦])\s*(.+)|(?:>=?|=>|[≥＞⩾≧])\s*(.+)")
+
+
+def split_bound(cell: object) -> tuple[str, Any]:
+    """Return "<", ">" or "", and the rest of a cell such as "≤ 0,5"."""
+    if isinstance(cell, str) and (found := _BOUND.fullmatch(cell)):
+        return "<" if found[1] else ">", found[2] or found[3]
+    return "", cell
+
+
 def tidy(cell: object) -> Any:
     """Return a cell without stray spaces or invisible marks; "" if it is empty."""
     if isinstance(cell, str):
@@ -60,11 +70,13 @@ class Column:
 
     def __init__(self, name: str, cells: Sequence[Any], lines: Sequence[int]) -> None:
         self.name, self.cells, self.lines = name, cells, lines
-        self._readings = {cell: readings(cell) for cell in dict.fromkeys(cells)}
+        self._readings = {cell: readings(split_bound(cell)[1]) for cell in dict.fromkeys(cells)}
         self._words = {c for c, found in self._readings.items() if not found and not _is_missing(c)}
         numbers = sum(map(bool, self._readings.values()))
         words = {cell for cell in self._words if str(cell).casefold() not in _MISSING_NUMBER}
-        self.is_numeric = not words or numbers >= len(words)
+        # Classes such as "<5", "5-10" and ">10" are labels.
+        bounds = sum(bool(split_bound(c)[0] and found) for c, found in self._readings.items())
+        self.is_numeric = not words or (numbers >= len(words) and numbers > bounds)
         self.marks = {
             next(iter(r)) for r in self._readings.values() if len(r) == 1 and self.is_numeric
         }
@@ -77,7 +89,10 @@ class Column:
         """The positions of the cells that are not numbers, in a column of numbers."""
 
     def values(self, decimal: str | None, usual: str | None) -> Any:
-        """Return the column. Cells such as 1,234 follow `decimal`, the column, or else `usual`."""
+        """Return the column. Cells such as 1,234 follow `decimal`, the column, or else `usual`.
+
+        A bound stays text, in the form "<0.5".
+        """
         if not self.is_numeric:
             is_truth = all(str(cell).casefold() in _TRUTH for cell in self._readings)
             if is_truth:
@@ -96,7 +111,11 @@ class Column:
                 )
             known[cell] = found.get(mark or ".", next(iter(found.values()), math.nan))
         known |= {self.cells[i]: str(self.cells[i]) for i in self.faults}
-        if self.faults:
+        bounds = {
+            c: sign for c, found in self._readings.items() if found and (sign := split_bound(c)[0])
+        }
+        known |= {cell: f"{sign}{known[cell]:.15g}" for cell, sign in bounds.items()}
+        if self.faults or bounds:
             return pd.Series([known[cell] for cell in self.cells], dtype=object)
         values = np.array([known[cell] for cell in self.cells])
         is_whole = (np.abs(values) < 2**53).all() and not (values % 1).any()
@@ -105,7 +124,7 @@ class Column:
 
 def is_word(cell: object) -> bool:
     """Say whether a cell is text that is neither a number, a bound on one, nor a missing value."""
-    if not isinstance(cell, str) or readings(cell.lstrip("<>≤≥ ")):
+    if not isinstance(cell, str) or readings(split_bound(cell)[1]):
         return False
     return not _is_missing(cell) and cell.casefold() not in _MISSING_NUMBER
 

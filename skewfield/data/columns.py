@@ -95,8 +95,8 @@ def numbers(column: pd.Series, *, may_be_factor: bool = False) -> NDArray[np.flo
     if (text := np.isnan(values) & ~missing).any():
         raise InputError(
             f"Column {column.name!r} is not a number in {name_rows(column.index[text])}: "
-            f"{list_some(map(repr, column[text]), 3)}. Replace each with a number (for a "
-            "detection limit, one that you can defend), or remove the row."
+            f"{list_some(map(repr, column[text]), 3)}. Replace each with a number, or "
+            "remove the row. Only a continuous response can have limits such as '<0.5'."
             + (" For a category, write C(...) around it." if may_be_factor else "")
         )
     if (bad := np.isinf(values) | missing).any():

@@ -7,9 +7,17 @@ from typing import Any
 
 import pandas as pd
 
+from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, suggest
 from skewfield.fields import FIELDS
-from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
+from skewfield.inference.methods import (
+    METHODS,
+    check_method,
+    fit_quietly,
+    option_names,
+    resolve_seed,
+)
+from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.reuse import forget, reusing
 from skewfield.results.checks import warn_of
@@ -23,6 +31,7 @@ NEGLIGIBLE = 2.0
 """A gap in elpd, in nats, that is not worth another parameter."""
 _SHORT_RUN, _SCORED_DRAWS = {"draws": 400, "tune": 300}, 400
 _FAR, _ROUGH_RHAT = 20.0, 1.05
+_PILE = 0.05  # The share of exact zeros that rounding alone would hardly give.
 _OPTIONAL = {"power", *(each.name for field in FIELDS.values() for each in field.parameters)}
 
 
@@ -97,7 +106,8 @@ def choose(
     ----------
     formula, data, coords, **options
         As for `SpatialModel`. Giving ``field`` or ``transform`` settles that half of the choice.
-        A prior applies to the candidates that have its parameter.
+        A prior applies to the candidates that have its parameter. If a twentieth of a non-negative
+        response is exactly zero, ``zeros`` is True unless you give it.
     method : str
         As for `fit`. A likelihood method's scores flatter the candidates with more parameters.
     method_options : dict, optional
@@ -147,6 +157,8 @@ def candidates(
     transforms = [options.pop("transform")] if "transform" in options else (None, "boxcox")
     priors, reasons = dict(options.pop("priors", None) or {}), {}
     models: dict[str, SpatialModel] = {}
+    if "zeros" not in options:
+        options["zeros"] = _has_pile_of_zeros(formula, data, method, options)
     for transform, field in ((t, f) for t in transforms for f in fields):
         law = FIELDS.get(field, field)
         name = f"{transform or ''} {getattr(law, 'name', law)}".strip()
@@ -177,6 +189,23 @@ def candidates(
     if unused := sorted(priors.keys() & _OPTIONAL - known):
         raise InputError(f"No candidate has a parameter {unused[0]!r}. {suggest(unused[0], known)}")
     return models, reasons
+
+
+def _has_pile_of_zeros(formula: str, data: Any, method: str, options: dict[str, Any]) -> bool:
+    """Say whether the candidates should give zeros a point mass, and warn of the pile."""
+    name, *others = parse_formula(formula).response.uses
+    if others or options.get("family", "gaussian") != "gaussian":
+        return False
+    values = pd.to_numeric(
+        columns.select(columns.as_frame(data), [name])[name], errors="coerce"
+    ).dropna()
+    if (count := (values == 0).sum()) < max(3, _PILE * len(values)) or (values < 0).any():
+        return False
+    is_able = method in METHODS and "censoring" in METHODS[method].allows
+    cure = "Every candidate has zeros=True." if is_able else "A sampler could fit zeros=True."
+    message = f"{name!r} is exactly zero in {count:,} of {len(values):,} rows, and never negative."
+    warnings.warn(f"{message} {cure}", SkewfieldWarning, stacklevel=4)
+    return is_able
 
 
 def rank(

@@ -29,7 +29,7 @@ from skewfield.runtime import single_threaded_blas
 
 def tabulated_limit(model: Specification) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
-    if model.response.has_latent_field:
+    if model.response.has_latent_field or model.data.hidden.size:
         return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
     return model.field.max_sites
 
@@ -45,18 +45,22 @@ class Method:
     needs: tuple[str, ...] = ()
     """Each is one of `Field.traits`, or a `Response.kind`."""
     max_sites: Callable[[Specification], int] = tabulated_limit
+    allows: tuple[str, ...] = ()
+    """Which of `Specification.features` it can fit."""
 
     def supports(self, model: Specification) -> bool:
         """Say whether the method is defined for a model, whatever its size."""
-        return {*self.needs} <= {*model.field.traits, model.response.kind}
+        is_allowed = model.features.keys() <= {*self.allows}
+        return is_allowed and {*self.needs} <= {*model.field.traits, model.response.kind}
 
 
+_SAMPLED = ("censoring",)
 _GAUSSIAN_COUNTS = "counts", "gaussian field"
 MAX_PAIRWISE_SITES = 1_000_000
 METHODS = {
-    "nuts": Method(driver.NUTS),
-    "hmc": Method(driver.HMC),
-    "metropolis": Method(driver.METROPOLIS),
+    "nuts": Method(driver.NUTS, allows=_SAMPLED),
+    "hmc": Method(driver.HMC, allows=_SAMPLED),
+    "metropolis": Method(driver.METROPOLIS, allows=_SAMPLED),
     "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
     "inla": Method(inla, ("gaussian field",), lambda model: 3000),
     "ml": Method(exact.ml, ("a continuous response",)),
@@ -77,6 +81,8 @@ def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> Non
     sites = len(model.sites)
     able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
     instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
+    if beyond := [phrase for key, phrase in model.features.items() if key not in method.allows]:
+        raise InputError(f"{name} cannot fit a model with {' and '.join(beyond)}. {instead}")
     if not method.supports(model):
         raise InputError(
             f"{name} cannot fit {model.response.kind} over the {model.field.name} field. {instead}"
@@ -178,7 +184,9 @@ def run_method(
         return outcome.to_groups(model), info | outcome.info | seconds
 
     with single_threaded_blas():
-        if not (model.parameters.free.size or model.response.has_latent_field):
+        if not (
+            model.parameters.free.size or model.response.has_latent_field or model.data.hidden.size
+        ):
             return recorded("plug-in", plug_in(model))
         try:
             rng = np.random.default_rng(seed)

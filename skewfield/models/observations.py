@@ -7,12 +7,14 @@ from skewfield.covariance import Sites
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.errors import InputError
+from skewfield.models.censoring import Censoring
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.design import Design, check_identifiable
 from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
+from skewfield.responses.zeros import Zeros
 
 
 class RowReader:
@@ -25,12 +27,14 @@ class RowReader:
         family: Response,
         size_column: str | None,
         training: pd.DataFrame,
+        censoring: Censoring | None = None,
     ) -> None:
+        self.censoring = censoring
         self.places, self.family, self.size_column = places, family, size_column
         self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
         self.covariates, self.design = list(formula.trend.uses), Design(formula.trend, training)
         self.trend_text = formula.trend_text
-        self._response = Design(formula.response, training, is_response=True)
+        self._response = Design(formula.response, self._numeric(training), is_response=True)
         if len(self._response.names) != 1:
             raise InputError(f"The response must be one column, not {self._response.names}.")
         self.response_name = self._response.names[0]
@@ -41,6 +45,8 @@ class RowReader:
         """The way back to the response's column, if it is an increasing function of one."""
         if self.is_transformed and not others and list(expression.uses.values()) == [{"number"}]:
             self.inverse = response_scale(expression, self.original(training))
+        if censoring and (censoring.zero_limit is not None or self.sides(training).any()):
+            self.require_inverse("Censoring, or zeros=True,")
         self.original_scale = None if family.has_latent_field else self.inverse
         """The same where results come in both scales, as they do unless the response is a count."""
 
@@ -62,8 +68,28 @@ class RowReader:
         return self.design(frame)
 
     def original(self, frame: pd.DataFrame) -> Array:
-        """Return the response's first column, as the table has it."""
+        """Return the response's first column, in the table's units. A zero is at its limit."""
+        frame = self._numeric(frame)
         return columns.numbers(columns.select(frame, self.response_columns).iloc[:, 0])
+
+    def sides(self, frame: pd.DataFrame) -> Array:
+        """Return -1 where the response is below the value that `response` gives, 1 above, or 0."""
+        return self.censoring.read(frame)[1] if self.censoring else np.zeros(len(frame), dtype=int)
+
+    @property
+    def zeros(self) -> Zeros | None:
+        """Where the point mass at zero begins, if there is one."""
+        if not self.censoring or (limit := self.censoring.zero_limit) is None:
+            return None
+        if not self.inverse:
+            return Zeros(limit, 0.0, limit)
+        cut, atom = self.inverse.from_original(limit), self.inverse.from_original(0.0)
+        return Zeros(cut, atom if np.isfinite(atom) else cut, limit)
+
+    def _numeric(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if not self.censoring:
+            return frame
+        return pd.DataFrame({self.censoring.column: self.censoring.read(frame)[0]}, frame.index)
 
     def sizes(self, frame: pd.DataFrame) -> Array:
         """Return each row's exposure or trials; 1 if the model has no such column."""
@@ -75,7 +101,7 @@ class RowReader:
 
     def response(self, frame: pd.DataFrame) -> Array:
         """Return each row's response."""
-        y = np.ascontiguousarray(self._response(frame)[:, 0])
+        y = np.ascontiguousarray(self._response(self._numeric(frame))[:, 0])
         self.family.check_values(y, self.sizes(frame), frame.index)
         return y
 
@@ -103,6 +129,8 @@ class Observations(Rows):
             site_of, first = np.argsort(np.argsort(first))[inverse], np.sort(first)
         self.first_row, self.sites = first, Sites(points[first])
         super().__init__(y, reader.sizes(frame), reader.design.matrix, site_of, len(first))
+        self.hidden = np.flatnonzero(sides := reader.sides(frame))
+        self.sides = sides[self.hidden]
         check_identifiable(self.design, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)

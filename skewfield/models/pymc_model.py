@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -28,12 +29,26 @@ def build_pymc_model(model: Specification) -> pm.Model:
         if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
             model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
+        elif data.hidden.size:
+            _censored(model, SpatialField.dist(mu=trend, **field), own)
         elif isinstance(model.response, BoxCox):
             base = SpatialField.dist(mu=trend, **field)
             _transformed(base, model.response.transform, *own, observed=data.y, dims="row")
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
+
+
+def _censored(model: Specification, base: Any, own: list[Any]) -> None:
+    """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
+    data, z, log_jacobian = model.data, pt.as_tensor(model.data.y), 0.0
+    if isinstance(model.response, BoxCox):
+        z = model.response.transform.forward(z, *own, pt)
+        log_jacobian = model.response.transform.log_slope(data.measured, *own, pt).sum()
+    pm.modelcontext(None).add_coord("hidden", np.flatnonzero(model.is_observed)[data.hidden])
+    start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
+    depth = pm.HalfFlat("depth", dims="hidden", initval=start)
+    pm.Potential("y", pm.logp(base, z[data.hidden].inc(data.sides * depth)) + log_jacobian)
 
 
 def _transformed(base: Any, transform: Transform, power: Any, **kwargs: Any) -> Any:

@@ -47,8 +47,8 @@ def simulate(
     Returns
     -------
     DataFrame
-        A copy of the rows, with the response, and σw in the column ``latent_field``.
-
+        A copy of the rows, with the response, and σw in the column ``latent_field``. A row that
+        has a limit keeps it, and is censored again if its draw lies beyond.
     Raises
     ------
     InputError
@@ -83,7 +83,16 @@ def simulate(
     field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
     eta = reader.trend(frame) @ truth.beta + field
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
-    frame[_spelling(frame, reader.response_columns[0])] = _in_own_units(reader, y, frame.index)
+    y = _in_own_units(
+        reader,
+        np.maximum(y, reader.zeros.limit - 1e-9) if reader.zeros and reader.inverse else y,
+        frame.index,
+    )
+    found = {reader.response_columns[0]: y}
+    if reader.censoring and (source.data.hidden.size or source.settings.censored or reader.zeros):
+        found = reader.censoring.record(frame, y)
+    for name, column in found.items():
+        frame[_spelling(frame, name)] = column
     frame["latent_field"] = field
     return frame
 
@@ -120,7 +129,9 @@ def _with_placeholder(
     expression, names = next(iter(response.expressions.values())), list(response.uses)
     if shared := set(names) & set(coords):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
-    if options.get("transform"):
+    if options.get("censored"):
+        raise InputError("Limits come from data. Simulate from a model instead.")
+    if options.get("transform") or (options.get("zeros") and not expression.is_column):
         raise InputError("A transform takes its scale from data. Simulate from a model instead.")
     is_count = options.get("family", "gaussian") != "gaussian"
     if len(names) > 1 or expression.learns or (is_count and not expression.is_column):

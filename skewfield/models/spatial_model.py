@@ -53,6 +53,11 @@ class SpatialModel:
     transform : {"boxcox"}, optional
         Model a Box-Cox transform of a positive response, and estimate its ``power``. Predictions,
         thresholds and scores stay in the response's own units.
+    censored : str, optional
+        A column that marks the rows whose response is only a limit: True, 1, "left" or "<" if the
+        value is below it, and "right" or ">" if above. Cells such as "<0.5" need no such column.
+    zeros : bool
+        Whether exact zeros are a point mass, as in rainfall. Predictions then gain ``p_zero``.
 
     Attributes
     ----------
@@ -100,12 +105,15 @@ class SpatialModel:
         crs: str | None = None,
         priors: Mapping[str, Any] | None = None,
         transform: str | None = None,
+        censored: str | None = None,
+        zeros: bool = False,
     ) -> None:
         places = Coordinates.of(coords, lonlat)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
         settings = Settings(
             formula, coords, family, field, kernel, nugget, exposure, trials, lonlat, crs, transform
         )
+        settings.censored, settings.zeros = self.censored, self.zeros = censored, bool(zeros)
         self._specification = model = Specification(
             settings, data, priors or {}, self._is_from_paper
         )
@@ -148,6 +156,8 @@ class SpatialModel:
         ]
         if self.transform:
             lines.append("  the trend and the field describe its Box-Cox transform")
+        if model.reader.censoring and model.data.hidden.size:
+            lines.append(f"  {model.reader.censoring.describe(model.observed_frame)}")
         if len(self.missing_rows):
             lines.append(f"  left out, for want of a response: {name_rows(self.missing_rows)}")
         lines += ["Priors:"] + [

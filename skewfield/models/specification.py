@@ -12,9 +12,10 @@ from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees, warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows
 from skewfield.fields import FIELDS, Field
+from skewfield.models.censoring import Censoring
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
-from skewfield.models.formula_syntax import parse_formula
+from skewfield.models.formula_syntax import ParsedFormula, parse_formula
 from skewfield.models.observations import Observations, RowReader
 from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
@@ -39,6 +40,8 @@ class Settings:
     lonlat: bool
     crs: str | None
     transform: str | Response | None = None
+    censored: str | None = None
+    zeros: bool = False
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -83,11 +86,16 @@ class Specification:
         places = Coordinates.of(settings.coords, settings.lonlat)
         self.table, size = columns.as_frame(data).copy(), self._size_column()
         used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *([size] if size else [])]
+        if not isinstance(settings.censored, str | None):
+            raise InputError("censored takes the name of a column.")
+        used += [settings.censored] if settings.censored else []
         self.frame = columns.select(self.table, dict.fromkeys(used))
         self.is_observed = self.frame[list(parsed.response.uses)].notna().all(axis=1).to_numpy()
         if (count := self.is_observed.sum()) < 2:
             raise InputError(f"A model needs two rows with a response; there are {count}.")
-        self.reader = RowReader(parsed, places, self.response, size, self.observed_frame)
+        self.reader = RowReader(
+            parsed, places, self.response, size, self.observed_frame, self._censoring(parsed)
+        )
         if settings.transform and self.reader.is_transformed:
             raise InputError(
                 f"The formula already transforms the response, as {self.reader.response_name}. "
@@ -112,6 +120,11 @@ class Specification:
     def observed_frame(self) -> pd.DataFrame:
         """The rows of `frame` that have a response."""
         return self.frame[self.is_observed]
+
+    @property
+    def features(self) -> dict[str, str]:
+        """What the model has that not every method allows, and how messages name it."""
+        return {"censoring": "censored values or zeros"} if self.data.hidden.size else {}
 
     @property
     def counts(self) -> CountFamily:
@@ -162,6 +175,19 @@ class Specification:
             if isinstance(transform, Response)
             else choose(TRANSFORMS, transform, "transform")()
         )
+
+    def _censoring(self, parsed: ParsedFormula) -> Censoring | None:
+        given, (column, *others) = self.settings, parsed.response.uses
+        if self.response.has_latent_field or others or "text" in parsed.response.uses[column]:
+            if given.censored or given.zeros:
+                raise InputError(
+                    "censored and zeros go with a continuous response that is one column, or an "
+                    "increasing function of one. Counts have zeros already."
+                )
+            return None
+        is_plain = all(each.is_column for each in parsed.response.expressions.values())
+        is_transformed = bool(given.transform) or not is_plain
+        return Censoring(column, given.censored, self.observed_frame, given.zeros, is_transformed)
 
     def _has_nugget(self, nugget: bool | None) -> bool:
         if nugget not in (None, True, False):

@@ -30,6 +30,7 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
         )
     points = data.sites.points[data.site_of]
     copies = repeated_rows(np.column_stack([points, data.y, data.sizes, data.design]))
+    copies = np.setdiff1d(copies, data.hidden)  # Equal limits hide different values.
     # Where sites have several counts, some are bound to be equal.
     if copies.size and (
         not reader.family.has_latent_field or copies.size == repeated_rows(points).size

@@ -106,6 +106,7 @@ def inverse_from_factor(factor: Array) -> Array:
 def least_squares(design: Array, response: Array) -> Array:
     """Solve least squares, whatever the columns' units."""
     norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1.0
     return np.linalg.lstsq(design / norms, response)[0] / norms
 
 

@@ -55,6 +55,12 @@ def normal_above(lower: float, tail: float) -> float:
 
 
 @compiled
+def normal_quantile_of_log(log_level: float) -> float:
+    """Return Φ⁻¹(exp(log_level))."""
+    return _ndtri_exp(log_level, 0)
+
+
+@compiled
 def expit(x: float) -> float:
     """Return 1 / (1 + exp(-x))."""
     return 1 / (1 + math.exp(-x))

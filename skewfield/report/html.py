@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
@@ -43,13 +44,19 @@ def render(
     summaries = {name: each.summary() for name, each in fits.items()}
     record = record_of(fit)
     model = record.model
-    data = model.observed_frame.infer_objects().select_dtypes("number").astype(float)
+    data, limits = model.observed_frame.copy(), ""
+    if (censoring := model.reader.censoring) and (limits := censoring.describe(data)):
+        values, sides = censoring.recorded(data)
+        data[censoring.column] = np.where(sides, np.nan, values)
+        data = data.drop(columns=censoring.flags or [])
+    data = data.infer_objects().select_dtypes("number").astype(float)
     return environment.from_string(template).render(
         model=fit.model,
         info=fit.info,
         rows=len(model.data.y),
         sites=len(model.sites),
         data=data.agg(["min", "median", "mean", "max", "skew"]).T,
+        limits=limits,
         model_in_words=words.describe_model(model),
         priors=words.describe_priors(model, record.kind != "likelihood"),
         verdicts=[(each, words.verdict(each), misfits(record_of(each))) for each in fits.values()],

@@ -13,6 +13,7 @@ from skewfield.data.geography import nearest_turn, unwrapped
 from skewfield.data.rasters import Lattice, coordinates_of
 from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
 
@@ -43,7 +44,18 @@ def sites(model: SpatialModel) -> Figure:
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     canvas, (ax,) = figure(size=_panel_size(points))
     frame = list(model.coords), model.lonlat, model.crs
-    _paint(ax, points, data.y / data.sizes, frame, name, "viridis", Normalize(), as_cells=False)
+    shown = (
+        np.delete(points, data.hidden, axis=0),
+        data.measured / np.delete(data.sizes, data.hidden),
+    )
+    _paint(ax, *shown, frame, name, "viridis", Normalize(), as_cells=False)
+    if data.hidden.size:
+        _mark_limits(
+            ax,
+            specification_of(model),
+            points if len(model.coords) > 1 else np.column_stack([points, data.y]),
+        )
+        ax.figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     ax.set_title(f"{len(data.y):,} observations")
     return canvas
 
@@ -93,6 +105,16 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         (f"Predictive {centre}", mean, quantity, *colours),
         (f"Predictive {spread}", sd, f"{spread} of {quantity}", "magma", Normalize()),
     ]
+    if "p_zero" in prediction:
+        panels.append(
+            (
+                f"P({quantity} = 0)",
+                prediction["p_zero"].to_numpy(),
+                "probability",
+                "Blues",
+                Normalize(0, 1),
+            )
+        )
     if "exceedance" in prediction:
         title = f"P({quantity} > {attrs['threshold']:g})"
         panels.append(
@@ -109,8 +131,30 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
             marks[:, 0] = nearest_turn(marks[:, 0], (points[:, 0].min() + points[:, 0].max()) / 2)
         # Sites beyond the map must not widen it.
         axes[1].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
-        axes[1].scatter(*marks.T, s=6, c="white", edgecolors="black", linewidths=0.3)
+        measured = np.delete(marks, specification_of(model).data.hidden, axis=0)
+        axes[1].scatter(*measured.T, s=6, c="white", edgecolors="black", linewidths=0.3)
+        _mark_limits(axes[1], specification_of(model), marks, 12)
     return canvas
+
+
+def _mark_limits(ax: Any, model: Specification, points: Array, size: float = 24) -> None:
+    """Show the rows that are not measurements by their shape, with no colour for a value."""
+    if model.reader.censoring:
+        _, sides, is_zero = model.reader.censoring.read(model.observed_frame)
+        kinds = {"v": (sides < 0) & ~is_zero, "^": sides > 0, "s": is_zero}
+        for (marker, rows), label in zip(
+            kinds.items(), ("below limit", "above limit", "zero"), strict=True
+        ):
+            if rows.any():
+                style = {"facecolors": "white", "edgecolors": "0.25", "linewidths": 0.5}
+                ax.scatter(
+                    *points[rows, :2].T,
+                    s=size,
+                    marker=marker,
+                    label=label,
+                    zorder=0.9 + (size < 20),
+                    **style,
+                )
 
 
 def _in_one_piece(points: Array, lonlat: bool) -> Array:

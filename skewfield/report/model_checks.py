@@ -43,7 +43,11 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     'semivariance'
     """
     model, draws = record_of(fit).model, record_of(fit).draws
-    table = (empirical or estimate_variogram(fit.model)).table
+    if is_filled := empirical is None and bool(model.data.hidden.size):
+        filled = draws.sigma[-1] * record_of(fit).standardised_field(-1)
+        table = binned(model, filled, np.linspace(0, model.sites.extent / 3, 16))
+    else:
+        table = (empirical or estimate_variogram(fit.model)).table
     h = np.linspace(
         0, 1.05 * np.max(table["distance"].to_numpy(), initial=model.sites.spacing), 120
     )
@@ -75,6 +79,7 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
         "Empirical link, with its sampling noise"
         if model.response.has_latent_field
         else f"Residuals of {model.reader.response_name}"
+        + ", with one draw of those hidden" * is_filled
     )
     ax.set(
         xlabel=literal(f"distance ({distance_unit(model)})"),

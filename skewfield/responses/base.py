@@ -10,6 +10,7 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Values
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
+from skewfield.responses.zeros import Zeros
 
 
 class Pointwise(NamedTuple):
@@ -34,6 +35,9 @@ class Scoring(NamedTuple):
     replicates: int
     original: Quantity | None
     """The response before the formula transformed it."""
+    sides: Array | None = None
+    """-1 or 1 where `y` is only a limit."""
+    zeros: Zeros | None = None
 
     def levels(self, rng: np.random.Generator) -> Array:
         """Return stratified probabilities, one for each row and replicate."""

@@ -22,6 +22,7 @@ from skewfield.responses.base import Pointwise, Scoring
 from skewfield.responses.continuous import Continuous, Residuals
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
+from skewfield.responses.zeros import Zeros
 from skewfield.solvers import SingularError
 
 _WINDOW, _TOLERANCE = 1.5, 1e-8
@@ -88,8 +89,8 @@ class BoxCox(Continuous):
         if (bad := y <= 0).any():
             raise InputError(
                 f"transform='boxcox' needs a positive response, and it is zero or negative in "
-                f"{name_rows(labels[bad])}. Leave the transform out (field='nig' allows for long "
-                "tails too), or model a column to which you have added a constant."
+                f"{name_rows(labels[bad])}. For exact zeros, add zeros=True. Otherwise leave "
+                "the transform out (field='nig' allows for long tails too), or add a constant."
             )
 
     def modelled(self, y: Array, own: Array) -> Array:
@@ -123,10 +124,13 @@ class BoxCox(Continuous):
         self, laws: SiteLaws, rows: Scoring, own: Array, rng: np.random.Generator
     ) -> Pointwise:
         original = Quantity(lambda z: self.transform.inverse(z, own.item()))
-        found = super().score(
-            laws, rows._replace(y=self.modelled(rows.y, own), original=original), own, rng
-        )
-        log_density = found.log_density + self.transform.log_slope(rows.y, own.item())
+        changed = {"y": self.modelled(rows.y, own), "original": original}
+        if rows.zeros:
+            cut = float(self.modelled(np.array(rows.zeros.limit), own))
+            changed["zeros"] = Zeros(cut, -1e100, rows.zeros.limit)
+        found = super().score(laws, rows._replace(**changed), own, rng)  # type: ignore[arg-type]
+        is_measured = True if rows.sides is None else rows.sides == 0
+        log_density = found.log_density + is_measured * self.transform.log_slope(rows.y, own.item())
         return found._replace(
             log_density=log_density,
             mean=found.original_mean,
@@ -172,8 +176,8 @@ class _PowerResiduals(Residuals):
         super().__init__(rows.design, directions[:, sizes > _TOLERANCE])
         self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(logs))
         self._log_jacobian = (
-            float(transform.log_slope(rows.y, 0.0).sum()),
-            float(self._inside.sum()),
+            float(transform.log_slope(rows.measured, 0.0).sum()),
+            float(np.delete(self._inside, rows.hidden).sum()),
         )
 
     def modelled(self, values: Values) -> Array:

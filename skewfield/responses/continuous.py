@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import logsumexp
 
 from skewfield.errors import InputError
 from skewfield.fields.site_laws import SiteLaws
@@ -10,7 +11,11 @@ from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot, least_squares
 from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise, Response, Scoring
+from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
+from skewfield.responses.zeros import WithZeros
+
+_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.laguerre.laggauss(10)
 
 
 @brief
@@ -96,7 +101,9 @@ class Continuous(Response):
 
     def scales(self, rows: Rows) -> tuple[float, float, float]:
         q, y = np.linalg.qr(rows.design)[0], self.empirical_predictor(rows)
-        return float(y.mean()), 10 * float(y.std()), math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
+        widen = len(y) / len(rows.measured)  # Limits vary less than the values behind them.
+        spread = math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
+        return float(y.mean()), 10 * widen * float(y.std()), widen * spread
 
     def empirical_predictor(self, rows: Rows) -> Array:
         return self.modelled(rows.y, self.starting_values(rows))
@@ -110,7 +117,10 @@ class Continuous(Response):
         return residual
 
     def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
-        return self.modelled(rows.y, values.response) - rows.design @ values.beta
+        field = self.modelled(rows.y, values.response) - rows.design @ values.beta
+        if latent is not None:
+            field[rows.hidden] = latent
+        return field
 
     def draw(self, eta: Array, sizes: Array, own: Array, rng: np.random.Generator) -> Array:
         return eta
@@ -121,7 +131,35 @@ class Continuous(Response):
         mixture, log_mass = laws.integrate(
             rows.grid_points, 2 * getattr(rows.original, "growth", 0.0)
         )
-        cdf, mean = mixture.cdf(rows.y)[0], mixture.mean[0]
-        original = rows.original.moments(mixture)[0][0] if rows.original else mean
-        replicates = mixture.invert(rows.levels(rng))[0]
-        return Pointwise(laws.log_density(rows.y, log_mass), mean, original, cdf, cdf, replicates)
+        own_scale, original = Quantity(), rows.original
+        if zeros := rows.zeros:
+            own_scale = WithZeros.of(own_scale, zeros.limit, zeros.limit, zeros.atom)
+            original = original and WithZeros.of(original, zeros.limit, zeros.original_limit, 0.0)
+        mean = own_scale.moments(mixture)[0][0]
+        log_density = laws.log_density(rows.y, log_mass)
+        below = up_to = mixture.cdf(rows.y)[0]
+        if rows.sides is not None and (hidden := np.flatnonzero(rows.sides)).size:
+            below = np.where(rows.sides < 0, 0.0, below)
+            up_to = np.where(rows.sides > 0, 1.0, up_to)
+            log_density[hidden] = _log_tail(
+                laws.take(hidden),
+                rows.y[hidden],
+                rows.sides[hidden],
+                (up_to - below)[hidden],
+                log_mass[hidden],
+            )
+        replicates = own_scale.value(mixture.invert(rows.levels(rng))[0])
+        original_mean = original.moments(mixture)[0][0] if original else mean
+        return Pointwise(log_density, mean, original_mean, below, up_to, replicates)
+
+
+def _log_tail(laws: SiteLaws, limits: Array, sides: Array, chance: Array, log_mass: Array) -> Array:
+    """Return the log chance of lying beyond each limit; integrate it where a grid is too coarse."""
+    found = np.log(np.maximum(chance, 1e-300))
+    if (far := np.flatnonzero(chance < 1e-3)).size:
+        laws, limits, log_mass = laws.take(far), limits[far], log_mass[far]
+        step, at = 0.01 * sides[far] * laws.scale, laws.log_density(limits, log_mass)
+        reach = step / np.maximum(at - laws.log_density(limits + step, log_mass), 1e-4)
+        logs = [laws.log_density(limits + t * reach, log_mass) + t for t in _TAIL_NODES]
+        found[far] = logsumexp(logs, axis=0, b=_TAIL_WEIGHTS[:, None]) + np.log(np.abs(reach))
+    return found

@@ -1,6 +1,6 @@
 """Observed rows, as the arrays that a likelihood reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,15 @@ class Rows:
     design: Array
     site_of: Array
     site_count: int
+    hidden: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """The rows whose `y` is only a limit."""
+    sides: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """For each of those, -1 if the value is below its limit and 1 if above."""
+
+    @property
+    def measured(self) -> Array:
+        """The responses that are not limits."""
+        return np.delete(self.y, self.hidden)
 
     def with_response(self, y: Array) -> "Rows":
         """Return the same rows with another response."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from skewfield.errors import SkewfieldWarning
 from skewfield.parameters import density_of
+from skewfield.results.censored_rows import too_few_measured
 from skewfield.results.diagnostics import chain_failures
 from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
@@ -53,7 +54,7 @@ def failures(fit: FitRecord) -> tuple[str, ...]:
 
 def check(fit: FitRecord) -> Checks:
     """Run every check that applies to a fit's kind."""
-    cautions = [*misfits(fit), *fit.info.get("cautions", ())]
+    cautions = [*misfits(fit), *fit.info.get("cautions", ()), *too_few_measured(fit)]
     if fit.model.separation:
         cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
     if fit.kind != "fixed":

@@ -1,16 +1,18 @@
 """Ranking fits of the same rows."""
 
+import math
+import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from skewfield.errors import InputError
+from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.loo import LeaveOneOut, leave_one_out
-from skewfield.results.scores import best_scale
+from skewfield.results.scores import Scores, best_scale
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -28,8 +30,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     -------
     DataFrame
         Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
-        `Scores`; and ``unreliable``, the number of rows with a high Pareto k.
-
+        `Scores`; and ``unreliable``, the number of rows with a high Pareto k. If only some fits
+        have ``zeros=True`` there is no elpd, and the ranking is by CRPS.
     Raises
     ------
     InputError
@@ -60,23 +62,43 @@ def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
     }
     first, densities = next(iter(records)), {}
     for name, fit in records.items():
-        observed = [scores[k].pointwise["observed"].to_numpy() for k in (first, name)]
+        observed = [_responses(records[k].model, scores[k]) for k in (first, name)]
         order = _pairing(records[first].model, fit.model, *observed)
         if order is None or fit.model.response.kind != records[first].model.response.kind:
             raise InputError(
                 f"{name!r} and {first!r} do not model the same responses. Fits must share their "
-                "rows, in the same order or with the same index or coordinates, and be all counts "
-                "or all continuous."
+                "rows, in the same order or with the same index or coordinates, have the same "
+                "limits, and be all counts or all continuous."
             )
         densities[name] = scores[name].pointwise["log_density"].to_numpy()[order]
     table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
     table = table.sort_values("elpd", ascending=False)
+    masses = {fit.model.data.hidden.size for fit in records.values()}
+    if len(masses) > 1:
+        message = (
+            "Some of these fits give zeros a probability, and others a density, so their elpds "
+            "cannot be compared. They are ranked by CRPS."
+        )
+        warnings.warn(message, SkewfieldWarning, stacklevel=3)
+        table, densities = table.sort_values("crps"), {k: v * np.nan for k, v in densities.items()}
+        table[["elpd", "se"]] = np.nan
     gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
     table.insert(0, "rank", range(len(table)))
-    table.insert(3, "elpd_diff", gaps.sum())
+    table.insert(3, "elpd_diff", gaps.sum(skipna=False))
     table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
     table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
     return table
+
+
+def _responses(model: Specification, scores: Scores) -> Array:
+    """Return the scored responses, with a number for each limit that only an equal limit has."""
+    observed = scores.pointwise["observed"].to_numpy()
+    if not model.reader.censoring or not np.isnan(observed).any():
+        return observed
+    limits, sides = model.reader.censoring.recorded(model.observed_frame)
+    return np.where(
+        np.isnan(observed), limits + sides * math.pi * np.nanmax(np.abs(observed)), observed
+    )
 
 
 def _pairing(

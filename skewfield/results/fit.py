@@ -14,6 +14,7 @@ from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specifi
 from skewfield.numerics.jit import Array
 from skewfield.results import checks, loo, prediction, storage
 from skewfield.results.arviz_tree import pointwise_group, with_additions
+from skewfield.results.censored_rows import censored_rows
 from skewfield.results.imported import imported
 from skewfield.results.joint_draws import joint_draws
 from skewfield.results.pointwise import score_held_out
@@ -146,6 +147,31 @@ class Fit:
         """
         return self._record.summary.copy()
 
+    def censored(self) -> pd.DataFrame:
+        """Return the posterior of each censored row's value, in the response's own units.
+
+        Returns
+        -------
+        DataFrame
+            By row: its ``side`` and ``limit``; the value's ``mean``, ``sd`` and ``median``; and
+            its 95% interval.
+
+        Raises
+        ------
+        InputError
+            If no row is censored.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> rows = {"x": [0, 1, 2, 3], "z": [1.5, "<1", 2.5, 1.2]}
+        >>> fixed = {"sigma": 1, "phi": 1, "nugget": 0.1}
+        >>> model = sf.SpatialModel("z ~ 1", rows, "x", field="gaussian", priors=fixed)
+        >>> bool(sf.fit(model, "hmc", seed=1).censored().loc[1, "upper"] < 1)
+        True
+        """
+        return censored_rows(self._record)
+
     def check(self) -> checks.Checks:
         """Say what is wrong with the fit, if anything, and what to try.
 
@@ -198,7 +224,8 @@ class Fit:
         threshold : float, optional
             Report the probability of exceeding this. For ``log(y) ~ ...`` give it in y's units.
         draws : int, optional
-            How many draws to mix: by default 64 well-spread ones, or 500 for counts.
+            How many draws to mix: by default 64 well-spread ones, 250 with limits or zeros, or
+            500 for counts.
         progress : bool
             Whether to show a progress bar.
 
@@ -208,7 +235,7 @@ class Fit:
             ``mean``, ``sd``, ``lower`` and ``upper`` along ``row``, with ``quantiles`` and
             ``exceedance`` if asked for, and ``median`` under a transform or the `nig` field.
             For ``log(y) ~ ...`` these describe log(y), and
-            ``original_mean`` and so on describe y.
+            ``original_mean`` and so on describe y. With ``zeros=True`` there is ``p_zero``.
 
         Raises
         ------

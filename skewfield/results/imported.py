@@ -34,8 +34,16 @@ def imported(
     latent = None
     if model.response.has_latent_field:
         latent = _read(posterior, "field", (len(model.sites),))
-    outcome = Outcome("mcmc", _parameters(model, posterior), latent)
-    groups, ours = outcome.to_groups(model), {"beta", "field", *parameters.priors}
+    theta, data = _parameters(model, posterior), model.data
+    if data.hidden.size:
+        at_limits = [
+            model.response.field_at_sites(data, v, None)[data.hidden]
+            for v in parameters.values(np.concatenate(theta))
+        ]
+        depth = _read(posterior, "depth", data.hidden.shape)
+        latent = np.reshape(at_limits, depth.shape) + data.sides * depth
+    outcome = Outcome("mcmc", theta, latent)
+    groups, ours = outcome.to_groups(model), {"beta", "field", "depth", *parameters.priors}
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
     extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]
     groups["posterior"] = groups["posterior"].merge(extra.assign_coords(sample), join="override")

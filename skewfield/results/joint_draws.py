@@ -23,7 +23,9 @@ def joint_draws(
     if fit.is_pairwise:
         raise InputError("A pairwise fit has no joint draws. Fit by laplace or a sampler instead.")
     rows.warn_if_misplaced(model.sites)
-    predictor = Predictor(fit, min(count, model.response.default_draws))
+    predictor = Predictor(
+        fit, min(count, 500 if fit.latent is not None else model.response.default_draws)
+    )
     separations = predictor.separations(rows)
     within = model.covariance.separations(rows.points, rows.points)
     owners = rng.permutation(np.arange(count) % len(predictor.draws))

@@ -42,7 +42,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     is_plain = not (
         model.response.has_latent_field or model.reader.is_transformed or model.settings.transform
     )
-    may_transform = is_plain and bool((model.data.y > 0).all())
+    may_transform = is_plain and bool(model.reader.zeros or (model.data.y > 0).all())
     cures = ["transform='boxcox'"] * may_transform + ["field='nig'"] * (model.field.name != "nig")
     cures += ["family='negative_binomial'"] * (model.response.name == "poisson")
     cure = (
@@ -65,7 +65,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
         model.data.design @ values.beta, values.sigma
     )
     mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]
-    levels = mixture.cdf(model.continuous.modelled(model.data.y, values.response))[0]
+    levels = mixture.cdf(model.data.design @ values.beta + values.sigma * w)[0]
     yield from _coverage(levels, cure)
     trend = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
     if trend.pvalue < _LEVEL:
@@ -75,7 +75,11 @@ def _findings(fit: FitRecord) -> Iterator[str]:
             f"so intervals are too wide where it is low and too narrow where it is high. {advice}"
         )
     # Seeing no negative value is a surprise only if several were to be expected.
-    if may_transform and (below := mixture.cdf(np.array(0.0))[0]).sum() > -math.log(_LEVEL):
+    if (
+        may_transform
+        and not model.reader.zeros
+        and (below := mixture.cdf(np.array(0.0))[0]).sum() > -math.log(_LEVEL)
+    ):
         yield (
             f"Every response is positive, but the model puts {below.mean():.0%} of its "
             "probability below zero, so maps will have negative bounds. Try transform='boxcox'."

@@ -25,7 +25,7 @@ class Outcome:
     theta : ndarray, (chain, draw, parameter)
         Parameter vectors.
     latent : ndarray, (chain, draw, site), or None
-        The latent field σw that goes with each.
+        The latent field σw that goes with each; of a continuous response, at its hidden rows.
     info : dict
         Settings and scalar results, as plain data.
     stats : dict of ndarray
@@ -59,7 +59,12 @@ class Outcome:
         groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}
         if self.latent is not None:
             values = {"field": ((*sample, "site"), self.latent)}
-            groups["latent"] = xr.Dataset(values, coords | {"site": np.arange(len(data.sites))})
+            sites = data.hidden if data.hidden.size else np.arange(len(data.sites))
+            groups["latent"] = xr.Dataset(values, coords | {"site": sites})
+        if data.hidden.size:
+            sides = np.zeros(len(y), dtype=np.int64)
+            sides[data.hidden] = data.sides
+            groups["constant_data"] = xr.Dataset({"censored": ("row", sides)}, rows)
         if self.stats:
             stats = {name: (sample, values) for name, values in self.stats.items()}
             groups["sample_stats"] = xr.Dataset(stats, coords)

@@ -19,11 +19,17 @@ _REPLICATES, _MOST_VALUES = 1000, 1e7
 
 
 def _scoring(
-    model: Specification, y: Array, sizes: Array, points: int, draws: int, total: int
+    model: Specification,
+    y: Array,
+    sizes: Array,
+    sides: Array | None,
+    points: int,
+    draws: int,
+    total: int,
 ) -> Scoring:
     """`total` counts the rows of every chunk, whose replicates are all kept."""
     replicates = math.ceil(min(_REPLICATES, _MOST_VALUES / total) / draws)
-    return Scoring(y, sizes, points, replicates, model.original)
+    return Scoring(y, sizes, points, replicates, model.original, sides, model.reader.zeros)
 
 
 def _stacked(results: list[Pointwise]) -> Pointwise:
@@ -39,12 +45,19 @@ def score_held_out(fit: FitRecord, new: Any, draws: int | None) -> tuple[Pointwi
     model = fit.model
     rows = NewRows.read(model, new)
     y, sizes = model.reader.response(rows.frame), model.reader.sizes(rows.frame)
+    sides = model.reader.sides(rows.frame)
     rows.warn_if_misplaced(model.sites)
     predictor = predictor_of(fit, draws)
 
     def score_chunk(span: slice, chunk: NewRows) -> Pointwise:
         scoring = _scoring(
-            model, y[span], sizes[span], predictor.grid_points, len(predictor.draws), len(y)
+            model,
+            y[span],
+            sizes[span],
+            sides[span],
+            predictor.grid_points,
+            len(predictor.draws),
+            len(y),
         )
         separations = predictor.separations(chunk)
 
@@ -71,7 +84,13 @@ def score_left_out(fit: FitRecord, chosen: Array, progress: bool) -> Pointwise:
     repays_a_table = len(np.unique(draws.covariance, axis=0)) > 500 >= len(model.sites)
     solver = model.solver(tolerance=1e-6 if repays_a_table else None)
     scoring = _scoring(
-        model, data.y, data.sizes, model.field.grid_points(draws.law), len(draws), len(data.y)
+        model,
+        data.y,
+        data.sizes,
+        model.reader.sides(model.observed_frame),
+        model.field.grid_points(draws.law),
+        len(draws),
+        len(data.y),
     )
     scorer = model.response.left_out_scorer(data, scoring)
 
@@ -93,7 +112,7 @@ def _score_left_out_locally(predictor: NeighbourPredictor) -> Pointwise:
     for span, chunk in predictor.chunks(rows):
         laws = predictor.site_laws(0, chunk, chunk.points, np.arange(len(data.y))[span])
         scoring = _scoring(
-            model, data.y[span], data.sizes[span], predictor.grid_points, 1, len(data.y)
+            model, data.y[span], data.sizes[span], None, predictor.grid_points, 1, len(data.y)
         )
         own, rng = predictor.draws.response[0], np.random.default_rng(span.start)
         parts.append(_stacked([model.response.score(laws, scoring, own, rng)]))

@@ -14,6 +14,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
 from skewfield.parameters import Values
 from skewfield.responses.quantities import Quantity, pooled_moments
+from skewfield.responses.zeros import WithZeros
 from skewfield.results.neighbours import predictor_of
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
@@ -34,11 +35,20 @@ class Request:
         if self.target == "response":
             self.sizes, self.original = self._own_sizes(), model.original
         self.reach = getattr(model.reader.original_scale, "reach", (-np.inf, np.inf))
+        if model.reader.zeros:  # All that lies below is a zero, as it should be.
+            self.reach = -np.inf, self.reach[1]
 
     def quantities(self, draws: Values, span: slice = slice(None)) -> dict[str, Quantity]:
         """Return what to report for some of the rows, by the prefix of the variables' names."""
         found = {"": self.model.response.quantity(self.target, self.sizes[span], draws.response)}
-        return found | ({"original_": self.original} if self.original else {})
+        found |= {"original_": self.original} if self.original else {}
+        if self.target != "response" or not (zeros := self.model.reader.zeros):
+            return found
+        cut = np.array(
+            [self.model.continuous.modelled(np.array([zeros.limit]), own) for own in draws.response]
+        )
+        ends = {"": (zeros.limit, zeros.atom), "original_": (zeros.original_limit, 0.0)}
+        return {prefix: WithZeros.of(each, cut, *ends[prefix]) for prefix, each in found.items()}
 
     def _own_sizes(self) -> Array:
         try:
@@ -180,6 +190,8 @@ def _summarise(
         found[prefix + "lower"], found[prefix + "upper"] = lower, upper
         if others:
             found[prefix + "quantiles"] = np.column_stack(others)
+    if isinstance(quantity, WithZeros):
+        found["p_zero"] = quantity.p_zero(mixture)
     if threshold is not None:  # On the last scale, which is the one that the data were given in.
         found["exceedance"] = quantity.exceedance(mixture, threshold)
     return found

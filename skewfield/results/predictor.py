@@ -77,7 +77,8 @@ class Predictor:
 
     def __init__(self, fit: FitRecord, draws: int | None = None) -> None:
         self.fit, self.model, self._solver = fit, fit.model, fit.model.solver()
-        count = whole_number(fit.model.response.default_draws if draws is None else draws, "draws")
+        usual = 250 if fit.model.data.hidden.size else fit.model.response.default_draws
+        count = whole_number(usual if draws is None else draws, "draws")
         vectors = fit.draws.vector
         self._chosen = (
             representative(vectors, count) if fit.latent is None else evenly(len(vectors), count)

@@ -42,9 +42,7 @@ class FitRecord:
             self.theta[..., at] = values.transpose("chain", "draw").to_numpy()
         self.draws, self.latent = parameters.values(np.concatenate(self.theta)), None
         if "latent" in groups:
-            self.latent = (
-                groups["latent"]["field"].to_numpy().reshape(len(self.draws), len(model.sites))
-            )
+            self.latent = groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
         self.leave_one_out: Any = None
         self.misfits: tuple[str, ...] | None = None
         """These two are slow, so the functions of their names keep them here."""

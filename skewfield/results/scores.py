@@ -25,7 +25,8 @@ class Scores:
     pointwise : DataFrame
         For each row: ``observed``, the predictive ``mean``, ``log_density``, ``crps``, ``pit``
         (randomised, for counts), and whether the 95% interval ``covered`` it. Leave-one-out adds
-        ``pareto_k``, and refitting adds ``fold``.
+        ``pareto_k``, and refitting adds ``fold``. A censored row has no ``observed`` or ``crps``,
+        so the error scores leave it out; its ``log_density`` is that of lying beyond its limit.
     psis : arviz.ELPDData or None
         ArviZ's result, where importance sampling was used.
     """
@@ -106,6 +107,7 @@ def _original_values(model: Specification, rows: pd.DataFrame) -> tuple[Array, A
     reader = model.reader
     assert reader.original_scale
     log_jacobian = reader.original_scale.log_jacobian(y := reader.original(rows))
+    log_jacobian[reader.sides(rows) != 0] = 0.0  # A probability has no Jacobian.
     if (bad := ~np.isfinite(log_jacobian)).any():
         raise InputError(
             f"{reader.response_name} has no finite, positive slope in "
@@ -129,17 +131,27 @@ def score_table(
     log_density = logsumexp(results.log_density + log_weights, axis=0)
     below, up_to = (weights * results.below).sum(axis=0), (weights * results.up_to).sum(axis=0)
     y, mean, replicates = model.reader.response(rows), results.mean, results.replicates
+    zeros, censoring = model.reader.zeros, model.reader.censoring
+    atom = zeros.atom if zeros else 0.0
     if is_original(model, scale) and (original := model.reader.original_scale):
         y, log_jacobian = _original_values(model, rows)
         log_density += log_jacobian
         mean, replicates = results.original_mean, original.to_original(replicates)
+        if zeros:
+            atom, replicates = 0.0, np.where(results.replicates <= zeros.limit, 0.0, replicates)
+    pit = below + np.random.default_rng(0).random(len(y)) * (up_to - below)
+    covered = (up_to >= 0.025) & (below < 0.975)
+    if censoring:
+        _, sides, is_zero = censoring.read(rows)
+        y = np.where(is_zero, atom, np.where(sides, np.nan, y))
+        covered = np.where(np.isnan(y), np.abs(pit - 0.5) < 0.475, covered)
     columns = {
         "observed": y,
         "mean": (weights * mean).sum(axis=0),
         "log_density": log_density,
         "crps": [_crps(replicates[:, i], weights[:, i], y[i]) for i in range(len(y))],
-        "pit": below + np.random.default_rng(0).random(len(y)) * (up_to - below),
-        "covered": (up_to >= 0.025) & (below < 0.975),
+        "pit": pit,
+        "covered": covered,
     }
     return pd.DataFrame(columns)
 

@@ -16,6 +16,7 @@ from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import least_squares
 
 MAX_SITES = 10_000
 
@@ -154,13 +155,20 @@ def variogram(
         raise InputError("The bins' edges must rise from zero or above.")
     if direction is not None and (len(model.coords) != 2 or not 0 < tolerance <= 90):
         raise InputError("A direction needs two coordinates, and a tolerance of up to 90 degrees.")
+    if count := source.data.hidden.size:
+        message = (
+            f"The variogram leaves out {count:,} limits or zeros, so it understates the variance."
+        )
+        warnings.warn(message, SkewfieldWarning, stacklevel=2)
     return Variogram(binned(source, _residuals(source), edges, direction, tolerance))
 
 
 def _residuals(model: Specification) -> Array:
     data, values = model.data, model.response.empirical_predictor(model.data)
-    basis = np.linalg.qr(data.design)[0]
-    return data.by_site(values - basis @ (values @ basis)) / np.bincount(data.site_of)
+    design, measured = (np.delete(x, data.hidden, axis=0) for x in (data.design, values))
+    values = values - data.design @ least_squares(design, measured)
+    values[data.hidden] = np.nan
+    return data.by_site(values) / np.bincount(data.site_of)
 
 
 def binned(
@@ -171,8 +179,8 @@ def binned(
     tolerance: float = 90,
 ) -> pd.DataFrame:
     """Return the variogram table of values at a model's sites, a block of pairs at a time."""
-    data, chosen = model.data, np.arange(len(values))
-    if len(values) > MAX_SITES:
+    data, chosen = model.data, np.flatnonzero(np.isfinite(values))
+    if len(chosen) > MAX_SITES:
         message = f"The variogram uses a random {MAX_SITES:,} of the {len(values):,} sites."
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
         chosen = np.random.default_rng(0).choice(chosen, MAX_SITES, replace=False)

@@ -1,5 +1,6 @@
 """Simulation-based calibration (Talts et al., 2018): draw the truth from the prior; rank it."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from skewfield.parameters import Prior, density_of
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
-_RESPONSE = "modelled response"
+_RESPONSE, _LIMITS = "modelled response", "its limits"
 
 
 def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any) -> Study:
@@ -58,7 +59,13 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     rows, reader = model.data, source.reader
     if reader.is_transformed:  # The prior may reach values that no y gives, so stay on its scale.
         settings["formula"] = f"`{_RESPONSE}` ~{reader.trend_text}"
-        rows = rows[source.is_observed].assign(**{_RESPONSE: source.data.y})
+        if reader.zeros:
+            raise InputError(
+                "Under a transform the data set the limit for zeros, so ranks mean nothing."
+            )
+        flags = np.array(["", ">", "<"])[reader.sides(source.observed_frame)]
+        rows = rows[source.is_observed].assign(**{_RESPONSE: source.data.y, _LIMITS: flags})
+        settings["censored"] = _LIMITS if source.data.hidden.size else None
     arm = partial(_fit, settings, method, options)
     return Study(f"calibration of {method}", partial(_draw, settings, rows), {method: arm}, 200)
 
@@ -74,11 +81,12 @@ def _draw(
             for k, prior in source.parameters.free_priors.items()
         }
         data = simulate(model, truth, seed=rng)
-        # Under a large power a response can round to zero. Drawing the truth again too leaves every
-        # posterior as it was, since the choice depends on the data alone.
-        if not model.transform or (data[source.reader.response_columns[0]] > 0).all():
+        # A response can round to zero under a large power, or be all censored. Drawing the truth
+        # again too leaves every posterior as it was, since the choice depends on the data alone.
+        with suppress(InputError):
+            source.on(data)
             return data, truth
-    raise InputError("The priors give responses that round to zero. Narrow the prior on power.")
+    raise InputError("The priors give data that cannot be fitted, such as all zeros. Narrow them.")
 
 
 def _fit(
@@ -87,8 +95,13 @@ def _fit(
     return fit_quietly(SpatialModel(data=data, **settings), method, seed=seed, **options)
 
 
-def small_model(family: str, field: str, transform: str | None = None) -> SpatialModel:
-    """Return a model on 12 sites, with priors that keep its counts moderate."""
+def small_model(
+    family: str, field: str, transform: str | None = None, limit: float | None = None
+) -> SpatialModel:
+    """Return a model on 12 sites, with priors that keep its counts moderate.
+
+    With a `limit`, ten of them have that detection limit.
+    """
     rng = np.random.default_rng(12)
     rows = pd.DataFrame(
         {"x": rng.uniform(0, 5, 12), "y": rng.uniform(0, 5, 12), "c": rng.normal(size=12)}
@@ -102,7 +115,7 @@ def small_model(family: str, field: str, transform: str | None = None) -> Spatia
         priors |= {"beta": Prior("Normal", mu=0, sigma=1), "sigma": Prior("Gamma", alpha=6, beta=2)}
     return SpatialModel(
         "z ~ c",
-        rows.assign(z=np.arange(1, 13)),
+        rows.assign(z=np.arange(1, 13) if limit is None else [f"<{limit}"] * 10 + [1, 2]),
         family=family,
         field=field,
         nugget=False,

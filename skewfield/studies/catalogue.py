@@ -5,25 +5,28 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from skewfield.errors import InputError, choose
 from skewfield.fields import FIELDS
 from skewfield.studies import papers
 from skewfield.studies.calibration import calibration_study, small_model
+from skewfield.studies.detection_limits import detection_limits
 from skewfield.studies.study import Study
 
 
-def _calibration(name: str, *model: str) -> Study:
+def _calibration(name: str, *model: Any) -> Study:
     study = calibration_study(small_model(*model), draws=250, tune=150, chains=2)
     return replace(study, name=name)
 
 
-_CALIBRATIONS: dict[str, tuple[str, ...]] = {"sbc_regression": ("gaussian", "fcsn")} | {
+_CALIBRATIONS: dict[str, tuple[Any, ...]] = {"sbc_regression": ("gaussian", "fcsn")} | {
     f"sbc_{field}": ("poisson", field) for field in FIELDS
 }
 _CALIBRATIONS |= {
     f"sbc_boxcox_{field}": ("gaussian", field, "boxcox") for field in ("gaussian", "fcsn", "nig")
 }
+_CALIBRATIONS["sbc_censored"] = "gaussian", "fcsn", None, 1.45
 STUDIES: dict[str, Callable[[], Study]] = {
     build.__name__: build
     for build in (
@@ -32,6 +35,7 @@ STUDIES: dict[str, Callable[[], Study]] = {
         papers.stationary_2023,
         papers.ml_2021a,
         papers.inla_2014,
+        detection_limits,
     )
 } | {name: partial(_calibration, name, *model) for name, model in _CALIBRATIONS.items()}
 
@@ -42,8 +46,8 @@ def get(name: str) -> Study:
     Parameters
     ----------
     name : str
-        A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". A
-        calibration check: "sbc_regression", or "sbc_" or "sbc_boxcox_" and a field's name.
+        A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". Ours:
+        "detection_limits". A calibration check: "sbc_regression", "sbc_censored", or "sbc_" or "sbc_boxcox_" and a field's name.
         Or "FILE.py:VARIABLE",
         which runs your file and takes the `Study` in that variable.
 

@@ -156,8 +156,8 @@ def test_errors_are_one_line_and_come_before_fitting(run, monkeypatch, line, mes
 
 
 def test_a_bad_cell_is_named_by_its_line(run, tmp_path):
-    (tmp_path / "bad.csv").write_text("Survey\nx,y,cd\n0,0,1.5\n1,0,<0.2\n0,1,3\n")
-    assert "row 4: '<0.2'" in run("fit bad.csv 'cd ~ 1' --out a")[2]
+    (tmp_path / "bad.csv").write_text("Survey\nx,y,cd\n0,0,1.5\n1,0,ND\n0,1,3\n")
+    assert "'ND' with no limit, in row 4" in run("fit bad.csv 'cd ~ 1' --out a")[2]
 
 
 def test_a_missing_extra_is_named(run, monkeypatch):

@@ -103,7 +103,7 @@ def test_the_flag_settles_the_decimal_mark(tmp_path):
     assert found == [1.234, 1234]
 
 
-@pytest.mark.parametrize("cell", ["<0.2", "n.d.", "12%", "#DIV/0!"])
+@pytest.mark.parametrize("cell", ["~0.2", "lost", "12%", "#DIV/0!"])
 def test_one_bad_cell_neither_vanishes_nor_makes_a_factor(tmp_path, cell):
     with pytest.warns(sf.SkewfieldWarning, match="on line 3"):
         frame = read(tmp_path, CLEAN.replace(",,", f",{cell},"))

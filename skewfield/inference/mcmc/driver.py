@@ -13,6 +13,7 @@ import numpy as np
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.mcmc import gibbs, hmc, metropolis, nuts
 from skewfield.inference.mcmc.chain import Draw, Run, Settings
+from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.target import Target
@@ -54,11 +55,9 @@ class StepwiseRun(Run):
 
 def posterior_of(model: Specification) -> Target:
     """Return a model's log posterior, centred and scaled."""
-    return (
-        LatentTarget(model)
-        if model.response.has_latent_field
-        else RegressionTarget(model).centred()
-    )
+    if model.response.has_latent_field:
+        return LatentTarget(model)
+    return CensoredTarget(model) if model.data.hidden.size else RegressionTarget(model).centred()
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Sampler:
     name: str
     start: Callable[[Any, Settings, np.random.Generator], Run]
     target_accepts: tuple[float, float]
-    """The acceptance rates to tune for, with a continuous response and with counts."""
+    """The acceptance rates to tune for, as a rule and with counts at few sites."""
     make_target: Callable[[Specification], Any] = posterior_of
 
     def __call__(
@@ -86,11 +85,13 @@ class Sampler:
         """Sample. Unless `draws` is given, a run that falls short is extended."""
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+        # Few counts leave σ and φ a long tail, which large steps diverge in.
+        is_fragile = model.response.has_latent_field and len(model.sites) < 200
         settings = Settings(
             whole_number(DRAWS if draws is None else draws, "draws", least=4),
             whole_number(tune, "tune"),
             whole_number(chains, "chains"),
-            float(target_accept or self.target_accepts[model.response.has_latent_field]),
+            float(target_accept or self.target_accepts[is_fragile]),
             min(whole_number(core_count() if cores is None else cores, "cores"), chains),
         )
         with progress_bar("Preparing", None, progress):
@@ -152,7 +153,7 @@ def _next_run(
     return None if following == settings else following
 
 
-NUTS = Sampler("nuts", nuts.NutsRun, (0.9, 0.9))
+NUTS = Sampler("nuts", nuts.NutsRun, (0.9, 0.95))
 HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), (0.9, 0.95))
 METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), (0.25, 0.25))
 GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), (0.3, 0.3), gibbs.Conditionals)

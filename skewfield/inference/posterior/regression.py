@@ -31,7 +31,7 @@ class Regression:
             model.parameters.is_free(each.name) for each in model.response.parameters
         )
         self._constant = (
-            self._response.log_jacobian(model.data.y, model.parameters.fixed.response)
+            self._response.log_jacobian(model.data.measured, model.parameters.fixed.response)
             if self._is_fixed
             else 0.0
         )
@@ -63,7 +63,11 @@ class Regression:
         )
         if gradient is not None:
             residuals.pull_back(modelled, weights_grad, gradient)
-        return logp + self._constant + residuals.log_jacobian(values, gradient)
+        return logp + self.log_jacobian(residuals, values, gradient)
+
+    def log_jacobian(self, residuals: Residuals, values: Values, gradient: Values | None) -> float:
+        """Return the log Jacobian from the response to the field, and add its gradient."""
+        return self._constant + residuals.log_jacobian(values, gradient)
 
     def describe(self) -> str:
         """Say how the correlation matrix has been computed with."""

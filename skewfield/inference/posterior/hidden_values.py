@@ -1,0 +1,142 @@
+"""The log posterior of a continuous response with limits, whose hidden values are sampled too.
+
+Each hidden value is a quantile of a truncated normal: kriging's, from the measured rows and the
+hidden ones before it. Samplers move the quantile's normal score, which is unbounded and nearly
+independent of everything else. The Jacobian is exact, so rough kriging costs speed, never accuracy.
+"""
+
+import math
+
+import numpy as np
+
+from skewfield.fields import GaussianMatch
+from skewfield.inference.optimise import curvature, maximise
+from skewfield.inference.posterior.regression import Regression, require_finite
+from skewfield.inference.posterior.target import Target
+from skewfield.inference.starting import starting_space, starting_values, step_measure
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array, brief
+from skewfield.numerics.special import log_cdf, normal_quantile_of_log
+from skewfield.parameters import Values
+
+_NEIGHBOURS = 15
+
+type Kriging = tuple[Array, Array, Array, Array, Array]
+"""The hidden rows, their sides, neighbours, the weights on those, and the sd left over σ."""
+
+
+@brief
+def _fill(kriging: Kriging, sigma: float, scores: Array, field: Array, steps: Array) -> float:
+    """Move `field` from its limits to the hidden values, and return the log Jacobian.
+
+    `steps` gets the standardised limit b and value x, and the slopes of x and the Jacobian.
+    """
+    (rows, sides, near, weights, sds), total = kriging, 0.0
+    for k in range(rows.size):
+        mean, scale, u = 0.0, -sides[k] * sigma * sds[k], scores[k]
+        for j in range(near.shape[1]):
+            mean += weights[k, j] * field[near[k, j]]
+        b = (field[rows[k]] - mean) / scale
+        (log_u, _), (log_b, ratio) = log_cdf(u), log_cdf(b)
+        if not log_u + log_b < -1e-10:
+            return -np.inf
+        x = normal_quantile_of_log(log_u + log_b)
+        field[rows[k]], log_slope = mean + scale * x, log_b + (x * x - u * u) / 2
+        steps[0, k], steps[1, k], steps[2, k] = b, x, math.exp(log_slope)
+        steps[3, k], steps[4, k] = math.exp(log_u + (x * x - b * b) / 2), ratio
+        total += log_slope + math.log(abs(scale))
+    return total
+
+
+@brief
+def _pull_back_filling(
+    kriging: Kriging, sigma: float, scores: Array, steps: Array, field_grad: Array
+) -> tuple[Array, float]:
+    """Turn `field_grad` into one at the limits, in place; return those in the scores and σ."""
+    (rows, sides, near, weights, sds), scores_grad, sigma_grad = kriging, np.empty(scores.size), 0.0
+    for k in range(rows.size - 1, -1, -1):
+        scale, own, b, x = -sides[k] * sigma * sds[k], field_grad[rows[k]], steps[0, k], steps[1, k]
+        x_grad = own * scale + x
+        scores_grad[k], b_grad = (
+            x_grad * steps[2, k] - scores[k],
+            x_grad * steps[3, k] + steps[4, k],
+        )
+        sigma_grad += (own * scale * x - b_grad * b + 1) / sigma
+        field_grad[rows[k]] = b_grad / scale
+        for j in range(near.shape[1]):
+            field_grad[near[k, j]] += weights[k, j] * (own - b_grad / scale)
+    return scores_grad, sigma_grad
+
+
+def _kriging(model: Specification, values: Values) -> Kriging:
+    data, matrix = model.data, model.covariance.matrix(model.sites, values.covariance)
+    is_known, count = (
+        ~np.isin(np.arange(len(data.y)), data.hidden),
+        min(_NEIGHBOURS, len(data.y) - 1),
+    )
+    near, sds = np.zeros((data.hidden.size, count), dtype=np.int64), np.empty(data.hidden.size)
+    weights = np.zeros(near.shape)
+    matrix.flat[:: len(matrix) + 1] += 1e-6
+    for k, row in enumerate(data.hidden):
+        known = np.flatnonzero(is_known)
+        chosen = near[k, : min(count, len(known))] = known[np.argsort(-matrix[row, known])[:count]]
+        weights[k, : len(chosen)] = np.linalg.solve(
+            matrix[np.ix_(chosen, chosen)], matrix[row, chosen]
+        )
+        sds[k], is_known[row] = (
+            math.sqrt(matrix[row, row] - weights[k] @ matrix[row, near[k]]),
+            True,
+        )
+    return data.hidden, data.sides, near, weights, sds
+
+
+class CensoredTarget(Target):
+    """The joint posterior of the parameters and the hidden values."""
+
+    def __init__(self, model: Specification) -> None:
+        self._regression, start = Regression(model, None), starting_values(model)[0]
+        space = starting_space(model, start, use_priors=True)
+        super().__init__(model, space, model.solver(None, 1e-6))
+        self.latent_size, self.is_worth_threads = model.data.hidden.size, len(model.sites) >= 250
+        # At the scores' mode the hidden values would be too smooth, so typical scores stand in.
+        typical = np.random.default_rng(0).standard_normal(self.latent_size)
+
+        def objective(position: Array) -> tuple[float, Array]:
+            value, gradient = self(np.append(position, typical))
+            return value, gradient[: space.size]
+
+        position = np.zeros(space.size)
+        for _ in range(2):
+            self._kriging = _kriging(model, space.values(position))
+            top = maximise(objective, position, tolerance=1e-2, step_size=step_measure(space))
+            require_finite(top.value, model)
+            position = top.position
+        self.recentre(position, curvature(objective, top))
+
+    def log_likelihood(
+        self, values: Values, match: GaussianMatch, latent: Array, gradient: Values | None
+    ) -> tuple[float, Array]:
+        """Return the log density of the measurements and the scores."""
+        try:
+            residuals = self._regression.parts(values)[0]
+        except FloatingPointError:
+            return -np.inf, latent
+        modelled, steps = residuals.modelled(values), np.empty((5, latent.size))
+        field = residuals.weights(values, modelled) @ residuals.basis
+        if (logp := _fill(self._kriging, values.sigma, latent, field, steps)) == -np.inf:
+            return logp, latent
+        factor = self.solver.at(values.covariance, gradient is not None)
+        density, field_grad = self.model.field.log_density(factor, field, values, gradient)
+        if gradient is not None:
+            latent, sigma_grad = _pull_back_filling(
+                self._kriging, values.sigma, latent, steps, field_grad
+            )
+            gradient.sigma += sigma_grad
+            residuals.pull_back(modelled, residuals.basis @ field_grad, gradient)
+        return logp + density + self._regression.log_jacobian(residuals, values, gradient), latent
+
+    def latent_field(self, values: Values, match: GaussianMatch, latent: Array) -> Array:
+        """Return σw at the hidden rows."""
+        field = self.model.response.field_at_sites(self.model.data, values, None)
+        _fill(self._kriging, values.sigma, latent, field, np.empty((5, latent.size)))
+        return field[self.model.data.hidden]

@@ -1,0 +1,67 @@
+"""Exact zeros: all of a predictive law below a limit is a point mass at zero."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from skewfield.numerics.jit import Array
+from skewfield.numerics.mixture import Mixture
+from skewfield.responses.quantities import Quantity
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+
+
+class Zeros(NamedTuple):
+    """The limit and a zero, on the scale of the formula's response; and the limit in y's units."""
+
+    limit: float
+    atom: float
+    original_limit: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithZeros(Quantity):
+    """A quantity that is `atom` wherever it would be at most `limit`, as it is for η ≤ `cut`."""
+
+    inner: Quantity
+    cut: Array
+    limit: float
+    atom: float
+
+    @classmethod
+    def of(cls, inner: Quantity, cut: Array | float, limit: float, atom: float) -> "WithZeros":
+        """Wrap a quantity. `cut` is a number, or a column with one for each draw."""
+        shared = {"growth": inner.growth, "has_median": inner.has_median}
+        return cls(inner=inner, cut=np.asarray(cut), limit=limit, atom=atom, **shared)  # type: ignore[arg-type]
+
+    def p_zero(self, mixture: Mixture) -> Array:
+        """Return the point mass at each site."""
+        return mixture.cdf(self.cut).mean(axis=0)
+
+    def moments(self, mixture: Mixture) -> tuple[Array, Array]:
+        # The kink would spoil a rule over the whole law, so only the part above it is integrated.
+        rest, weights = 1 - mixture.cdf(self.cut), _WEIGHTS / _WEIGHTS.sum()
+        levels = np.clip(1 - rest[..., None] * ndtr(_NODES), 1e-15, 1 - 1e-15)
+        excess = np.maximum(self.inner.value(mixture.invert(levels)), self.limit) - self.atom
+        mean, square = rest * (excess @ weights), rest * (excess**2 @ weights)
+        variance = np.where(mixture.tail_rate > 2 * self.growth, square - mean**2, np.inf)
+        return np.where(mixture.tail_rate > self.growth, self.atom + mean, np.inf), variance.clip(0)
+
+    def quantile(self, mixture: Mixture, level: float) -> Array:
+        return self._floored(self.inner.quantile(mixture, level))
+
+    def exceedance(self, mixture: Mixture, threshold: float) -> Array:
+        if threshold < self.atom:
+            return np.ones(mixture.mean.shape[1])
+        return self.inner.exceedance(mixture, max(threshold, self.limit))
+
+    def value(self, eta: Array) -> Array:
+        return self._floored(self.inner.value(eta))
+
+    def draw(self, eta: Array, owners: Array, rng: np.random.Generator) -> Array:
+        return self._floored(self.inner.draw(eta, owners, rng))
+
+    def _floored(self, values: Array) -> Array:
+        return np.where(values <= self.limit, self.atom, values)
