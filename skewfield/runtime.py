@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 type Advance = Callable[[float], None]
 
-_QUIET_SECONDS = 30.0
+_QUIET_SECONDS, _POOL = 30.0, "skewfield"
 _blas_lock = threading.Lock()
 _blas_users: list[Callable[[], None]] = []
 
@@ -63,11 +63,13 @@ def thread_map[T, R](
 ) -> list[R]:
     """Map over threads, in order, with BLAS on one thread."""
     items = list(items)
-    threads = min(threads or core_count(), len(items))
+    # Work that is already in one of these threads does not spread further.
+    is_nested = threading.current_thread().name.startswith(_POOL)
+    threads = 1 if is_nested else min(threads or core_count(), len(items))
     with single_threaded_blas():
         if threads <= 1:
             return [function(item) for item in items]
-        pool = ThreadPoolExecutor(threads)
+        pool = ThreadPoolExecutor(threads, _POOL)
         try:
             return list(pool.map(function, items))
         finally:

@@ -43,12 +43,18 @@ _MODEL: Flags = {
     "--family": (_FAMILIES, {"default": "gaussian"}),
     "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn", {"default": "fcsn"}),
     "--transform": ("boxcox, to estimate a transform of a positive response", {}),
-    "--kernel": (f"{_KERNELS}, or a Matérn smoothness such as 0.8", {"default": "exponential"}),
+    "--kernel": (
+        f"{_KERNELS}, a Matérn smoothness such as 0.8, or matern to estimate it",
+        {"default": "exponential"},
+    ),
     "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
     "--exposure": ("for poisson and negative_binomial", _COLUMN),
     "--trials": ("for binomial", _COLUMN),
     "--censored": ("marks limits: 1, left or <; right or >. Cells such as <0.5 need none", _COLUMN),
     "--zeros": ("exact zeros are a point mass, as in rainfall", _SWITCH),
+    "--anisotropic": ("the range depends on direction", _SWITCH),
+    "--time": ("numbers or dates, for a field that changes over time", _COLUMN),
+    "--neighbours": ("Vecchia's approximation (default: 20 above 5,000 sites)", _COUNT),
     "--prior": ('"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable', _REPEATED),
 }
 _METHOD: Flags = {
@@ -60,6 +66,8 @@ _MAP: Flags = {
     "--target": ("response, field, rate or link (default: the response, or a count's rate)", {}),
     "--threshold": ("also map the probability of exceeding this", {"type": float, "metavar": "X"}),
     "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
+    "--times": ("with no grid given, the times to map", _MANY | {"metavar": "TIME"}),
+    "--scheduler": ("predict on this Dask scheduler", {"metavar": "ADDRESS"}),
     "--raster": ("also write GeoTIFF or netCDF", _MANY | {"choices": ["tif", "nc"]}),
 }
 _FILES: Flags = {

@@ -22,11 +22,12 @@ from skewfield.results.scores import best_scale
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
 
-_FIGURES = ("sites", "variogram", "pit", "residuals", "densities", "traces")
+_FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces")
 _RANKING = ["elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
 _FILES = (
     "summary.csv",
     "censored.csv",
+    "effects.csv",
     "report.html",
     *(f"{name}.png" for name in _FIGURES),
     *mapping.FILES,
@@ -157,6 +158,8 @@ def _finish(
     first = next(iter(fits.values()))
     if record_of(first).model.data.hidden.size and len(hidden := first.censored()):
         folder.table("censored.csv", hidden.rename_axis("row").reset_index())
+    if record_of(first).model.groups:
+        folder.table("effects.csv", first.effects().reset_index())
     _announce(arguments, "Mapping, cross-validating and writing the report")
     images = {"map": wanted.write(first, folder)}
     scores = first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet)
@@ -165,6 +168,8 @@ def _finish(
         "variogram": plots.variogram(first),
         "pit": plots.pit(scores),
     }
+    if first.model.anisotropic or "anisotropic=True" in str(first.check()):
+        figures["directions"] = plots.directions(first)
     kinds = {each.kind for each in map(record_of, fits.values()) if each.model.parameters.free.size}
     if has_residuals(record_of(first)):
         figures["residuals"] = plots.residuals(first)
@@ -196,3 +201,5 @@ def _announce(arguments: Namespace, step: str) -> None:
 
 def _show(table: pd.DataFrame) -> None:
     print(table.to_string(float_format=html.number, na_rep=""), end="\n\n")
+    if "approximation" in table.attrs:
+        print(table.attrs["approximation"], end="\n\n")

@@ -46,8 +46,10 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
     plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
+    plain += " anisotropic time neighbours"
     found = {name: getattr(arguments, name) for name in plain.split()}
     found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
+    found |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
     found |= {
         "data": table(arguments.data, arguments),
         "priors": dict(map(_prior, arguments.prior)),
@@ -84,7 +86,7 @@ def _prior(text: str) -> tuple[str, Any]:
     """Read NAME=Family(key=number, ...) or NAME=number, evaluating nothing but literals."""
     try:
         # A term's own name may hold "=", as in beta[bs(x, df=3)[1]].
-        if found := re.fullmatch(r"\s*(beta\[.*\]|\w+)\s*=\s*(.+)", text):
+        if found := re.fullmatch(r"\s*((?:beta|sd)\[.*\]|\w+)\s*=\s*(.+)", text):
             match ast.parse(found[2], mode="eval").body:
                 case ast.Call(ast.Name(family), [], keywords):
                     return found[1], Prior(

@@ -68,8 +68,9 @@ class Matern(Kernel):
 
     Parameters
     ----------
-    nu : float
-        The fixed smoothness. 0.5 gives the exponential kernel exp(-h/φ).
+    nu : float, optional
+        The smoothness. 0.5 gives the exponential kernel exp(-h/φ). If it is omitted, a
+        `SpatialModel` estimates it as ``nu``.
 
     Raises
     ------
@@ -86,11 +87,13 @@ class Matern(Kernel):
     array([1.   , 0.368])
     """
 
-    nu: float
+    nu: float | None = None
 
     def __post_init__(self) -> None:
+        if self.nu is None:
+            return
         if not isinstance(self.nu, Real) or not 0 < float(self.nu) < math.inf:
-            raise InputError(f"Matern needs a fixed, positive, finite nu, not {self.nu!r}.")
+            raise InputError(f"Matern needs a positive, finite nu, not {self.nu!r}.")
         object.__setattr__(self, "nu", float(self.nu))
 
     def correlation(self, h: Array) -> Array:
@@ -99,6 +102,8 @@ class Matern(Kernel):
     def with_slope(self, h: Array) -> tuple[Array, Array]:
         # The order climbs from (0, 1] by a recurrence of positive terms, so no order overflows
         # and half-integer orders need no Bessel function.
+        if self.nu is None:
+            raise InputError("This needs a smoothness, as in Matern(1.5). A model can estimate it.")
         x, steps = np.ravel(h) * math.sqrt(2 * self.nu), math.ceil(self.nu) - 1
         order = self.nu - steps
         value, slope = (
@@ -109,6 +114,8 @@ class Matern(Kernel):
         return value.reshape(np.shape(h)), slope.reshape(np.shape(h))
 
     def __str__(self) -> str:
+        if self.nu is None:
+            return "Matern()"
         return super().__str__() if self in KERNELS.values() else f"Matern({self.nu:g})"
 
 
@@ -141,9 +148,11 @@ def as_kernel(kernel: str | Kernel) -> Kernel:
     """Return the kernel that a user named or wrote, after checking that it could be one."""
     if not isinstance(kernel, Kernel):
         return choose(KERNELS, kernel, "kernel")
+    if type(kernel) is Matern:
+        return kernel
     found = np.asarray(kernel.correlation(h := np.geomspace(1e-100, 1e2, 104).reshape(2, -1)))
     is_correlation = found.shape == h.shape and (np.abs(found) < 1 + 1e-9).all()
-    if type(kernel) is not Matern and not (is_correlation and found.max() > 0.999):
+    if not (is_correlation and found.max() > 0.999):
         raise InputError(
             f"{kernel}.correlation must return an array like its argument, between -1 and 1, "
             "that tends to 1 as the distance tends to 0."

@@ -26,7 +26,9 @@ def with_nugget(smooth: Any, nugget: Any, noise: Any = 1.0) -> Any:
 class Covariance:
     """An isotropic kernel and a nugget. Methods take its two parameters as the array `values`."""
 
-    parameters = (
+    is_plain = True
+    """Whether it has only these two, so that tables can cover every value of them."""
+    parameters: tuple[Parameter, ...] = (
         Parameter(
             "phi",
             "the range over which correlation fades, in {distance}",
@@ -60,9 +62,37 @@ class Covariance:
         """Return the share of the variance that is independent between sites."""
         return values.T[1]
 
+    def with_nugget(self, values: Array, nugget: float) -> Array:
+        """Return the same values, with another nugget."""
+        return np.concatenate([values[:1], [nugget], values[2:]])
+
+    def at_distance(self, h: Array, values: Array, bearing: float | None = None) -> Array:
+        """Return the correlation at one time: along a bearing, or averaged over all."""
+        return self.between(h, values)
+
     def separations(self, points: Array, others: Array) -> Array:
         """Return what `between` needs to know of each point and each other one."""
         return cdist(points, others)
+
+    def measure(self, differences: Array) -> Array:
+        """Return the `separations` of points that differ by these, a row for each coordinate."""
+        return np.sqrt(np.einsum("k...,k...->...", differences, differences))
+
+    def coincide(self, separations: Array) -> Array:
+        """Mark the separations of a site from itself."""
+        return separations == 0
+
+    def pair_separations(self, sites: Sites) -> Array:
+        """Return the separations within every pair of sites."""
+        return sites.pair_distances
+
+    def stretched(self, points: Array, values: Array) -> Array:
+        """Return points that are nearer to each other the more they are correlated."""
+        return points
+
+    def kernel_at(self, values: Array) -> Kernel:
+        """Return the kernel, with any parameters of its own filled in."""
+        return self.kernel
 
     def between(self, separations: Array, values: Array) -> Array:
         """Return the correlation between different sites."""
@@ -75,15 +105,15 @@ class Covariance:
 
     def matrix(self, sites: Sites, values: Array) -> Array:
         """Return C."""
-        return from_pairs(self.between(sites.pair_distances, values))
+        return from_pairs(self.between(self.pair_separations(sites), values))
 
     def pairs_with_slopes(self, sites: Sites, values: Array) -> tuple[Array, list[Array]]:
         """Return `between_with_slopes` for every pair of sites, as `from_pairs` takes them."""
-        return self.between_with_slopes(sites.pair_distances, values)
+        return self.between_with_slopes(self.pair_separations(sites), values)
 
     def starting_values(self, sites: Sites, residual: Array) -> Array:
         """Match the correlation between each site's residual and a few of its neighbours'."""
-        distance, neighbour = sites.tree.query(sites.points, k=min(5, len(sites)))
+        distance, neighbour = sites.tree.query(sites.places, k=min(5, len(sites)))
         centred = residual - residual.mean()
         observed = np.mean(centred[:, None] * centred[neighbour[:, 1:]]) / (centred.var() or 1)
         reach = max(float(np.median(distance[:, 1:])), sites.spacing)
@@ -93,8 +123,8 @@ class Covariance:
 
     def boundaries(self, sites: Sites, values: Array) -> dict[str, str]:
         """Return what each parameter tends to, if it has run to the edge of its range."""
-        (phi, nugget), found = values, {}
-        if self.kernel(np.array([sites.spacing]), phi)[0] < 0.005:
+        (phi, nugget), found = values[:2], {}
+        if self.kernel_at(values)(np.array([sites.spacing]), phi)[0] < 0.005:
             found["phi"] = "0: neighbours are uncorrelated"
         if phi > 30 * sites.extent:
             found["phi"] = "infinity: try a trend in the coordinates"

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
+from skewfield.covariance.sites import Sites, distinct_rows
 from skewfield.numerics.jit import Array, brief
 
 _STEP = 0.5
@@ -23,7 +23,7 @@ def _read(logs: Array, noise: Array, first: float, values: Array) -> Array:
     inside = min(max(position, 1.0), len(logs) - 2.000001)
     k, rate = int(inside), (inside == position) / (_STEP * phi)
     t, s = inside - k, 1 - (inside - k)
-    rows = np.empty((3, noise.size))
+    rows = np.zeros((1 + values.size, noise.size))
     for i in range(noise.size):
         a, b, c, d = logs[k - 1, i], logs[k, i], logs[k + 1, i], logs[k + 2, i]
         inner = (4 - 3 * t * t * (2 - t)) * b + (4 - 3 * s * s * (2 - s)) * c
@@ -35,20 +35,34 @@ def _read(logs: Array, noise: Array, first: float, values: Array) -> Array:
 
 
 class VarianceCurves:
-    """The variance a'Ca of each column a of `combinations`; by default of the sites' average."""
+    """The variance a'Ca of each column a of `combinations`; by default of the sites' average.
+
+    Parameters other than the range and the nugget are held at `reference`, or where fits start.
+    """
 
     def __init__(
-        self, sites: Sites, covariance: Covariance, combinations: Array | None = None
+        self,
+        sites: Sites,
+        covariance: Covariance,
+        combinations: Array | None = None,
+        reference: Array | None = None,
     ) -> None:
         nodes = np.arange(math.log(sites.spacing / 30), math.log(sites.extent * 30), _STEP)
-        n, distances = len(sites), sites.pair_distances
+        n, step = len(sites), 1 + len(sites) // 400
         self._noise = np.array([1 / n]) if combinations is None else (combinations**2).sum(axis=0)
+        if reference is None:
+            reference = np.array(
+                [each.start or sites.time_scales[0] for each in covariance.parameters]
+            )
+        if combinations is None:  # The same sites, in whatever order they come.
+            sites = sites.take(distinct_rows(sites.points)[0][::step]) if step > 1 else sites
+        separations = covariance.pair_separations(sites)
 
         def between_sites(phi: float) -> Array | np.floating:
+            pairs = covariance.between(separations, np.append([phi, 0.0], reference[2:]))
             if combinations is None:
-                return (1 - 1 / n) * covariance.kernel(distances[:: 1 + n // 400], phi).mean()
-            smooth = squareform(covariance.kernel(distances, phi), checks=False)
-            return (smooth @ combinations * combinations).sum(axis=0)
+                return (1 - 1 / n) * pairs.mean()
+            return (squareform(pairs, checks=False) @ combinations * combinations).sum(axis=0)
 
         variances = self._noise + np.array([between_sites(math.exp(x)) for x in nodes]).reshape(
             len(nodes), -1

@@ -22,23 +22,26 @@ SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 class Lattice:
     """The regular grid that some points lie on, with its rows running from north to south."""
 
-    def __init__(self, points: NDArray[Any], lonlat: bool = False) -> None:
+    def __init__(self, points: NDArray[Any], lonlat: bool = False, times: Any = None) -> None:
         if points.shape[1] != 2:
             raise InputError("A raster needs exactly two coordinates.")
         east = unwrapped(points[:, 0]) if lonlat else points[:, 0]
         (self.x, self.column), (y, row) = _axis(east), _axis(points[:, 1])
         self.y, self.row = y[::-1], len(y) - 1 - row
-        cells = len(self.x) * len(y)
+        self.times, self._layer = None, np.zeros(len(points), dtype=np.int64)
+        if times is not None:
+            self.times, self._layer = np.unique(times, return_inverse=True)
+        cells = len(self.x) * len(y) * (self._layer.max() + 1)
         if cells > min(MAX_CELLS, 100 * len(points)) or len(
-            np.unique(self.row * len(self.x) + self.column)
+            np.unique((self._layer * len(y) + self.row) * len(self.x) + self.column)
         ) < len(points):
             raise InputError("The rows are not the cells of one regular grid, each given once.")
 
     def image(self, values: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the values in their cells, with NaN elsewhere."""
-        image = np.full((len(self.y), len(self.x)), np.nan)
-        image[self.row, self.column] = values
-        return image
+        """Return the values in their cells, with NaN elsewhere; with times, an image for each."""
+        image = np.full((self._layer.max() + 1, len(self.y), len(self.x)), np.nan)
+        image[self._layer, self.row, self.column] = values
+        return image[0] if self.times is None else image
 
 
 def _axis(values: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
@@ -58,8 +61,24 @@ def _axis(values: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.int64]]
 
 def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float64]]:
     """Return the names and values of a prediction's coordinates."""
-    names = [str(name) for name in prediction.coords if name not in ("row", "quantile")]
+    names = [
+        str(name)
+        for name in prediction.coords
+        if name not in ("row", "quantile", prediction.attrs.get("time"))
+    ]
     return names, np.column_stack([prediction[name] for name in names])
+
+
+def times_of(prediction: xr.Dataset) -> NDArray[Any] | None:
+    """Return each row's time, if the prediction has them."""
+    return prediction[name].to_numpy() if (name := prediction.attrs.get("time")) else None
+
+
+def time_label(time: Any) -> str:
+    """Write a time as briefly as it allows."""
+    return (
+        np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else f"{time:.10g}"
+    )
 
 
 def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
@@ -79,7 +98,8 @@ def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
 def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write predictions on a regular grid as GeoTIFF (.tif) or CF netCDF (.nc).
 
-    Each variable becomes a band. Cells that were not predicted are NaN.
+    Each variable becomes a band, or with times a band for each; netCDF has a time axis.
+    Cells that were not predicted are NaN.
 
     Parameters
     ----------
@@ -110,7 +130,9 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     )
     path, attrs = Path(path), dict(prediction.attrs)
     attrs |= {"lonlat": 1} if is_in_degrees(attrs.get("crs")) else {}
-    lattice = Lattice(coordinates_of(prediction)[1], bool(attrs.get("lonlat")))
+    lattice = Lattice(
+        coordinates_of(prediction)[1], bool(attrs.get("lonlat")), times_of(prediction)
+    )
     images = {name: lattice.image(values) for name, values in layers_of(prediction).items()}
     with tempfile.TemporaryDirectory(prefix=f".{path.stem}-", dir=path.parent) as scratch:
         write(Path(scratch, path.name), lattice, images, attrs)
@@ -127,6 +149,9 @@ def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[s
         width, 0, lattice.x[0] - width / 2, 0, height, lattice.y[0] - height / 2
     )
     crs = parse_crs(attrs.pop("crs")).to_wkt() if "crs" in attrs else None
+    if lattice.times is not None:
+        labels = list(map(time_label, lattice.times))
+        images = {f"{k} {t}": v[i] for k, v in images.items() for i, t in enumerate(labels)}
     shape = len(lattice.x), len(lattice.y), len(images)
     with rasterio.open(
         path, "w", "GTiff", *shape, crs, transform, "float64", np.nan, compress="deflate"
@@ -160,10 +185,17 @@ def _netcdf(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[st
     is_cf = "units" in axes["x"] and (not mapping or "grid_mapping_name" in mapping)
     linked = {"grid_mapping": "spatial_ref"} if mapping else {}
     grid = xr.Dataset(
-        {k: (("y", "x"), image, {"long_name": k} | linked) for k, image in images.items()},
+        {
+            k: (("time", "y", "x")[-image.ndim :], image, {"long_name": k} | linked)
+            for k, image in images.items()
+        },
         {"x": ("x", lattice.x, axes["x"]), "y": ("y", lattice.y, axes["y"])},
         attrs | ({"Conventions": "CF-1.8"} if is_cf else {}),
     )
+    if lattice.times is not None:
+        grid = grid.assign_coords(
+            time=("time", lattice.times, {"axis": "T", "long_name": attrs["time"]})
+        )
     if mapping:
         grid["spatial_ref"] = (), np.int32(0), mapping
     grid.to_netcdf(path, engine="h5netcdf", encoding={axis: {"_FillValue": None} for axis in "xy"})

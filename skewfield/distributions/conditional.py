@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from skewfield.distributions.drawing import Law, LawRV
 from skewfield.distributions.field_law import FieldLaw
 from skewfield.errors import InputError
-from skewfield.fields.copula import copula_factor
+from skewfield.fields.copula import copula_scores
 from skewfield.numerics.jit import Array
 
 _CHUNK = 512
@@ -30,17 +30,17 @@ class ConditionalLaw(Law):
 
     def draw(self, count: int, rng: np.random.Generator, *parameters: Array) -> Array:
         law, values = self.law, self.law.values(parameters[0])
-        factor, w, own = law.exact(values), parameters[1] / values.sigma, np.ones(len(self.points))
-        cross = self._correlations(law.sites.points, values.covariance)
-        if self.is_joint:
-            within = self._correlations(self.points, values.covariance)
-            root = copula_factor(factor, cross, within, own)
-            levels = ndtr(root @ rng.standard_normal((root.shape[1], count)))
+        factor, w = law.exact(values), parameters[1] / values.sigma
+        solver, is_latent = law.solver_for(None, False), self.is_latent
+        if not self.is_joint:
+            levels = rng.random((len(self.points), count))
         else:
-            levels = rng.random((len(own), count))
-        for start in range(0, len(own), _CHUNK):
+            levels = ndtr(copula_scores(solver, factor, self.points, (True, is_latent), count, rng))
+        for start in range(0, len(levels), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            laws = law.field.at_new_sites(factor, values.law, w, cross[rows], own[rows])
+            # A latent field has one value at a site, nugget included; an observation has its own.
+            new = factor.reach(solver.locate(self.points[rows]), True, is_latent)
+            laws = law.field.at_new_sites(factor, values.law, w, *new)
             mixture = laws.integrate(law.field.grid_points(values.law[None]))[0]
             levels[rows] = mixture.invert(levels[None, rows])[0]
         return values.sigma * levels.T
@@ -50,12 +50,6 @@ class ConditionalLaw(Law):
             "SpatialField.conditional gives draws, and has no density. Add it to the model after "
             "sampling, and use pm.sample_posterior_predictive."
         )
-
-    def _correlations(self, others: Array, values: Array) -> Array:
-        separations = self.law.covariance.separations(self.points, others)
-        found = self.law.covariance.between(separations, values)
-        # A latent field has one value at a site, nugget included; an observation has its own.
-        return np.where(separations == 0, 1.0, found) if self.is_latent else found
 
 
 class ConditionalRV(LawRV):

@@ -19,6 +19,8 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, blocks_of, declared_by
 from skewfield.responses.continuous import Residuals
 from skewfield.solvers import Factorisation, Solver, TabulatedSolver
+from skewfield.solvers.vecchia.graph import Graph
+from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 
 class FieldLaw(Law):
@@ -33,8 +35,11 @@ class FieldLaw(Law):
         field: Field,
         fixed_nugget: float | None,
         is_centred: bool = True,
+        graph: Graph | None = None,
     ) -> None:
-        parts = map(_identity, (covariance.kernel, field))
+        parts = [_identity(covariance.kernel), _identity(field), graph and graph.identity]
+        parts += [each.name for each in covariance.parameters]
+        self.graph = graph
         super().__init__(sites.points.tolist(), fixed_nugget, is_centred, *parts)
         self.fixed_nugget, self.is_centred = fixed_nugget, is_centred
         self.sites, self.covariance, self.field = sites, covariance, field
@@ -48,11 +53,19 @@ class FieldLaw(Law):
     @cached_property
     def solver(self) -> Solver:
         """The tables for whole vectors, which the density and the whitening share."""
-        return TabulatedSolver(self.sites, self.covariance, None, self.fixed_nugget)
+        return self.solver_for(None)
+
+    def solver_for(self, basis: Array | None, is_tabulated: bool = True) -> Solver:
+        """Return the quickest solver that suits the field."""
+        if self.graph:
+            return VecchiaSolver(self.graph, basis)
+        if is_tabulated and self.covariance.is_plain:
+            return TabulatedSolver(self.sites, self.covariance, basis, self.fixed_nugget)
+        return Solver(self.sites, self.covariance, basis)
 
     def exact(self, values: Values) -> Factorisation:
         """Return C without tables, for work that visits each value of it once."""
-        return Solver(self.sites, self.covariance).at(values.covariance, with_gradient=False)
+        return self.solver_for(None, False).at(values.covariance, with_gradient=False)
 
     def values(self, vector: Array) -> Values:
         """Return the parts' views of the vector, or raise ValueError if it is out of bounds."""
@@ -84,11 +97,7 @@ class _FieldLogp(Routine):
         arrays = (residuals.basis, residuals.trend, residuals.responses) if residuals else ()
         super().__init__(law.token, *(array.tobytes() for array in arrays))
         self._law, self._residuals = law, residuals
-        self._solver = (
-            TabulatedSolver(law.sites, law.covariance, residuals.basis, law.fixed_nugget)
-            if residuals
-            else law.solver
-        )
+        self._solver = law.solver_for(residuals.basis) if residuals else law.solver
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _FieldLogp, (self._law, self._residuals)

@@ -18,6 +18,7 @@ from skewfield.covariance import (
     as_kernel,
     repeated_rows,
 )
+from skewfield.covariance.extended import covariance_for
 from skewfield.distributions.conditional import Conditional, ConditionalLaw
 from skewfield.distributions.drawing import LawRV
 from skewfield.distributions.field_law import FieldLaw, stacked
@@ -25,10 +26,11 @@ from skewfield.distributions.innovations import field_of
 from skewfield.distributions.linear_trend import is_uniform
 from skewfield.distributions.parameters import as_floats, fixed_value, with_length
 from skewfield.distributions.whitening import Whitening
-from skewfield.errors import InputError, choose, name_rows
-from skewfield.fields import FIELDS, Field
+from skewfield.errors import InputError, choose, name_rows, whole_number
+from skewfield.fields import FIELDS, Field, IndependentField
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
+from skewfield.solvers.vecchia.graph import Graph
 
 
 class SpatialFieldRV(LawRV):
@@ -61,7 +63,7 @@ class SpatialField(Continuous):
     field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig"}
         The law of w.
     kernel : str or Kernel
-        The correlation function R, as for `SpatialModel`.
+        The correlation function R, as for `SpatialModel`. With ``Matern()``, give ``nu`` too.
     nugget : tensor_like, (...)
         The share of the variance, in [0, 1), that is independent between sites.
     innovations : unnamed distribution, optional
@@ -70,7 +72,9 @@ class SpatialField(Continuous):
     centered : bool
         For a latent field. If False, samplers move z in place of x, which suits data that say
         little about each site, such as small counts. The model and the trace's x are the same.
-
+    neighbours : int, optional
+        Use Vecchia's approximation, with each site conditioned on this many others. It has no
+        tables, and lifts the limit of 5,000 sites. It is far quicker for a Gaussian field.
     Raises
     ------
     InputError
@@ -109,6 +113,7 @@ class SpatialField(Continuous):
         *,
         innovations: Any = None,
         centered: bool = True,
+        neighbours: int | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
@@ -123,18 +128,30 @@ class SpatialField(Continuous):
                 f"The {law.name} field has no skewness: omit skew, or change the field."
             )
         given = {"sigma": sigma, "phi": phi, "nugget": nugget, law.skew_name: skew}
-        covariance, scalars = Covariance(as_kernel(kernel)), []
+        known = fixed_value(*as_floats(nugget))
+        # A `SpatialModel` hands over its own sites, covariance and graph.
+        if not isinstance(sites, Sites):
+            limit = law.max_vecchia_sites if neighbours else MAX_DENSE_SITES
+            sites = Sites(_checked_sites(sites, np.all(known == 0), limit))
+        is_built = isinstance(kernel, Covariance)
+        covariance: Any = kernel if is_built else covariance_for(as_kernel(kernel), sites, False)
+        if (neighbours or not covariance.is_plain) and not isinstance(law, IndependentField):
+            raise InputError(
+                f"The {law.name} field cannot have neighbours or nu. Use stationary_csn."
+            )
+        graph: Any = neighbours
+        if not isinstance(graph, Graph | None):
+            graph = Graph(sites, covariance, whole_number(graph, "neighbours", least=2), np.ones(1))
+        scalars = []
         for each in declared_by(covariance, law):
             if (value := kwargs.pop(each.name, given.get(each.name))) is None:
                 name = f"skew, its {each.name}" if each.name == law.skew_name else each.name
                 raise InputError(f"The {law.name} field needs {name}.")
             scalars += as_floats(value)
-        known = fixed_value(*as_floats(nugget))
-        points = _checked_sites(sites, np.all(known == 0))
         fixed = None if known is None or known.size > 1 else known.item()
-        parameters = [with_length(as_floats(mu)[0], len(points), "mu"), stacked(scalars)]
+        parameters = [with_length(as_floats(mu)[0], len(sites), "mu"), stacked(scalars)]
         return super().dist(
-            parameters, law=FieldLaw(Sites(points), covariance, law, fixed, centered), **kwargs
+            parameters, law=FieldLaw(sites, covariance, law, fixed, centered, graph), **kwargs
         )
 
     def support_point(rv: TensorVariable, size: Any, mu: Any, *rest: Any) -> TensorVariable:
@@ -249,11 +266,11 @@ def _checked_points(sites: Any) -> Array:
     return points
 
 
-def _checked_sites(sites: Any, must_differ: Any) -> Array:
-    if len(points := _checked_points(sites)) > MAX_DENSE_SITES:
+def _checked_sites(sites: Any, must_differ: Any, limit: int) -> Array:
+    if len(points := _checked_points(sites)) > limit > 0:
         raise InputError(
-            f"{len(points):,} sites is over SpatialField's limit of {MAX_DENSE_SITES:,}. Use a "
-            "subsample, or split the region."
+            f"{len(points):,} sites is over SpatialField's limit of {limit:,}. Use "
+            "neighbours=20, a subsample, or split the region."
         )
     if must_differ and (repeats := repeated_rows(points)).size:
         raise InputError(f"sites repeats a point in {name_rows(repeats)}. Give the field a nugget.")

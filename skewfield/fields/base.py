@@ -64,6 +64,8 @@ class Field:
     skew_name: str | None = None
     traits: frozenset[str] = frozenset()
     max_sites = MAX_DENSE_SITES
+    max_vecchia_sites = 0
+    """Its limits with the dense solver, and with Vecchia's approximation."""
     has_light_tails = False
     slope_at_zero = 1.0
     """Below 1, it spreads out small skewnesses for samplers, where the density changes fast."""
@@ -108,6 +110,10 @@ class Field:
         """Return the field as expectation propagation sees it."""
         raise NotImplementedError
 
+    def information(self, law: Array) -> float:
+        """Return how much more the field tells of its trend than a Gaussian one would."""
+        return 1.0
+
     def wall(self, law: Array) -> tuple[float, float]:
         """Return how steeply the density ends at w = 0, from -1 to 1, and that number's slope."""
         return 0.0, 0.0
@@ -151,6 +157,12 @@ class IndependentField(Field):
     A subclass needs only a `name`, its `parameters`, `log_pdf` and `draw_innovations`. The density
     must be smooth and positive on the whole line.
     """
+
+    max_vecchia_sites = 300_000
+
+    def information(self, law: Array) -> float:
+        line, cdf = self.cdf_table(law)
+        return float(self.sum_log_pdf(line, law, np.zeros(law.size))[1] ** 2 @ np.gradient(cdf))
 
     def log_pdf(self, z: Array, law: Array) -> Array:
         """Return the log density of each innovation."""
@@ -230,7 +242,8 @@ class IndependentField(Field):
     def draw(
         self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        return self.draw_innovations(law, (count, len(factor.sites)), rng) @ factor.root()
+        z = self.draw_innovations(law, (count, len(factor.sites)), rng)
+        return factor.colour_rows(z, any_root="gaussian field" in self.traits)
 
     def at_new_sites(
         self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array
@@ -241,8 +254,7 @@ class IndependentField(Field):
         return laws
 
     def left_out(self, factor: Factorisation, law: Array, w: Array) -> SiteLaws:
-        root = factor.inverse_root()
-        return self.along_lines(law, w, np.broadcast_to(root @ w, root.shape), root)
+        return self.along_lines(law, *factor.lines_left_out(w))
 
     def along_lines(self, law: Array, at: Array, z: Array, direction: Array) -> SiteLaws:
         """Return the laws of w₀, where the innovations are z + direction (w₀ - at), a row each."""

@@ -2,18 +2,67 @@
 
 import numpy as np
 
+from skewfield.covariance import Sites, distinct_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
-from skewfield.solvers import KNOWN_VARIANCE, Factorisation
+from skewfield.solvers import KNOWN_VARIANCE, Factorisation, Graph, Solver, VecchiaSolver
+
+_NEIGHBOURS, _LEAST_NUGGET = 30, 1e-8
+
+type Nuggets = tuple[bool, bool]
+"""Whether new sites have a nugget, and whether those at one place share it."""
 
 
-def copula_factor(factor: Factorisation, cross: Array, within: Array, own: Array) -> Array:
-    """Return F with FF' the errors' correlation; pivoting allows for repeated sites.
-
-    `cross` and `own` are as for `Factorisation.krige`. `within` has the new sites' correlations
-    with each other, and its diagonal is overwritten.
-    """
-    half = factor.decorrelate(cross.T)
-    np.fill_diagonal(within, own)
+def copula_scores(
+    solver: Solver,
+    factor: Factorisation,
+    points: Array,
+    nuggets: Nuggets,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw standard normals that are correlated as the kriging errors are, a row for each site."""
+    new = factor.reach(solver.locate(points), *nuggets)
+    if isinstance(solver, VecchiaSolver):
+        old, fresh = JointSimulation(solver, points, factor.values).draw(
+            factor.values, nuggets, count, rng
+        )
+        return standard_errors(factor, new, old, fresh)
+    within = factor.reach(solver.covariance.separations(points, points), *nuggets)[0]
+    half = factor.decorrelate(new[0].T)
+    np.fill_diagonal(within, new[1])
+    # Pivoting allows for repeated sites.
     root = semidefinite_factor(within - half.T @ half, KNOWN_VARIANCE / 100)
-    return root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    return root @ rng.standard_normal((root.shape[1], count))
+
+
+class JointSimulation:
+    """Gaussian fields over a solver's sites and any number of new ones, by Vecchia's factor."""
+
+    def __init__(self, solver: Solver, points: Array, reference: Array) -> None:
+        both = np.vstack([solver.sites.points, points])
+        first, self._site_of = distinct_rows(both)
+        self._old, self._covariance = len(solver.sites), solver.covariance
+        sites = Sites(both[first], solver.sites.has_time)
+        self._solver = VecchiaSolver(Graph(sites, solver.covariance, _NEIGHBOURS, reference))
+
+    def draw(
+        self, values: Array, nuggets: Nuggets, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return w at the old sites and at the new, a column for each draw."""
+        nugget, sites = self._covariance.nugget(values), len(self._solver.sites)
+        smooth = self._solver.at(self._covariance.with_nugget(values, _LEAST_NUGGET), False)
+        w = smooth.colour_rows(rng.standard_normal((count, sites)), any_root=True).T[self._site_of]
+        w *= (1 - nugget) ** 0.5
+        if nugget:
+            noise = rng.normal(0, nugget**0.5, w.shape)
+            noise = noise[self._site_of] if nuggets[1] else noise
+            w += noise if nuggets[0] else noise * (np.arange(len(w)) < self._old)[:, None]
+        return w[: self._old], w[self._old :]
+
+
+def standard_errors(factor: Factorisation, new: tuple, old: Array, fresh: Array) -> Array:
+    """Return the errors of kriging a simulated field's `fresh` values from its `old`, over their sds."""
+    weights, variance = factor.kriging_weights(*new)
+    return (fresh - weights @ old) / np.sqrt(np.maximum(variance, KNOWN_VARIANCE))[:, None]

@@ -25,7 +25,7 @@ class GaussianField(IndependentField):
     """w ~ N(0, C). Any root of C serves, and the one-site law is kriging's."""
 
     name, description = "gaussian", "a Gaussian field, which is symmetric"
-    has_light_tails = True
+    has_light_tails, max_vecchia_sites = True, 2_000_000
     traits = frozenset({"gaussian field", "skew-normal pair law"})
 
     def log_pdf(self, z: Array, law: Array) -> Array:
@@ -33,6 +33,9 @@ class GaussianField(IndependentField):
 
     def draw_innovations(self, law: Array, shape: Any, rng: np.random.Generator) -> Array:
         return rng.standard_normal((2, *shape))[1]  # One seed gives the skew fields the same noise.
+
+    def information(self, law: Array) -> float:
+        return 1.0
 
     def form(self, law: Array) -> tuple[float, ...]:
         """Return `SkewNormalField.form`, for a shape of zero."""

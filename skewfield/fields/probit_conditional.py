@@ -27,6 +27,11 @@ class ProbitLaws(SiteLaws):
         """Return laws with no probit factor."""
         return cls(mean, np.sqrt(variance), *np.empty((2, len(mean), 0)))
 
+    def blurred(self, sd: Array, score: float) -> "ProbitLaws":
+        if self.offsets.shape[1]:
+            return super().blurred(sd, score)
+        return self.normal(self.centre, self.scale**2 + sd**2)
+
     def integrate(
         self, points: int, growth: float = 0.0, counts: SiteCounts | None = None
     ) -> tuple[Mixture, Array]:

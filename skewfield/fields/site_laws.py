@@ -59,6 +59,10 @@ class SiteLaws:
         """Return the laws of shift + factor·x."""
         return replace(self, centre=shift + factor * self.centre, scale=factor * self.scale)
 
+    def blurred(self, sd: Array, score: float) -> Self:
+        """Add independent normal noise, as one of several draws whose scores are standard normal."""
+        return self.affine(sd * score, 1.0)
+
     def take(self, index: Array) -> Self:
         """Return the laws at some positions."""
         return replace(self, **{f.name: getattr(self, f.name)[index] for f in fields(SiteLaws)})

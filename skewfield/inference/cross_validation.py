@@ -45,7 +45,7 @@ def cross_validate(
     folds : int, str or array_like
         The number of random folds, the name of a column of fold labels, or the labels themselves.
         A Series is matched to the rows by its index. Random folds keep
-        the rows at one site together.
+        the rows at one place together, at all times.
     block_size : float, optional
         Assign square blocks of this side to the random folds, not single sites. That tests
         prediction across gaps of about that size. It is in the units of phi.
@@ -158,7 +158,7 @@ def _fold_labels(
             raise InputError("Cross-validation needs at least two folds.")
         return given.to_numpy()
     data = model.data
-    points = data.sites.points[data.site_of]
+    points = data.sites.places[data.site_of]
     if block_size is not None:
         if not block_size > 0:
             raise InputError(f"block_size must be positive, not {block_size}.")

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -13,8 +14,7 @@ import numpy as np
 import xarray as xr
 
 from skewfield import __version__
-from skewfield.covariance import MAX_DENSE_SITES
-from skewfield.errors import InputError, choose, whole_number
+from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.inference.inla.method import inla
 from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
 from skewfield.inference.mcmc import driver
@@ -29,6 +29,8 @@ from skewfield.runtime import single_threaded_blas
 
 def tabulated_limit(model: Specification) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
+    if "neighbours" in model.features:
+        return model.field.max_vecchia_sites
     if model.response.has_latent_field or model.data.hidden.size:
         return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
     return model.field.max_sites
@@ -54,7 +56,9 @@ class Method:
         return is_allowed and {*self.needs} <= {*model.field.traits, model.response.kind}
 
 
-_SAMPLED = ("censoring",)
+_RICHER = "anisotropy", "smoothness", "time", "groups"
+_SAMPLED = "censoring", "neighbours", *_RICHER
+_VECCHIA = {"neighbours", "count neighbours"}
 _GAUSSIAN_COUNTS = "counts", "gaussian field"
 MAX_PAIRWISE_SITES = 1_000_000
 METHODS = {
@@ -63,8 +67,10 @@ METHODS = {
     "metropolis": Method(driver.METROPOLIS, allows=_SAMPLED),
     "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
     "inla": Method(inla, ("gaussian field",), lambda model: 3000),
-    "ml": Method(exact.ml, ("a continuous response",)),
-    "laplace": Method(exact.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_DENSE_SITES),
+    "ml": Method(exact.ml, ("a continuous response",), allows=("neighbours", *_RICHER)),
+    "laplace": Method(
+        exact.laplace, _GAUSSIAN_COUNTS, lambda model: 500_000, ("count neighbours", *_RICHER)
+    ),
     "mcemg": Method(monte_carlo.mcemg, ("counts",)),
     "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
     "aemg": Method(approximate.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),
@@ -92,6 +98,13 @@ def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> Non
     if unknown := sorted(options.keys() - (known := option_names(name))):
         raise InputError(
             f"{name} has no option {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."
+        )
+    if model.neighbours and not model.settings.neighbours and {*method.allows} & _VECCHIA:
+        warnings.warn(
+            f"{sites:,} sites are too many for an exact fit, so this one uses Vecchia's "
+            f"approximation, with {model.neighbours} neighbours. Give neighbours= to choose.",
+            SkewfieldWarning,
+            stacklevel=4,
         )
     warn_if_pymc_edited(given)
 
@@ -184,9 +197,7 @@ def run_method(
         return outcome.to_groups(model), info | outcome.info | seconds
 
     with single_threaded_blas():
-        if not (
-            model.parameters.free.size or model.response.has_latent_field or model.data.hidden.size
-        ):
+        if not model.has_unknowns:
             return recorded("plug-in", plug_in(model))
         try:
             rng = np.random.default_rng(seed)

@@ -10,6 +10,7 @@ from skewfield.numerics.matrices import dot
 from skewfield.numerics.special import expit
 from skewfield.parameters import Parameters, Values, density_of
 from skewfield.parameters.prior_density import log_prior
+from skewfield.parameters.smooth import Ellipse, from_plane, to_plane
 
 # Marks, in place of a prior's code, a parameter with a search limit. One that is otherwise
 # unbounded moves through δ = x/√(1 + x²), so that λ reaches its limit just as γ does.
@@ -87,6 +88,18 @@ class Space:
                     math.hypot(1, limit) if (is_unbounded := math.isinf(self._spec[k, 1])) else 1
                 )
                 self._spec[k, :4] = -limit, limit, _LIMITED, is_unbounded
+        self.ellipse = Ellipse.among(parameters.declared, list(parameters.free_priors))
+        if self.ellipse:
+            self._spec[list(self.ellipse[:2]), :2] = -np.inf, np.inf
+            reach = self.ellipse.reach
+            if reach is not None and tuple(self._spec[reach, :2]) != (0, np.inf):
+                self.ellipse = self.ellipse._replace(reach=None)
+            self._first_angle = float(self._priors[self.ellipse.angle].scipy.median()) - 90
+        ratios = [k for k, p in parameters.free_priors.items() if p.name == "ExpRayleigh"]
+        self._shrunk = [
+            (parameters.position[k], density_of(parameters.free_priors[k]).compiled[1])
+            for k in ratios
+        ]
         self.frame = np.vstack([np.eye(self.size), np.zeros(self.size)])
 
     @property
@@ -111,8 +124,31 @@ class Space:
         """
         theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
         log_jacobian = _constrain(position, self.frame, self.free, self._spec, theta, slopes)
+        if self.ellipse and log_jacobian > -np.inf:
+            slopes = np.vstack([slopes, np.zeros((2, self.size))])
+            log_jacobian += self._unfold(self.ellipse, theta, slopes)
         log_jacobian = log_jacobian if self.use_priors or log_jacobian == -np.inf else 0.0
         return self.parameters.values(theta), slopes, log_jacobian
+
+    def _unfold(self, ellipse: Ellipse, theta: Array, slopes: Array) -> float:
+        """Turn an ellipse's vector into its parameters, whose slopes in it are two more rows."""
+        pair, at = [ellipse.angle, ellipse.ratio], self.free
+        angle, ratio, by_vector = from_plane(*theta[at[pair]].tolist())
+        theta[at[pair]] = angle, _ = self._first_angle + (angle - self._first_angle) % 180, ratio
+        bounds = [self._priors[k][1:3] if self.use_priors else (-np.inf, np.inf) for k in pair]
+        if not (
+            1e-6 < ratio < 1
+            and bounds[0][0] <= angle <= bounds[0][1]
+            and bounds[1][0] < ratio < bounds[1][1]
+        ):
+            return -np.inf
+        length, power = -math.log(ratio), 1.0
+        if (k := ellipse.reach) is not None:
+            theta[at[k]] = slopes[0, k] = theta[at[k]] / math.sqrt(ratio)
+            slopes[2:, k], power = -theta[at[k]] / (2 * ratio) * by_vector[1], 0.5
+        slopes[0, pair], slopes[2:, pair] = 0.0, by_vector.T
+        slopes[1, pair] = (power + 1 / length) / ratio * by_vector[1]
+        return math.log(90 / math.pi / length) - power * length
 
     def values(self, position: Array) -> Values:
         """Return the parameter vector at a position."""
@@ -126,20 +162,28 @@ class Space:
         return theta[self.free]
 
     def add_prior(self, values: Values, gradient: Values) -> float:
-        """Return the log prior, and add its gradient to `gradient`."""
-        return (
-            _add_prior(values.vector, gradient.vector, self.free, self._spec)
-            if self.use_priors
-            else 0.0
-        )
+        """Return the log prior, or without priors any shrinkage, and add its gradient."""
+        if self.use_priors:
+            return _add_prior(values.vector, gradient.vector, self.free, self._spec)
+        total = 0.0
+        for at, sd in self._shrunk:  # A normal penalty on an ellipse's vector.
+            scaled = math.log(values.vector[at]) / sd
+            gradient.vector[at] -= scaled / (sd * values.vector[at])
+            total -= scaled**2 / 2
+        return total
 
     def pull_back(self, gradient: Values, slopes: Array) -> Array:
         """Turn a gradient in θ into one in the position, with the Jacobian's own."""
-        return _pull_back(gradient.vector, slopes, self.frame, self.free, float(self.use_priors))
+        found = _pull_back(gradient.vector, slopes, self.frame, self.free, float(self.use_priors))
+        if self.ellipse:
+            found += slopes[2:] @ gradient.vector[self.free] @ self.frame[list(self.ellipse[:2])]
+        return found
 
     def jacobian(self, position: Array) -> Array:
         """Return the derivatives of the free parameters, a row each, in the position."""
-        return self.constrain(position)[1][0][:, None] * self.scale
+        slopes = self.constrain(position)[1]
+        found = slopes[0][:, None] * self.scale
+        return found + slopes[2:].T @ self.frame[list(self.ellipse[:2])] if self.ellipse else found
 
     def project(self, information: Array, position: Array) -> Array:
         """Turn an information matrix for θ into one for the position."""
@@ -159,6 +203,15 @@ class Space:
                 values[k] = math.log(above / below)
             else:
                 values[k] = x
+        if self.ellipse:
+            angle, ratio, reach = self.ellipse
+            for k in (angle, ratio):
+                prior = self._priors[k]
+                is_inside = not self.use_priors or prior.lower <= values[k] < prior.upper
+                values[k] = values[k] if is_inside else prior.scipy.median()
+            if reach is not None:
+                values[reach] += math.log(values[ratio]) / 2
+            values[[angle, ratio]] = to_plane(values[angle], values[ratio])
         return np.linalg.solve(self.scale, values - self.frame[-1])
 
     def coordinate(self, label: str) -> int:

@@ -18,6 +18,7 @@ def starting_values(model: Specification) -> tuple[Values, Array]:
     values = parameters.with_fixed(values)
     residual = model.response.fit_without_field(model.data, values, parameters.free_beta)
     values.covariance[:] = model.covariance.starting_values(model.sites, residual)
+    values.groups[:] = values.sigma / 2
     values.law[:] = model.field.starting_values(residual)[0]
     return parameters.with_fixed(values), residual
 
@@ -45,6 +46,7 @@ def starting_space(
     free_beta = space.parameters.free_beta
     count, rows = len(free_beta), min(len(design), 400)
     scale = np.eye(space.size) * max(0.25, 2 / math.sqrt(rows))
+    scale *= _units(space)
     if count:
         triangle = np.linalg.qr(design[:, free_beta] * slopes[:count], mode="r")
         spread = 2 * theta.sigma * math.sqrt(len(design) / rows)
@@ -52,9 +54,18 @@ def starting_space(
     return space.moved(np.zeros(space.size), scale)
 
 
+def _units(space: Space) -> Array:
+    """Return a large step on each unconstrained scale: 1, or for an angle by itself 30 degrees."""
+    declared = space.parameters.declared
+    angles = [
+        k for k in declared if declared[k].ellipse and not space.ellipse and space.is_unbounded(k)
+    ]
+    return np.where(np.isin(list(space.parameters.free_priors), angles), 30.0, 1.0)
+
+
 def step_measure(space: Space) -> Callable[[Array], float]:
     """Return the size of a step: 1 for a unit on a log or logit scale, or many standard errors."""
-    others = space.scale[len(space.parameters.free_beta) :]
+    others = (space.scale / _units(space)[:, None])[len(space.parameters.free_beta) :]
     return lambda step: max(
         float(np.abs(others @ step).max(initial=0)), np.abs(step).max(initial=0) / 20
     )

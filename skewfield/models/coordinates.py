@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from skewfield.covariance import on_sphere
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees
+from skewfield.data.times import as_dates, holds_dates, read_times
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
 
@@ -32,6 +33,8 @@ class Coordinates:
 
     names: tuple[str, ...]
     lonlat: bool
+    time: str | None = None
+    has_dates: bool = False
 
     @classmethod
     def of(cls, names: str | Sequence[str], lonlat: bool) -> "Coordinates":
@@ -68,6 +71,33 @@ class Coordinates:
         return np.column_stack([columns.numbers(chosen[name]) for name in self.names])
 
     def points(self, frame: pd.DataFrame) -> Array:
+        """Return `places`, followed by any time."""
+        places = self.places(frame)
+        return np.column_stack([places, self.times(frame)]) if self.time else places
+
+    def over_time(self, time: str | None, frame: pd.DataFrame) -> "Coordinates":
+        """Return the same columns with a column of times, if one is named."""
+        if time is None:
+            return self
+        if not isinstance(time, str) or time in self.names:
+            raise InputError("time takes the name of a column that is not among coords.")
+        return replace(self, time=time, has_dates=holds_dates(columns.select(frame, [time])[time]))
+
+    def times(self, frame: pd.DataFrame) -> Array:
+        """Return each row's time as a number."""
+        column = columns.select(frame, [str(self.time)])[self.time]
+        if holds_dates(column) != self.has_dates:
+            kinds = ("dates", "numbers")[:: 1 if self.has_dates else -1]
+            raise InputError(
+                f"The model's {self.time!r} holds {kinds[0]}, and these rows' {kinds[1]}."
+            )
+        return read_times(column)
+
+    def spelt(self, times: Array) -> Array:
+        """Return times as the data have them: as dates, or as numbers."""
+        return as_dates(times) if self.has_dates else times
+
+    def places(self, frame: pd.DataFrame) -> Array:
         """Return points whose straight-line distances are the model's distances."""
         raw = self.raw(frame)
         if not self.lonlat:

@@ -23,6 +23,8 @@ from skewfield.models.expressions import Expression
 MAX_LENGTH, MAX_TERMS = 10_000, 5_000
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]+)`""")
+_GROUP = re.compile(r"""'[^']*'|"[^"]*"|\(\s*1\s*\|\s*(\w+)\s*\)""")
+_MARKER = "_skewfield_group_"
 _STAND_IN = re.compile(r"_skewfield_\d+_")
 
 
@@ -75,6 +77,9 @@ class ParsedFormula:
     trend: Side
     trend_text: str
     """All that follows the "~"."""
+    offset: Side | None = None
+    groups: tuple[str, ...] = ()
+    """The column behind each (1|column)."""
 
 
 def parse_formula(formula: str) -> ParsedFormula:
@@ -86,6 +91,7 @@ def parse_formula(formula: str) -> ParsedFormula:
     if len(formula) > MAX_LENGTH:
         raise InputError(f"The formula is over the limit of {MAX_LENGTH:,} characters.")
     plain, columns = _without_backticks(formula)
+    plain, groups = _without_groups(plain)
     try:
         if _term_bound(DefaultFormulaParser().get_ast(plain)) > MAX_TERMS:
             raise InputError(f"The formula expands to over the limit of {MAX_TERMS:,} terms.")
@@ -95,7 +101,9 @@ def parse_formula(formula: str) -> ParsedFormula:
             raise InputError(
                 f"{formula!r} must have one response, then '~', then terms joined by '+'."
             )
-        response, trend = (Side(terms, columns) for terms in sides)
+        kept, offsets = _split_trend(sides[1])
+        response, trend = Side(sides[0], columns), Side(kept, columns)
+        offset = Side(offsets, columns) if offsets else None
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = _STAND_IN.sub(lambda found: columns[found[0]], str(error).splitlines()[0])
         raise InputError(
@@ -105,7 +113,40 @@ def parse_formula(formula: str) -> ParsedFormula:
     if not response.uses:
         raise InputError(f"The response in {formula!r} names no column.")
     tilde = _QUOTED.sub(lambda found: " " * len(found[0]), formula).index("~")
-    return ParsedFormula(response, trend, formula[tilde + 1 :])
+    return ParsedFormula(
+        response,
+        trend,
+        formula[tilde + 1 :],
+        offset,
+        tuple(dict.fromkeys(columns.get(g, g) for g in groups)),
+    )
+
+
+def _without_groups(plain: str) -> tuple[str, list[str]]:
+    """Return the formula with a marker for each (1|column), and those columns."""
+    marked = _GROUP.sub(lambda found: found[0] if found[1] is None else _MARKER, plain)
+    if "|" in _QUOTED.sub("", marked):
+        raise InputError(
+            "A group term is a random intercept for one column, written (1|column). For nested "
+            "groups, make a column that joins their labels. There are no random slopes."
+        )
+    return marked, [found[1] for found in _GROUP.finditer(plain) if found[1]]
+
+
+def _split_trend(terms: Any) -> tuple[list[Any], list[Any]]:
+    """Return the terms that have coefficients, and the offsets."""
+    kept, offsets = [], []
+    for term in terms:
+        codes = [factor.expr for factor in term.factors]
+        if not any(code == _MARKER or code.startswith("offset(") for code in codes):
+            kept.append(term)
+        elif len(codes) > 1:
+            raise InputError("(1|column) and offset(...) are added with '+', and cannot interact.")
+        elif codes != [_MARKER]:
+            offsets.append(
+                Term([Factor("I" + codes[0].removeprefix("offset"), eval_method="python")])
+            )
+    return kept, offsets
 
 
 def _without_backticks(formula: str) -> tuple[str, dict[str, str]]:

@@ -1,6 +1,7 @@
 """A regular grid over the sampled area."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,12 @@ MAX_CELLS = 10_000_000
 
 
 def make_grid(
-    model: SpatialModel, cells: int = 2500, *, spacing: float | None = None, clip: bool = True
+    model: SpatialModel,
+    cells: int = 2500,
+    *,
+    spacing: float | None = None,
+    clip: bool = True,
+    times: Any = None,
 ) -> pd.DataFrame:
     """Return the centres of square cells that cover a model's sites.
 
@@ -30,6 +36,9 @@ def make_grid(
         The cells' side in the coordinates' units, in place of `cells`.
     clip : bool
         Whether to keep only the cells within half a cell of the sites' convex hull.
+    times : sequence, optional
+        For a model with time, repeat the cells at each of these. By default they are up to four of
+        the data's own, evenly spread.
 
     Returns
     -------
@@ -71,5 +80,17 @@ def make_grid(
         points = points[(points[:, 1] <= 90) & (points[:, 0] < low[0] + 360)]
         points[:, 0] -= 360 * (points[:, 0].max() > 360)
     grid = pd.DataFrame(points, columns=list(model.coords))
+    if model.time:
+        source = specification_of(model)
+        if times is None:
+            own = np.unique(source.sites.points[:, -1])
+            times = source.reader.places.spelt(
+                np.unique(own[np.linspace(0, len(own) - 1, 4).round().astype(int)])
+            )
+        grid = pd.DataFrame({model.time: np.atleast_1d(times)}).merge(grid, "cross")[
+            [*model.coords, model.time]
+        ]
+    elif times is not None:
+        raise InputError("times goes with a model that has time=.")
     grid.attrs["crs"] = model.crs
     return grid

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.covariance import Sites
+from skewfield.covariance.sites import distinct_rows
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.errors import InputError
@@ -11,6 +12,7 @@ from skewfield.models.censoring import Censoring
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.design import Design, check_identifiable
 from skewfield.models.formula_syntax import ParsedFormula
+from skewfield.models.groups import Groups
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
@@ -33,6 +35,14 @@ class RowReader:
         self.places, self.family, self.size_column = places, family, size_column
         self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
         self.covariates, self.design = list(formula.trend.uses), Design(formula.trend, training)
+        self._offset = formula.offset and Design(formula.offset, training, is_response=True)
+        self.covariates = list(
+            dict.fromkeys([*self.covariates, *(formula.offset.uses if formula.offset else ())])
+        )
+        self.groups = Groups(formula.groups, training, len(self.design.names) + bool(self._offset))
+        self.columns = {"offset": 1.0} if self._offset else {}
+        """The label and the weight of each column of the design that follows the terms."""
+        self.columns |= dict.fromkeys(self.groups.labels, 0.0)
         self.trend_text = formula.trend_text
         self._response = Design(formula.response, self._numeric(training), is_response=True)
         if len(self._response.names) != 1:
@@ -59,13 +69,21 @@ class RowReader:
             )
 
     def trend(self, frame: pd.DataFrame) -> Array:
-        """Return each row's covariates; a longitude among them is spelt as in training."""
+        """Return each row's terms and other `columns`; a longitude is spelt as in training."""
+        given = frame
         if self._longitudes is not None:
             frame = columns.select(frame, self.covariates)
             for name in frame:
                 if columns.folded(name) == columns.folded(self.places.names[0]):
                     frame[name] = spelt_like(columns.numbers(frame[name]), self._longitudes)
-        return self.design(frame)
+        return self.beside(self.design(frame), frame, given)
+
+    def beside(self, terms: Array, covariates: pd.DataFrame, frame: pd.DataFrame) -> Array:
+        """Return the terms' columns, followed by any offset and the groups' indicators."""
+        if not self.columns:
+            return terms
+        offset = [self._offset(covariates).sum(axis=1)] if self._offset else []
+        return np.column_stack([terms, *offset, self.groups.indicators(frame)])
 
     def original(self, frame: pd.DataFrame) -> Array:
         """Return the response's first column, in the table's units. A zero is at its limit."""
@@ -125,14 +143,19 @@ class Observations(Rows):
         self.coordinates, points = reader.places.raw(frame), reader.places.points(frame)
         site_of = first = np.arange(len(points))
         if reader.family.has_latent_field:
-            _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+            first, inverse = distinct_rows(points)
             site_of, first = np.argsort(np.argsort(first))[inverse], np.sort(first)
-        self.first_row, self.sites = first, Sites(points[first])
-        super().__init__(y, reader.sizes(frame), reader.design.matrix, site_of, len(first))
+        self.first_row, self.sites = first, Sites(points[first], bool(reader.places.time))
+        design = reader.beside(reader.design.matrix, frame, frame)
+        super().__init__(y, reader.sizes(frame), design, site_of, len(first))
+        self.term_count, self.has_offset = len(reader.design.names), "offset" in reader.columns
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]
-        check_identifiable(self.design, reader.design.names)
+        check_identifiable(self.terms, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)
-        if not np.ptp(self.sites.points, axis=0).any():
+        if not np.ptp(self.sites.places, axis=0).any():
             raise InputError(f"Every row has the same {', '.join(reader.places.names)}.")
+
+        if self.sites.has_time and not np.ptp(self.sites.points[:, -1]):
+            raise InputError(f"Every row has the same {reader.places.time}. Leave time out.")

@@ -20,11 +20,20 @@ def build_pymc_model(model: Specification) -> pm.Model:
         beta = _coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
         given = {name: _variable(name, prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
-        trend = data.design @ beta if model.terms else 0.0
+        trend = data.terms @ beta if model.terms else 0.0
+        trend = trend + data.offset if data.has_offset else trend
+        for name, levels in model.groups.levels.items():
+            built.add_coord(dim := f"{name} level", levels)
+            scores = pm.Normal(f"score[{name}]", dims=dim)
+            effects = pm.Deterministic(
+                f"effect[{name}]", given.pop(f"sd[{name}]") * scores, dims=dim
+            )
+            trend = trend + data.design[:, model.groups.spans[name]] @ effects
         field: dict[str, Any] = given | {
-            "sites": data.sites.points,
+            "sites": data.sites,
             "field": model.field,
-            "kernel": model.kernel,
+            "kernel": model.covariance,
+            "neighbours": model.neighbours and model.graph,
         }
         if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
@@ -43,8 +52,8 @@ def _censored(model: Specification, base: Any, own: list[Any]) -> None:
     """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
     data, z, log_jacobian = model.data, pt.as_tensor(model.data.y), 0.0
     if isinstance(model.response, BoxCox):
-        z = model.response.transform.forward(z, *own, pt)
-        log_jacobian = model.response.transform.log_slope(data.measured, *own, pt).sum()
+        z = model.response.transform.forward(z, own[0], pt)
+        log_jacobian = model.response.transform.log_slope(data.measured, own[0], pt).sum()
     pm.modelcontext(None).add_coord("hidden", np.flatnonzero(model.is_observed)[data.hidden])
     start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
     depth = pm.HalfFlat("depth", dims="hidden", initval=start)
@@ -78,8 +87,17 @@ def _tanh_normal(name: str, mu: Any = 0.0, sigma: Any = 1.0, **kwargs: Any) -> A
     return pm.CustomDist(name, mu, sigma, dist=draw, default_transform=bounds, **kwargs)
 
 
+def _exp_rayleigh(name: str, sigma: Any = 1.0, **kwargs: Any) -> Any:
+    def draw(sigma: Any, size: Any) -> Any:
+        return pt.exp(-pm.Weibull.dist(2, 2**0.5 * sigma, size=size))
+
+    bounds = pm.distributions.transforms.Interval(0, 1)
+    return pm.CustomDist(name, sigma, dist=draw, default_transform=bounds, **kwargs)
+
+
 def _family(prior: Prior) -> Any:
-    return _tanh_normal if prior.name == "TanhNormal" else getattr(pm, prior.name)
+    ours = {"TanhNormal": _tanh_normal, "ExpRayleigh": _exp_rayleigh}
+    return ours.get(prior.name) or getattr(pm, prior.name)
 
 
 def _variable(name: str, prior: Prior | float) -> Any:

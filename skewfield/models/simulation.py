@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from skewfield.covariance import MAX_DENSE_SITES, Sites
+from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import as_frame, folded
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.expressions import Expression
 from skewfield.models.formula_syntax import parse_formula
+from skewfield.models.groups import new_effects
 from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.solvers import Solver
+from skewfield.solvers.vecchia.graph import Graph
+from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 
 def simulate(
@@ -30,6 +34,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw a response from a model, with one field over all the rows.
 
+    Groups get new effects. Above 5,000 sites the field is Vecchia's, by default with 30 neighbours.
     Parameters
     ----------
     model : SpatialModel or str
@@ -74,14 +79,21 @@ def simulate(
     reader.require_inverse("Simulation")
     points, site_of = reader.places.points(frame), np.arange(len(frame))
     if source.response.has_latent_field:
-        points, site_of = np.unique(points, axis=0, return_inverse=True)
-    if len(points) > MAX_DENSE_SITES:
-        raise InputError(
-            f"Simulation takes at most {MAX_DENSE_SITES:,} sites, not {len(points):,}."
-        )
-    factor = Solver(Sites(points), source.covariance).at(truth.covariance, with_gradient=False)
+        first, site_of = distinct_rows(points)
+        points = points[first]
+    sites, neighbours = Sites(points, source.sites.has_time), source.settings.neighbours
+    solver = Solver(sites, source.covariance)
+    if neighbours or len(points) > MAX_DENSE_SITES:
+        if len(points) > (limit := max(source.field.max_vecchia_sites, MAX_DENSE_SITES)):
+            raise InputError(f"Simulation takes at most {limit:,} sites, not {len(points):,}.")
+        solver = VecchiaSolver(Graph(sites, source.covariance, neighbours or 30, truth.covariance))
+    factor = solver.at(truth.covariance, with_gradient=False)
     field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
-    eta = reader.trend(frame) @ truth.beta + field
+    effects = np.zeros(len(frame))
+    if source.groups:
+        truth.beta[source.groups.span] = rng.normal(0, source.groups.sds(truth))
+        effects = new_effects(source.groups.unseen(frame), truth.groups, 1, rng)[0]
+    eta = reader.trend(frame) @ truth.beta + field + effects
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
     y = _in_own_units(
         reader,

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from skewfield.covariance import MAX_DENSE_SITES, Kernel
+from skewfield.covariance import Kernel
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.fields import Field
 from skewfield.models.coordinates import Coordinates
@@ -23,7 +23,8 @@ class SpatialModel:
     Parameters
     ----------
     formula : str
-        Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``.
+        Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``. ``(1|lab)`` adds a random intercept for each
+        level of a column, and ``offset(...)`` a term whose coefficient is 1.
     data : DataFrame
         From pandas, Polars or GeoPandas, whose points become the columns x and y.
         Rows whose response is missing are left out of the fit, with a warning.
@@ -35,7 +36,7 @@ class SpatialModel:
         The law of w. "nig" has heavy tails as well as skewness.
     kernel : str or Kernel
         The correlation function: "exponential", "matern32", "matern52", "spherical",
-        "squared_exponential", a `Matern`, or your own `Kernel`.
+        "squared_exponential", a `Matern`, or your own `Kernel`. ``Matern()`` estimates ``nu``.
     nugget : bool, optional
         Whether a share of the variance is independent between sites. By default it is for a
         continuous response, and not for counts.
@@ -48,7 +49,8 @@ class SpatialModel:
         default a GeoDataFrame's own.
     priors : dict, optional
         A `Prior`, or a number to fix it at, for any of "beta", "beta[term]", "sigma", "phi",
-        "nugget", "lam", "gamma", "skew", "tail", "power" and "alpha". The rest get defaults that
+        "nugget", "lam", "gamma", "skew", "tail", "power", "alpha", "nu", "angle", "ratio",
+        "phi_time" and "sd[column]". The rest get defaults that
         scale with the data.
     transform : {"boxcox"}, optional
         Model a Box-Cox transform of a positive response, and estimate its ``power``. Predictions,
@@ -58,7 +60,13 @@ class SpatialModel:
         value is below it, and "right" or ">" if above. Cells such as "<0.5" need no such column.
     zeros : bool
         Whether exact zeros are a point mass, as in rainfall. Predictions then gain ``p_zero``.
-
+    anisotropic : bool
+        Whether the range depends on direction, with the parameters ``angle`` and ``ratio``.
+    time : str, optional
+        A column of numbers or dates. Correlation then fades in time too, over ``phi_time``.
+    neighbours : int, optional
+        Use Vecchia's approximation, with each site conditioned on this many others. By default the
+        model is exact up to 5,000 sites, and has 20 neighbours beyond.
     Attributes
     ----------
     data : DataFrame
@@ -107,6 +115,9 @@ class SpatialModel:
         transform: str | None = None,
         censored: str | None = None,
         zeros: bool = False,
+        anisotropic: bool = False,
+        time: str | None = None,
+        neighbours: int | None = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
@@ -114,6 +125,8 @@ class SpatialModel:
             formula, coords, family, field, kernel, nugget, exposure, trials, lonlat, crs, transform
         )
         settings.censored, settings.zeros = self.censored, self.zeros = censored, bool(zeros)
+        settings.anisotropic = self.anisotropic = bool(anisotropic)
+        settings.time, settings.neighbours, self.time = time, neighbours, time
         self._specification = model = Specification(
             settings, data, priors or {}, self._is_from_paper
         )
@@ -124,6 +137,7 @@ class SpatialModel:
         self.family, self.field, self.kernel = model.response.name, model.field.name, model.kernel
         self.nugget, self.exposure, self.trials = settings.nugget, exposure, trials
         self.data, self.terms, self.transform = model.frame, model.terms, transform
+        self.neighbours = model.neighbours
         self.missing_rows = self.data.index[~model.is_observed]
 
     @property
@@ -136,11 +150,6 @@ class SpatialModel:
         """The same model as a ``pymc.Model``. `skewfield.fit` does not see edits to it."""
         from skewfield.models.pymc_model import build_pymc_model
 
-        if (sites := len(self._specification.sites)) > MAX_DENSE_SITES:
-            raise InputError(
-                f"{sites:,} sites is over the limit of {MAX_DENSE_SITES:,} for a PyMC model. Fit a "
-                "subsample, or split the region."
-            )
         self._pymc_parts = _parts(built := build_pymc_model(self._specification))
         return built
 
@@ -154,6 +163,15 @@ class SpatialModel:
             f"  {self.field} field, {self.kernel} kernel, {'a' if self.nugget else 'no'} nugget; "
             f"phi is in {unit}",
         ]
+        extras = ["anisotropic"] * self.anisotropic + [f"changing with {self.time}"] * bool(
+            self.time
+        )
+        extras += [
+            f"{len(levels):,} levels of {name}" for name, levels in model.groups.levels.items()
+        ]
+        lines += [f"  {'; '.join(extras)}"] * bool(extras)
+        if self.neighbours:
+            lines.append(f"  Vecchia's approximation, with {self.neighbours} neighbours")
         if self.transform:
             lines.append("  the trend and the field describe its Box-Cox transform")
         if model.reader.censoring and model.data.hidden.size:

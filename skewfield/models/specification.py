@@ -3,26 +3,42 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Covariance, Kernel, as_kernel, repeated_rows
+from skewfield.covariance import (
+    MAX_DENSE_SITES,
+    Kernel,
+    Sites,
+    as_kernel,
+    repeated_rows,
+)
+from skewfield.covariance.extended import covariance_for
+from skewfield.covariance.kernels import Matern
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees, warn_if_other_crs
-from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows
+from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
 from skewfield.fields import FIELDS, Field
 from skewfield.models.censoring import Censoring
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
+from skewfield.models.features import FEATURES, refuse_clashes
 from skewfield.models.formula_syntax import ParsedFormula, parse_formula
 from skewfield.models.observations import Observations, RowReader
 from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import least_squares
 from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
 from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, CountFamily, Quantity, Response
 from skewfield.solvers import Solver, TabulatedSolver
+from skewfield.solvers.vecchia.graph import Graph
+from skewfield.solvers.vecchia.solver import VecchiaSolver
+
+USUAL_NEIGHBOURS, MOST_NEIGHBOURS = 20, 100
 
 
 @dataclass
@@ -42,6 +58,9 @@ class Settings:
     transform: str | Response | None = None
     censored: str | None = None
     zeros: bool = False
+    anisotropic: bool = False
+    time: str | None = None
+    neighbours: int | None = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -79,16 +98,18 @@ class Specification:
         if settings.transform is not None:
             self.response = self._transformed(settings.transform)
         self.kernel: Kernel = as_kernel(settings.kernel)
-        self.covariance = Covariance(self.kernel)
         settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
 
         parsed = parse_formula(settings.formula)
-        places = Coordinates.of(settings.coords, settings.lonlat)
         self.table, size = columns.as_frame(data).copy(), self._size_column()
+        places = Coordinates.of(settings.coords, settings.lonlat).over_time(
+            settings.time, self.table
+        )
         used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *([size] if size else [])]
         if not isinstance(settings.censored, str | None):
             raise InputError("censored takes the name of a column.")
-        used += [settings.censored] if settings.censored else []
+        used += filter(None, [settings.censored, settings.time, *parsed.groups])
+        used += parsed.offset.uses if parsed.offset else []
         self.frame = columns.select(self.table, dict.fromkeys(used))
         self.is_observed = self.frame[list(parsed.response.uses)].notna().all(axis=1).to_numpy()
         if (count := self.is_observed.sum()) < 2:
@@ -105,8 +126,15 @@ class Specification:
         self.sites, self.terms = self.data.sites, self.reader.design.names
         settings.coords, settings.lonlat, settings.crs = places.names, places.lonlat, self._crs()
 
-        parts = self.covariance, self.field, self.response
-        self.parameters = Parameters(self.terms, parts, self._resolve_priors())
+        if settings.anisotropic and len(places.names) != 2:
+            raise InputError("anisotropic=True needs two coordinates.")
+        self.covariance = covariance_for(self.kernel, self.sites, settings.anisotropic)
+        self.groups, self.neighbours = self.reader.groups, self._neighbours()
+        self.parts = self.covariance, self.field, self.response, self.groups
+        self.parameters = Parameters(
+            self.terms, self.parts, self._resolve_priors(), self.reader.columns
+        )
+        refuse_clashes(self.features, self.field)
         if self.fixed_nugget == 0 and (repeats := repeated_rows(self.sites.points)).size:
             raise InputError(
                 f"Sites are repeated in {name_rows(self.data.index[repeats])}, which a field with "
@@ -124,7 +152,47 @@ class Specification:
     @property
     def features(self) -> dict[str, str]:
         """What the model has that not every method allows, and how messages name it."""
-        return {"censoring": "censored values or zeros"} if self.data.hidden.size else {}
+        is_counts, asked = self.response.has_latent_field, self.settings.neighbours
+        present = {
+            "censoring": self.data.hidden.size,
+            "anisotropy": self.settings.anisotropic,
+            "smoothness": self.kernel == Matern(),
+            "time": self.settings.time,
+            "groups": self.groups,
+            "neighbours": self.neighbours and not is_counts,
+            "count neighbours": asked and is_counts,  # Unasked, the pairwise methods need none.
+        }
+        return {key: FEATURES[key] for key, is_present in present.items() if is_present}
+
+    @property
+    def has_unknowns(self) -> bool:
+        """Whether anything is left to infer: a parameter, a field, a hidden value or an effect."""
+        latent = self.response.has_latent_field or self.data.hidden.size or self.groups
+        return bool(self.parameters.free.size or latent)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The sites that each is conditioned on, in Vecchia's approximation."""
+        return self.graph_of(
+            self.sites, np.arange(len(self.sites)), self.neighbours or USUAL_NEIGHBOURS
+        )
+
+    def graph_of(self, sites: Sites, chosen: Array, neighbours: int) -> Graph:
+        """Return the graph of some of the sites."""
+        return Graph(sites, self.covariance, neighbours, self._reference, self._rough_field[chosen])
+
+    @cached_property
+    def _rough_field(self) -> Array:
+        data = self.data
+        rough = self.response.empirical_predictor(data) - data.offset
+        rough = rough - data.terms @ least_squares(data.terms, rough)
+        return data.by_site(rough) / np.bincount(data.site_of)
+
+    @cached_property
+    def _reference(self) -> Array:
+        if not self.sites.has_time:
+            return np.ones(len(self.covariance.parameters))
+        return self.covariance.starting_values(self.sites, self._rough_field)
 
     @property
     def counts(self) -> CountFamily:
@@ -151,8 +219,10 @@ class Specification:
         return Quantity(scale.to_original, scale.from_original, scale.growth) if scale else None
 
     def solver(self, basis: Array | None = None, tolerance: float | None = None) -> Solver:
-        """Return a solver: tabulated to a tolerance, which repays many evaluations, or dense."""
-        if tolerance is None:
+        """Return a solver: tabulated to a tolerance, which repays many evaluations, or direct."""
+        if self.neighbours:
+            return VecchiaSolver(self.graph, basis)
+        if tolerance is None or not self.covariance.is_plain:
             return Solver(self.sites, self.covariance, basis)
         return TabulatedSolver(self.sites, self.covariance, basis, self.fixed_nugget, tolerance)
 
@@ -175,6 +245,13 @@ class Specification:
             if isinstance(transform, Response)
             else choose(TRANSFORMS, transform, "transform")()
         )
+
+    def _neighbours(self) -> int | None:
+        if self.settings.neighbours is None:
+            return USUAL_NEIGHBOURS if len(self.sites) > MAX_DENSE_SITES else None
+        if whole_number(self.settings.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
+            raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
+        return int(self.settings.neighbours)
 
     def _censoring(self, parsed: ParsedFormula) -> Censoring | None:
         given, (column, *others) = self.settings, parsed.response.uses
@@ -225,10 +302,15 @@ class Specification:
         return crs
 
     def _resolve_priors(self) -> dict[str, Any]:
-        scales = Scales(*self.response.scales(self.data), self.sites.spacing, self.sites.extent)
+        scales = Scales(
+            *self.response.scales(self.data),
+            self.sites.spacing,
+            self.sites.extent,
+            *self.sites.time_scales,
+        )
         absent = () if self.settings.nugget else ("nugget",)
-        priors = coefficient_priors(self.data.design, self.terms, scales)
-        for each in declared_by(self.covariance, self.field, self.response):
+        priors = coefficient_priors(self.data.terms, self.terms, scales)
+        for each in declared_by(*self.parts):
             priors |= {} if each.name in absent else {each.name: each.prior(scales)}
         priors |= paper_priors(scales) if self.is_from_paper else {}
         given = {label: prior for label, prior in self.given_priors.items() if label not in absent}
@@ -239,7 +321,7 @@ class Specification:
         if self.separation:
             message = f"{self.separation} Only the prior bounds its coefficient."
             warnings.warn(message, SkewfieldWarning, stacklevel=4)
-        self.reader.places.hint_at_degrees(self.sites.points, self.settings.crs)
+        self.reader.places.hint_at_degrees(self.sites.places, self.settings.crs)
         if len(missing := self.frame.index[~self.is_observed]):
             warnings.warn(
                 f"The response is missing in {name_rows(missing)}, which the fit leaves out. "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.covariance import repeated_rows
+from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import folded
 from skewfield.data.geography import unwrapped
 from skewfield.data.suspects import summary_rows
@@ -40,7 +41,10 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
             f"The same observation is entered twice or more, in {name_rows(data.index[copies])}, "
             f"which {harm}. Unless they are separate measurements, keep one of each."
         )
-    places = np.unique(data.sites.points, axis=0)
+    places, points = (
+        data.sites.places[distinct_rows(data.sites.places)[0]],
+        data.sites.places[data.site_of],
+    )
     centre = np.median(places, axis=0)
     radius = np.quantile(np.linalg.norm(places - centre, axis=1), 0.9, method="lower")
     away = np.linalg.norm(points - centre, axis=1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.special import LOG_2PI
@@ -64,6 +64,12 @@ class Mixture(NamedTuple):
     def quantile(self, level: float) -> Array:
         """Return a quantile of each site's mixture."""
         return _quantiles(self, level, float(ndtri(level)))
+
+    def at_scores(self, scores: Array) -> Array:
+        """Return the components' own quantiles, at (draw, site, k) normal scores."""
+        if not self.masses.shape[-1]:
+            return self.mean[..., None] + self.sd[..., None] * scores
+        return self.invert(ndtr(scores))
 
     def invert(self, levels: Array) -> Array:
         """Return the components' own quantiles, at (draw, site, k) levels."""

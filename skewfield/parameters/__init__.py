@@ -10,3 +10,10 @@ from skewfield.parameters.layout import (
     declared_by,
 )
 from skewfield.parameters.priors import Prior, density_of, prior_from_json, prior_to_json
+from skewfield.parameters.smooth import (
+    Ellipse,
+    SmoothMap,
+    around_their_centre,
+    from_plane,
+    to_plane,
+)

@@ -21,6 +21,9 @@ class Scales:
     """The usual distance to a site's nearest neighbour."""
     extent: float
     """The diameter of the sampled area."""
+    interval: float = 1.0
+    duration: float = 1.0
+    """The usual gap between times, and from the first to the last."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Parameter:
         Whether `ml` gives it a profile interval, because its likelihood is far from quadratic.
     search_limit : float, optional
         For a skewness, whose likelihood can rise to a cliff: likelihood methods stay within ± this.
+    ellipse : tuple of str, optional
+        For an angle, which is periodic: the names of the ellipse's ratio and its longest range.
     """
 
     name: str
@@ -56,3 +61,4 @@ class Parameter:
     may_be_zero: bool = False
     is_profiled: bool = False
     search_limit: float | None = None
+    ellipse: tuple[str, str] | None = None

@@ -29,19 +29,22 @@ class Values:
     ----------
     vector : ndarray
         All of it. Writing to a view changes this.
-    beta, covariance, law, response : ndarray
-        The coefficients, and each part's own parameters in the order that it declares them.
+    beta : ndarray
+        The weights on the design's columns: the coefficients, 1 for any offset, and any groups'
+        effects.
+    covariance, law, response, groups : ndarray
+        Each part's own parameters, in the order that it declares them.
     """
 
-    __slots__ = ("_blocks", "beta", "covariance", "law", "response", "vector")
+    __slots__ = ("_blocks", "beta", "covariance", "groups", "law", "response", "vector")
 
     def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
         self.vector, self._blocks = vector, blocks
-        beta, _, covariance, law, response = (
+        beta, _, covariance, law, response, groups = (
             blocks if vector.ndim == 1 else [(..., k) for k in blocks]
         )
         self.beta, self.covariance = vector[beta], vector[covariance]
-        self.law, self.response = vector[law], vector[response]
+        self.law, self.response, self.groups = vector[law], vector[response], vector[groups]
 
     @property
     def sigma(self) -> Any:
@@ -79,8 +82,8 @@ class Values:
 
 
 def blocks_of(terms: int, *parts: Any) -> tuple[Any, ...]:
-    """Return the slices of `Values` for some coefficients, a covariance, a field and a response."""
-    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in parts)]
+    """Return the slices of `Values` for some coefficients, a covariance, a field, and so on."""
+    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in (*parts, None, None)[:4])]
     beta, _, *rest = (slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
     return beta, terms, *rest
 
@@ -98,11 +101,12 @@ class Parameters:
     terms : list of str
         The coefficients' names.
     parts : sequence
-        The covariance, the field and the response.
+        The covariance, the field, the response and the groups.
     priors : dict
         A `Prior` or a fixed number for each label. A parameter that has neither is absent: it
         stays at zero, and is never shown.
-
+    columns : dict
+        The label and the weight of each column of the design that follows the terms.
     Attributes
     ----------
     labels : list of str
@@ -116,16 +120,21 @@ class Parameters:
     """
 
     def __init__(
-        self, terms: list[str], parts: Sequence[Any], priors: Mapping[str, Prior | float]
+        self,
+        terms: list[str],
+        parts: Sequence[Any],
+        priors: Mapping[str, Prior | float],
+        columns: Mapping[str, float],
     ) -> None:
-        self.terms, self._parts, self._blocks = terms, parts, blocks_of(len(terms), *parts)
+        self._columns, width = columns, len(terms) + len(columns)
+        self.terms, self._parts, self._blocks = terms, parts, blocks_of(width, *parts)
         declared = declared_by(*parts)
-        self.labels = [*beta_labels(terms), *(each.name for each in declared)]
+        self.labels = [*beta_labels(terms), *columns, *(each.name for each in declared)]
         self.position = {label: at for at, label in enumerate(self.labels)}
         if len(self.position) < len(self.labels):
             raise InputError(f"Two of these parameters have one name: {', '.join(self.labels)}.")
-        self.lower = np.array([-math.inf] * len(terms) + [each.lower for each in declared])
-        self.upper = np.array([math.inf] * len(terms) + [each.upper for each in declared])
+        self.lower = np.array([-math.inf] * width + [each.lower for each in declared])
+        self.upper = np.array([math.inf] * width + [each.upper for each in declared])
         self.set_priors(priors)
 
     @property
@@ -166,6 +175,7 @@ class Parameters:
     def set_priors(self, priors: Mapping[str, Prior | float]) -> None:
         """Check the priors and fixed values, and take them on."""
         self.priors, self.fixed = dict(priors), self.values(np.zeros(len(self.labels)))
+        self.fixed.beta[len(self.terms) :] = list(self._columns.values())
         self.free_priors = {k: prior for k, prior in priors.items() if isinstance(prior, Prior)}
         self.free = np.array([self.position[label] for label in self.free_priors], dtype=np.int64)
         self.free_beta = self.free[self.free < len(self.terms)]
@@ -185,7 +195,11 @@ class Parameters:
     def _checked(self, label: str, value: Any) -> float:
         lower, upper = self.lower[self.position[label]], self.upper[self.position[label]]
         may_be_zero = label in self.declared and self.declared[label].may_be_zero
-        if isinstance(value, Prior) or not (lower < value < upper or (may_be_zero and value == 0)):
+        is_circle = value == 1 and any(
+            p.ellipse and p.ellipse[0] == label for p in self.declared.values()
+        )
+        is_edge = is_circle or (may_be_zero and value == 0)
+        if isinstance(value, Prior) or not (lower < value < upper or is_edge):
             raise InputError(f"{label} must lie between {lower:g} and {upper:g}, not at {value}.")
         return value
 

@@ -5,6 +5,7 @@ import math
 from skewfield.numerics.jit import compiled
 
 FLAT, NORMAL, STUDENT, LAPLACE, LOG_NORMAL, GAMMA, INVERSE_GAMMA, WEIBULL, BETA, TANH = range(10)
+EXP_RAYLEIGH = 10
 
 
 @compiled
@@ -23,6 +24,8 @@ def log_prior(code: float, a: float, b: float, c: float, x: float) -> tuple[floa
         z, room = (math.atanh(x) - a) / b, (1 - x) * (1 + x)
         return -z * z / 2 - math.log(room), (2 * x - z / b) / room
     log_x = math.log(x)
+    if code == EXP_RAYLEIGH:
+        return math.log(-log_x) - (log_x / a) ** 2 / 2 - log_x, (1 / log_x - log_x / a**2 - 1) / x
     if code == LOG_NORMAL:
         return -(((log_x - a) / b) ** 2) / 2 - log_x, ((a - log_x) / b**2 - 1) / x
     if code == GAMMA:

@@ -41,6 +41,7 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, ...]]] = {
         stats.johnsonsb(-mu / sigma, 0.5 / sigma, -1, 2),
         *(form.TANH, mu, sigma),
     ),
+    "ExpRayleigh": lambda sigma=1.0: (_exp_rayleigh(sigma), form.EXP_RAYLEIGH, sigma),
     "Uniform": lambda lower=0.0, upper=1.0: (stats.uniform(lower, upper - lower), form.FLAT),
 }
 # PyMC also lets these be given by their mean and standard deviation.
@@ -62,7 +63,19 @@ class _HalfT(stats.rv_continuous):
         return stats.t.ppf((1 + p) / 2, nu)
 
 
+class _ExpRayleigh(stats.rv_continuous):
+    def _pdf(self, x: Any, sigma: Any) -> Any:
+        return stats.rayleigh.pdf(-np.log(x), scale=sigma) / x
+
+    def _cdf(self, x: Any, sigma: Any) -> Any:
+        return stats.rayleigh.sf(-np.log(x), scale=sigma)
+
+    def _ppf(self, p: Any, sigma: Any) -> Any:
+        return np.exp(-stats.rayleigh.isf(p, scale=sigma))
+
+
 _half_t: Any = _HalfT(a=0.0)
+_exp_rayleigh: Any = _ExpRayleigh(a=0.0, b=1.0)
 
 
 class Prior:
@@ -72,8 +85,8 @@ class Prior:
     ----------
     name : str
         Normal, HalfNormal, TruncatedNormal, StudentT, HalfStudentT, Cauchy, HalfCauchy, Laplace,
-        LogNormal, Gamma, Exponential, InverseGamma, Weibull, Beta or Uniform. TanhNormal, which
-        PyMC lacks, is the tanh of a Normal.
+        LogNormal, Gamma, Exponential, InverseGamma, Weibull, Beta or Uniform. PyMC lacks two more:
+        TanhNormal is the tanh of a Normal, and ExpRayleigh is exp(-r) for a Rayleigh r.
     **parameters : float or sequence of float
         In the data's own units. A prior for ``beta`` may give one value for each term.
 

@@ -59,14 +59,19 @@ class Folder:
 
     def table(self, name: str, frame: pd.DataFrame) -> None:
         """Write a CSV whose text a spreadsheet will not run as formulas."""
-        text = {
-            c: frame[c].map(_inert) for c in frame if not pd.api.types.is_numeric_dtype(frame[c])
-        }
-        written = (
-            frame.assign(**text).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
-        )
-        # Excel reads UTF-8 only with a byte-order mark, which plain ASCII can do without.
-        self.write(name, written.encode("utf-8" if written.isascii() else "utf-8-sig"))
+        self.table_in_pieces(name, [frame])
+
+    def table_in_pieces(self, name: str, frames: Iterable[pd.DataFrame]) -> None:
+        """Write one such CSV from its rows, as they come."""
+        with atomic_path(self.claim(name)) as scratch, scratch.open("wb") as file:
+            for k, frame in enumerate(frames):
+                text = {
+                    c: frame[c].map(_inert) for c in frame if frame[c].dtype.kind not in "fiubM"
+                }
+                inert = frame.assign(**text).rename(columns=_inert)
+                written = inert.to_csv(index=False, header=not k, lineterminator="\n")
+                # Excel reads UTF-8 only with a byte-order mark, which plain ASCII can do without.
+                file.write(written.encode("utf-8" if k or written.isascii() else "utf-8-sig"))
 
     def figure(self, name: str, figure: Figure) -> bytes:
         """Write a PNG, and return it."""

@@ -11,6 +11,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
+from skewfield.results.approximation import describe_approximation
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.misfit import misfits
 from skewfield.results.scores import Scores, best_scale
@@ -57,6 +58,7 @@ def render(
         sites=len(model.sites),
         data=data.agg(["min", "median", "mean", "max", "skew"]).T,
         limits=limits,
+        effects=fit.effects() if model.groups else None,
         model_in_words=words.describe_model(model),
         priors=words.describe_priors(model, record.kind != "likelihood"),
         verdicts=[(each, words.verdict(each), misfits(record_of(each))) for each in fits.values()],
@@ -68,6 +70,6 @@ def render(
         samplers=samplers,
         map_caption=map_caption,
         command=command,
-        notes=notes,
+        notes=[*filter(None, [describe_approximation(record)]), *notes],
         choice=choice,
     )

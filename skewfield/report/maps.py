@@ -1,6 +1,7 @@
 """Maps of the data and of predictions."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from skewfield.data.geography import nearest_turn, unwrapped
-from skewfield.data.rasters import Lattice, coordinates_of
+from skewfield.data.rasters import Lattice, coordinates_of, time_label, times_of
 from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
+
+_MOST_TIMES = 12
 
 
 def sites(model: SpatialModel) -> Figure:
@@ -42,13 +45,18 @@ def sites(model: SpatialModel) -> Figure:
     data, reader = specification_of(model).data, specification_of(model).reader
     points = _in_one_piece(data.coordinates, model.lonlat)
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
-    canvas, (ax,) = figure(size=_panel_size(points))
     frame = list(model.coords), model.lonlat, model.crs
+    if model.time:
+        times = reader.places.spelt(data.sites.points[data.site_of, -1])
+        values, name = data.y / data.sizes, name + " (limits left out)" * bool(data.hidden.size)
+        points, times, values = (np.delete(x, data.hidden, axis=0) for x in (points, times, values))
+        return _by_time(points, times, [("Observed", values, name, "viridis", Normalize())], frame)
+    canvas, (ax,) = figure(size=_panel_size(points))
     shown = (
         np.delete(points, data.hidden, axis=0),
         data.measured / np.delete(data.sizes, data.hidden),
     )
-    _paint(ax, *shown, frame, name, "viridis", Normalize(), as_cells=False)
+    _paint(ax, *shown, frame, name, "viridis", Normalize(), as_cells=len(points) > 5000)
     if data.hidden.size:
         _mark_limits(
             ax,
@@ -120,10 +128,12 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         panels.append(
             (title, prediction["exceedance"].to_numpy(), "probability", "YlOrRd", Normalize(0, 1))
         )
-    size = _panel_size(points)
+    size, frame = _panel_size(points), (names, bool(attrs["lonlat"]), attrs.get("crs"))
+    if (times := times_of(prediction)) is not None:
+        return _by_time(points, times, panels, frame)
     canvas, axes = figure(len(panels), 1, size) if size[0] > 6 else figure(1, len(panels), size)
     for ax, (title, values, *style) in zip(axes, panels, strict=True):
-        _paint(ax, points, values, (names, bool(attrs["lonlat"]), attrs.get("crs")), *style)
+        _paint(ax, points, values, frame, *style)
         ax.set_title(literal(title))
     if model is not None and len(names) == 2 and len(model.data) <= 2000:
         marks = specification_of(model).data.coordinates.copy()
@@ -134,6 +144,27 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         measured = np.delete(marks, specification_of(model).data.hidden, axis=0)
         axes[1].scatter(*measured.T, s=6, c="white", edgecolors="black", linewidths=0.3)
         _mark_limits(axes[1], specification_of(model), marks, 12)
+    return canvas
+
+
+def _by_time(points: Array, times: Array, panels: list[tuple[Any, ...]], frame: Any) -> Figure:
+    """Draw a row of panels for each time, on shared colour scales."""
+    distinct, size = np.unique(times), _panel_size(points)
+    shown = distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_TIMES).round().astype(int))]
+    columns = len(panels) if len(panels) > 1 else min(len(shown), 3)
+    canvas, axes = figure(
+        -(-len(shown) * len(panels) // columns), columns, (0.85 * size[0], 0.7 * size[1])
+    )
+    for ax, (time, (title, values, label, colours, norm)) in zip(
+        axes, product(shown, panels), strict=False
+    ):
+        norm.autoscale_None(values[np.isfinite(values)])
+        _paint(ax, points[times == time], values[times == time], frame, label, colours, norm)
+        ax.set_title(literal(f"{title}, {time_label(time)}"), fontsize="medium")
+    for ax in axes[len(shown) * len(panels) :]:
+        ax.set_visible(False)
+    if len(shown) < len(distinct):
+        canvas.suptitle(f"{len(shown)} of the {len(distinct):,} times, evenly spread")
     return canvas
 
 

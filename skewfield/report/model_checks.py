@@ -54,7 +54,7 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     if isinstance(model.field, IndependentField):
         curves = [
             (t.sigma * model.field.innovation_moments(t.law)[1]) ** 2
-            * (1 - model.covariance.between(h, t.covariance))
+            * (1 - model.covariance.at_distance(h, t.covariance))
             for t in draws[evenly(len(draws), 500)]
         ]
     else:
@@ -91,6 +91,72 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     return canvas
 
 
+def directions(fit: Fit) -> Figure:
+    """Plot the variogram in four directions, and the ellipse of the range.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a model with two coordinates. Unless it is anisotropic, the ellipse is a circle.
+
+    Returns
+    -------
+    Figure
+        For Matplotlib to show or save.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> meuse = sf.datasets.load("meuse")
+    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
+    >>> len(sf.plots.directions(sf.fit(model, "ml")).axes)
+    2
+    """
+    model, draws = record_of(fit).model, record_of(fit).draws
+    middle, unit = model.parameters.values(np.median(draws.vector, axis=0)), distance_unit(model)
+    canvas, (ax, plan) = figure(1, 2, (4.8, 4.0))
+    sill = (middle.sigma * model.field.innovation_moments(middle.law)[1]) ** 2
+    h = np.linspace(0, model.sites.extent / 3, 100)
+    for bearing, colour in zip((0, 45, 90, 135), COLOURS, strict=False):
+        table = estimate_variogram(fit.model, bins=10, direction=bearing).table
+        ax.plot(
+            table["distance"],
+            table["classical"],
+            "o",
+            color=colour,
+            markersize=4,
+            label=f"{bearing}°",
+        )
+        ax.plot(
+            h,
+            sill * (1 - model.covariance.at_distance(h, middle.covariance, bearing)),
+            color=colour,
+        )
+    ax.set(
+        xlabel=literal(f"distance ({unit})"), ylabel="semivariance", xlim=(0, None), ylim=(0, None)
+    )
+    ax.legend(frameon=False, fontsize="small", title="from north", ncols=2)
+    turn, at = np.linspace(0, 2 * math.pi, 120), model.parameters.position
+    some = [*draws[evenly(len(draws), 60)]] if record_of(fit).kind != "likelihood" else []
+    for values in [*some, middle]:
+        angle, ratio = (values.vector[at[k]] if k in at else 1.0 for k in ("angle", "ratio"))
+        edge = model.covariance.range(values.covariance) * (
+            np.cos(turn) + 1j * ratio * np.sin(turn)
+        )
+        edge, is_middle = edge * np.exp(1j * math.radians(90 - angle)), values is middle
+        plan.plot(
+            edge.real,
+            edge.imag,
+            color=COLOURS[0],
+            linewidth=2 if is_middle else 0.5,
+            alpha=1 if is_middle else 0.2,
+        )
+    reach = 1.8 * model.covariance.range(middle.covariance)
+    plan.set(aspect=1, xlim=(-reach, reach), ylim=(-reach, reach), title="The range by direction")
+    plan.set(xlabel=literal(f"east ({unit})"), ylabel=literal(f"north ({unit})"))
+    return canvas
+
+
 def residuals(fit: Fit) -> Figure:
     """Plot the whitened residuals against their fitted law, as a density and by quantiles.
 
@@ -122,7 +188,7 @@ def residuals(fit: Fit) -> Figure:
     z, law = found.z, found.law
     line = np.linspace(min(z.min(), -3), max(z.max(), 3), 200)
     canvas, (density, quantiles) = figure(1, 2, (4.4, 3.6))
-    density.hist(z, bins=max(8, round(2 * math.sqrt(len(z)))), density=True, color="0.8")
+    density.hist(z, bins=min(max(8, round(2 * math.sqrt(len(z)))), 80), density=True, color="0.8")
     density.plot(line, np.exp(found.field.log_pdf(line, law)), color=COLOURS[0], label="fitted law")
     if law.size:
         normal = stats.norm.pdf(line, *found.field.innovation_moments(law))
@@ -130,9 +196,9 @@ def residuals(fit: Fit) -> Figure:
     density.set(xlabel="whitened residual", ylabel="density")
     density.legend(frameon=False, fontsize="small")
     quantiles.axline((0, 0), slope=1, color=COLOURS[0])
-    quantiles.plot(
-        found.quantiles((np.arange(len(z)) + 0.5) / len(z)), np.sort(z), ".", color="black"
-    )
+    ranks = np.arange(len(z))
+    ranks = ranks[(np.minimum(ranks, ranks[::-1]) < 500) | (ranks % (1 + len(z) // 2000) == 0)]
+    quantiles.plot(found.quantiles((ranks + 0.5) / len(z)), np.sort(z)[ranks], ".", color="black")
     quantiles.set(xlabel="fitted quantile", ylabel="whitened residual")
     return canvas
 

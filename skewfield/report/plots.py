@@ -2,6 +2,6 @@
 
 from skewfield.report.chains import densities, traces
 from skewfield.report.maps import maps, sites
-from skewfield.report.model_checks import pit, residuals, variogram
+from skewfield.report.model_checks import directions, pit, residuals, variogram
 
-__all__ = ["densities", "maps", "pit", "residuals", "sites", "traces", "variogram"]
+__all__ = ["densities", "directions", "maps", "pit", "residuals", "sites", "traces", "variogram"]

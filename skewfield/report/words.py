@@ -24,6 +24,9 @@ def describe_model(model: Specification) -> str:
         f"{subject} is {trend}, plus {model.field.description}. Nearby sites are alike: their "
         f"correlation follows the {model.kernel} kernel, "
         f"{'with' if model.settings.nugget else 'without'} a nugget."
+        + " The range depends on direction." * model.settings.anisotropic
+        + f" Correlation also fades with the gap in {model.settings.time}." * model.sites.has_time
+        + "".join(f" Each level of {name} has its own effect." for name in model.groups.levels)
     )
 
 

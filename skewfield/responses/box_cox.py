@@ -101,7 +101,7 @@ class BoxCox(Continuous):
 
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
-        q, powers = np.linalg.qr(rows.design)[0], np.linspace(-1.5, 1.5, 31)[:, None]
+        q, powers = np.linalg.qr(rows.terms)[0], np.linspace(-1.5, 1.5, 31)[:, None]
         z = self.transform.forward(rows.y, powers)
         misfit = np.log(((z - z @ q @ q.T) ** 2).sum(axis=1) + 1e-300) / 2
         return powers[np.argmin(misfit - self.transform.log_slope(rows.y, powers).mean(axis=1))]

@@ -100,7 +100,7 @@ class Continuous(Response):
             )
 
     def scales(self, rows: Rows) -> tuple[float, float, float]:
-        q, y = np.linalg.qr(rows.design)[0], self.empirical_predictor(rows)
+        q, y = np.linalg.qr(rows.terms)[0], self.empirical_predictor(rows) - rows.offset
         widen = len(y) / len(rows.measured)  # Limits vary less than the values behind them.
         spread = math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
         return float(y.mean()), 10 * widen * float(y.std()), widen * spread

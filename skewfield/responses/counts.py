@@ -128,7 +128,8 @@ class CountFamily(Response):
         return {"sigma": "0: the counts show no extra variation"} if values.sigma < 0.02 else {}
 
     def scales(self, rows: Rows) -> tuple[float, float, float]:
-        return float(self.link(rows.y.sum() / rows.sizes.sum())), 5.0, 1.0  # The link has no units.
+        centre = self.link(rows.y.sum() / rows.sizes.sum()) - rows.offset.mean()
+        return float(centre), 5.0, 1.0  # The link has no units.
 
     def empirical_predictor(self, rows: Rows) -> Array:
         return self.link((rows.y + 0.5) / (rows.sizes + (self.size_name == "trials")))
@@ -136,8 +137,7 @@ class CountFamily(Response):
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
         design = rows.design[:, free]
         offset = rows.design @ values.beta
-        centre = self.scales(rows)[0]
-        eta = np.full(len(rows.y), centre)
+        eta = centre = self.scales(rows)[0] + rows.offset
         for _ in range(8):
             _, slope, weight, _ = self.row_terms(rows, eta, values.response)
             # Allowing each row unit variance of its own keeps huge counts from deciding everything.

@@ -22,6 +22,19 @@ class Rows:
     sides: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     """For each of those, -1 if the value is below its limit and 1 if above."""
 
+    term_count: int | None = None
+    has_offset: bool = False
+
+    @property
+    def terms(self) -> Array:
+        """The design's columns that have coefficients. Any offset and groups follow them."""
+        return self.design[:, : self.term_count]
+
+    @property
+    def offset(self) -> Array:
+        """The known part of each row's trend."""
+        return self.design[:, self.term_count] if self.has_offset else np.zeros(len(self.y))
+
     @property
     def measured(self) -> Array:
         """The responses that are not limits."""

@@ -8,8 +8,10 @@ import numpy as np
 
 from skewfield.errors import SkewfieldWarning
 from skewfield.parameters import density_of
+from skewfield.results.approximation import approximation_findings
 from skewfield.results.censored_rows import too_few_measured
 from skewfield.results.diagnostics import chain_failures
+from skewfield.results.direction import direction_findings
 from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
 
@@ -58,7 +60,8 @@ def check(fit: FitRecord) -> Checks:
     if fit.model.separation:
         cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
     if fit.kind != "fixed":
-        cautions += _long_range(fit)
+        cautions += [*_long_range(fit), *direction_findings(fit)]
+    cautions += approximation_findings(fit)
     if fit.kind in ("mcmc", "approximate"):
         cautions += _repeated_priors(fit)
     return Checks(failures(fit), tuple(cautions))
@@ -72,7 +75,8 @@ def _chains(fit: FitRecord) -> Iterator[str]:
 def _long_range(fit: FitRecord) -> Iterator[str]:
     model = fit.model
     phi, extent = float(np.median(fit.chains_of("phi"))), model.sites.extent
-    correlation = model.kernel(np.array([extent]), phi)[0]
+    kernel = model.covariance.kernel_at(np.median(fit.draws.covariance, axis=0))
+    correlation = kernel(np.array([extent]), phi)[0]
     if model.parameters.is_free("phi") and correlation > 0.2:
         yield (
             f"The range reaches beyond the study area: with phi near {phi:.3g}, sites "
@@ -84,6 +88,8 @@ def _long_range(fit: FitRecord) -> Iterator[str]:
 
 def _repeated_priors(fit: FitRecord) -> Iterator[str]:
     for label, prior in fit.model.parameters.free_priors.items():
+        if getattr(fit.model.parameters.declared.get(label), "ellipse", None):
+            continue  # An angle is rightly unknown when the ellipse is near a circle.
         # Under the prior these levels are uniform, so their spread measures what was learnt.
         levels = density_of(prior).scipy.cdf(fit.chains_of(label))
         spread, shift = levels.std() * 12**0.5, abs(levels.mean() - 0.5)

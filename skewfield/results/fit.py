@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skewfield.errors import SkewfieldWarning, name_rows
+from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.results import checks, loo, prediction, storage
+from skewfield.results.approximation import describe_approximation
 from skewfield.results.arviz_tree import pointwise_group, with_additions
 from skewfield.results.censored_rows import censored_rows
 from skewfield.results.imported import imported
@@ -87,7 +88,9 @@ class Fit:
         """
         if self._tree is None:
             self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
-        if len(self._record.model.sites) <= loo.EAGER_SITES or self._record.leave_one_out:
+        if loo.is_eager(self._record) or (
+            self._record.leave_one_out and not self._record.neighbours
+        ):
             for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
                 self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
         return self._tree
@@ -145,7 +148,45 @@ class Fit:
         >>> list(fit.summary())
         ['estimate', 'se', 'lower', 'upper']
         """
-        return self._record.summary.copy()
+        table = self._record.summary.copy()
+        if sentence := describe_approximation(self._record):
+            table.attrs["approximation"] = sentence
+        return table
+
+    def effects(self) -> pd.DataFrame:
+        """Return the effect of each level of each ``(1|column)``, with its 95% interval.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, by group and level. A likelihood fit's take
+            its estimates as known.
+
+        Raises
+        ------
+        InputError
+            If the formula has no such term.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> model = sf.SpatialModel("log(zinc) ~ dist + (1|ffreq)", meuse, field="gaussian")
+        >>> sf.fit(model, "ml", seed=1).effects().index.tolist()
+        [('ffreq', '1'), ('ffreq', '2'), ('ffreq', '3')]
+        """
+        if not (groups := self._record.model.groups):
+            raise InputError("The formula has no term such as (1|column).")
+        draws = self._record.draws.beta[:, groups.span]
+        pairs = [(name, level) for name, levels in groups.levels.items() for level in levels]
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        columns = {
+            "mean": draws.mean(axis=0),
+            "sd": draws.std(axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(pairs, names=["group", "level"]))
 
     def censored(self) -> pd.DataFrame:
         """Return the posterior of each censored row's value, in the response's own units.
@@ -207,6 +248,7 @@ class Fit:
         threshold: float | None = None,
         draws: int | None = None,
         progress: bool = True,
+        scheduler: str | None = None,
     ) -> xr.Dataset:
         """Predict each new row by itself, mixing over the fit's draws.
 
@@ -225,10 +267,12 @@ class Fit:
             Report the probability of exceeding this. For ``log(y) ~ ...`` give it in y's units.
         draws : int, optional
             How many draws to mix: by default 64 well-spread ones, 250 with limits or zeros, or
-            500 for counts.
+            500 for counts. Above 10,000 rows or 5,000 sites, about a dozen that are moved to have
+            the posterior's mean and covariance take the place of the 64.
         progress : bool
             Whether to show a progress bar.
-
+        scheduler : str, optional
+            The address of a Dask scheduler, over whose workers tiles of the rows are spread.
         Returns
         -------
         xarray.Dataset
@@ -253,8 +297,9 @@ class Fit:
         (2,)
         """
         request = prediction.Request(self._record.model, new, target)
-        return prediction.predict(
-            self._record, request, prob, quantiles, threshold, draws, progress
+        wanted = prediction.Wanted.of(request, prob, quantiles, threshold, draws)
+        return prediction.joined(
+            prediction.tiles(self._record, request, wanted, progress, scheduler)
         )
 
     def predict_draws(
@@ -275,7 +320,7 @@ class Fit:
         Parameters
         ----------
         new, target, progress
-            As for `predict`, with at most 5,000 rows.
+            As for `predict`. Above 5,000 rows the copula is simulated by Vecchia's approximation.
         count : int
             How many draws.
         seed : int, optional
@@ -289,7 +334,7 @@ class Fit:
         Raises
         ------
         InputError
-            As for `predict`, and for a pairwise fit or too many rows.
+            As for `predict`, and for a pairwise fit or over 200 million values.
 
         Examples
         --------
@@ -419,7 +464,7 @@ class Fit:
         # For many sites these would take far longer than the fit, and can be had after loading.
         is_ready = getattr(record.leave_one_out, "has_every_draw", False)
         for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
-            if is_ready or len(record.model.sites) <= loo.EAGER_SITES:
+            if is_ready or loo.is_eager(record):
                 record.groups[name] = pointwise_group(record, name).load()
             else:
                 shown.pop(name, None)
@@ -427,7 +472,8 @@ class Fit:
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(float_format="{:.4g}".format)
-        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{self.check()}"
+        note = f"{sentence}\n" if (sentence := describe_approximation(self._record)) else ""
+        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{note}{self.check()}"
 
 
 def record_of(fit: Fit) -> FitRecord:

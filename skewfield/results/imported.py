@@ -13,7 +13,15 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
 from skewfield.results.outcome import Outcome
 
-_OPTIONAL = {"nugget", "power", "alpha", *(p.name for f in FIELDS.values() for p in f.parameters)}
+_OPTIONAL = {
+    "nugget",
+    "power",
+    "alpha",
+    "angle",
+    "ratio",
+    "phi_time",
+    *(p.name for f in FIELDS.values() for p in f.parameters),
+}
 
 
 def imported(
@@ -44,6 +52,7 @@ def imported(
         latent = np.reshape(at_limits, depth.shape) + data.sides * depth
     outcome = Outcome("mcmc", theta, latent)
     groups, ours = outcome.to_groups(model), {"beta", "field", "depth", *parameters.priors}
+    ours |= {f"{kind}[{name}]" for name in model.groups.levels for kind in ("effect", "score")}
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
     extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]
     groups["posterior"] = groups["posterior"].merge(extra.assign_coords(sample), join="override")
@@ -77,10 +86,15 @@ def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
         raise InputError("The posterior needs the dimensions chain and draw, with 4 draws or more.")
     theta = np.tile(parameters.fixed.vector, (*shape, 1))
     if parameters.free_beta.size or "beta" in posterior:
-        parameters.values(theta).beta[...] = _read(posterior, "beta", (len(model.terms),))
+        parameters.values(theta).beta[..., : len(model.terms)] = _read(
+            posterior, "beta", (len(model.terms),)
+        )
         if "term" in posterior.coords and list(posterior["term"].values) != list(model.terms):
             raise _mismatch(f"their terms are not {', '.join(model.terms)}")
-    for each in declared_by(model.covariance, model.field, model.response):
+    for name, span in model.groups.spans.items():
+        effects = _read(posterior, f"effect[{name}]", (span.stop - span.start,))
+        parameters.values(theta).beta[..., span] = effects
+    for each in declared_by(*model.parts):
         if parameters.is_free(each.name) or (
             each.name in posterior and each.name in parameters.priors
         ):

@@ -1,48 +1,104 @@
 """Drawing new rows together: each site's own law, joined by the kriging errors' copula."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
 from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
-from skewfield.fields.copula import copula_factor
+from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
+from skewfield.models.groups import new_effects
+from skewfield.numerics.jit import Array
 from skewfield.results.prediction import Request
-from skewfield.results.predictor import Predictor
+from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
-from skewfield.runtime import progress_bar
+from skewfield.runtime import progress_bar, thread_map
+
+_MOST_VALUES, _VALUES_AT_ONCE = 2e8, 1e7
+
+
+class JointDraws:
+    """Draws of η at some rows, made a few at a time.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        Whose draws of the parameters they share out.
+    """
+
+    def __init__(
+        self, fit: FitRecord, rows: NewRows, count: int, most_dense: int = MAX_DENSE_SITES
+    ) -> None:
+        if fit.is_pairwise:
+            raise InputError(
+                "A pairwise fit has no joint draws. Fit by laplace or a sampler instead."
+            )
+        rows.warn_if_misplaced(fit.model.sites)
+        self._rows, self._count, size = rows, whole_number(count, "count"), len(rows.points)
+        # Each draw of a latent field has its own kriging means, so many are needed.
+        usual = 500 if size <= most_dense else 100
+        wanted = min(count, usual) if fit.latent is not None else count if count < 64 else None
+        self.predictor, self._simulation = Predictor(fit, wanted, size), None
+        if size > most_dense or fit.neighbours:
+            self._simulation = JointSimulation(
+                self.predictor.solver, rows.points, self.predictor.draws.covariance[0]
+            )
+
+    def batches(self, rng: np.random.Generator, progress: bool) -> Iterator[tuple[int, Array]]:
+        """Yield which of the predictor's draws, and some rows of η under it."""
+        draws, most = (
+            len(self.predictor.draws),
+            max(1, int(_VALUES_AT_ONCE // len(self._rows.points))),
+        )
+        shares = np.bincount(np.arange(self._count) % draws)
+        with progress_bar("Drawing", self._count, progress) as advance:
+            for draw, share in enumerate(shares.tolist()):
+                for start in range(0, share, most):
+                    yield draw, (eta := self._draw(draw, min(most, share - start), rng))
+                    advance(len(eta))
+
+    def _draw(self, draw: int, count: int, rng: np.random.Generator) -> Array:
+        predictor, rows, factor = self.predictor, self._rows, self.predictor.factor(draw)
+        nuggets = predictor.nuggets(rows)
+        if self._simulation:
+            old, scores = self._simulation.draw(factor.values, nuggets, count, rng)
+        else:
+            scores = copula_scores(predictor.solver, factor, rows.points, nuggets, count, rng)
+
+        def invert(part: tuple[slice, NewRows]) -> Array:
+            own, chunk = scores[part[0]], replace(part[1], unseen=None)
+            separations = predictor.separations(chunk)
+            if self._simulation:
+                own = standard_errors(
+                    factor, predictor.correlations(draw, chunk, separations), old, own
+                )
+            laws = predictor.site_laws(draw, chunk, separations).integrate(predictor.grid_points)[0]
+            return laws.at_scores(own[None])[0]
+
+        eta = np.vstack(thread_map(invert, predictor.chunks(rows))).T
+        if rows.unseen is None:
+            return eta
+        return eta + new_effects(rows.unseen, predictor.draws.groups[draw], count, rng)
 
 
 def joint_draws(
     fit: FitRecord, request: Request, count: int, rng: np.random.Generator, progress: bool
 ) -> xr.Dataset:
     """Do the work of `Fit.predict_draws`."""
-    model, rows, count = fit.model, request.rows, whole_number(count, "count")
-    if len(rows.points) > MAX_DENSE_SITES:
-        raise InputError(f"Joint draws take at most {MAX_DENSE_SITES:,} rows. Use a coarser grid.")
-    if fit.is_pairwise:
-        raise InputError("A pairwise fit has no joint draws. Fit by laplace or a sampler instead.")
-    rows.warn_if_misplaced(model.sites)
-    predictor = Predictor(
-        fit, min(count, 500 if fit.latent is not None else model.response.default_draws)
-    )
-    separations = predictor.separations(rows)
-    within = model.covariance.separations(rows.points, rows.points)
-    owners = rng.permutation(np.arange(count) % len(predictor.draws))
-    eta = np.empty((count, len(rows.points)))
-    with progress_bar("Drawing", count, progress) as advance:
-        for draw in range(len(predictor.draws)):
-            cross = predictor.correlations(draw, rows, separations)[0]
-            among = predictor.correlations(draw, rows, within)
-            factor = copula_factor(predictor.factor(draw), cross, *among)
-            levels = ndtr(factor @ rng.standard_normal((factor.shape[1], np.sum(owners == draw))))
-            laws = predictor.site_laws(draw, rows, separations).integrate(predictor.grid_points)[0]
-            eta[owners == draw] = laws.invert(levels[None])[0].T
-            advance(levels.shape[1])
+    if whole_number(count, "count") * len(request.rows.points) > _MOST_VALUES:
+        raise InputError(
+            "Joint draws hold at most 200 million values. Use fewer draws or rows, or "
+            "predict_regions, which keeps only each region's summaries."
+        )
+    joint, order = JointDraws(fit, request.rows, count), rng.permutation(count)
+    draws, parts = zip(*joint.batches(rng, progress), strict=True)
+    eta, owners = np.vstack(parts)[order], np.repeat(draws, list(map(len, parts)))[order]
     if request.original:
         beyond = (eta < request.reach[0]) | (eta > request.reach[1])
         request.warn_if_out_of_reach(float(beyond.mean(axis=0).max()))
-    quantities = request.quantities(predictor.draws).items()
+    quantities = request.quantities(joint.predictor.draws).items()
     return request.labelled(
         {f"{k}value": (("draw", "row"), q.draw(eta, owners, rng)) for k, q in quantities}
     )

@@ -6,17 +6,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 
 from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import score_left_out
 from skewfield.results.record import FitRecord
 from skewfield.results.scores import Scores, score_table
-from skewfield.results.thinning import evenly
+from skewfield.results.thinning import evenly, representative
 
 EAGER_SITES = 500
 """Up to this many sites, leave-one-out uses every draw and comes with every fit."""
 POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
+
+
+def is_eager(fit: FitRecord) -> bool:
+    """Say whether a fit has the pointwise groups without being asked."""
+    return len(fit.model.sites) <= EAGER_SITES and not fit.neighbours
 
 
 def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
@@ -31,8 +36,15 @@ class LeaveOneOut:
     def __init__(self, fit: FitRecord, progress: bool, most_draws: int | None) -> None:
         self.fit, (chains, draws, _) = fit, fit.theta.shape
         self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
-        self.has_every_draw = len(self.draws) == draws
+        self.has_every_draw = len(self.draws) == draws and not fit.neighbours
         chosen = draws * np.arange(chains)[:, None] + self.draws
+        if fit.neighbours:  # Many sites pin the parameters, so one row hardly moves them.
+            count = int(np.clip(3e5 // len(fit.model.data.y), 8, 100))
+            chosen = (
+                evenly(len(fit.draws), count)
+                if fit.latent is not None
+                else representative(fit.draws.vector, 1)
+            )
         self.results = score_left_out(fit, chosen.ravel(), progress)
 
     @cached_property
@@ -57,7 +69,7 @@ class LeaveOneOut:
         """ArviZ's result; None if there is only one draw, and so nothing to reweight."""
         import arviz as az
 
-        if len(self.results.mean) == 1:
+        if len(self.results.mean) == 1 or self.fit.neighbours:
             return None
         free, efficiency = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free], 1.0
         if self.fit.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
@@ -85,6 +97,8 @@ class LeaveOneOut:
             log_weights = psis.log_weights.transpose("chain", "draw", "row").to_numpy()
             log_weights = log_weights.reshape(-1, len(data.y))
             log_weights = log_weights - logsumexp(log_weights, axis=0)
+        elif len(self.results.mean) > 1:
+            log_weights = log_softmax(-self.results.log_density, axis=0)
         model = self.fit.model
         table = score_table(model, self.results, model.observed_frame, log_weights, scale)
         table.index = data.index

@@ -14,9 +14,11 @@ from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import score_left_out
 from skewfield.results.record import FitRecord
 from skewfield.results.residuals import central_draw, has_residuals, whitened_residuals
+from skewfield.results.thinning import evenly
 from skewfield.solvers import SingularError
+from skewfield.solvers.vecchia.solver import VecchiaFactorisation
 
-_FEWEST_ROWS, _LEVEL = 20, 0.015
+_FEWEST_ROWS, _MOST_ROWS, _LEVEL = 20, 1500, 0.015
 
 
 def misfits(fit: FitRecord) -> tuple[str, ...]:
@@ -52,9 +54,12 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     )
     values, w = central_draw(fit)
     factor = model.solver().at(values.covariance, with_gradient=False)
+    some: Array | slice = slice(None)
+    if isinstance(factor, VecchiaFactorisation):  # Among many sites, any flaw is significant.
+        factor = factor.about(some := factor.graph.order[evenly(len(w), _MOST_ROWS)])
     if has_residuals(fit):
         found = whitened_residuals(fit, factor)
-        if (p := stats.shapiro(_normal_scores(found.cdf())).pvalue) < _LEVEL:
+        if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:
             yield f"The whitened residuals do not follow the fitted law (p = {p:.1g}). {cure}"
     if model.response.has_latent_field:
         scored = score_left_out(fit, np.array([len(fit.draws) - 1]), False)
@@ -62,16 +67,16 @@ def _findings(fit: FitRecord) -> Iterator[str]:
         yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[0], cure)
         return
     laws = model.field.left_out(factor, values.law, w).affine(
-        model.data.design @ values.beta, values.sigma
+        trend := model.data.design[some] @ values.beta, values.sigma
     )
     mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]
-    levels = mixture.cdf(model.data.design @ values.beta + values.sigma * w)[0]
+    levels = mixture.cdf(trend + values.sigma * w[some])[0]
     yield from _coverage(levels, cure)
-    trend = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
-    if trend.pvalue < _LEVEL:
+    growth = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
+    if growth.pvalue < _LEVEL:
         advice = "Try transform='boxcox'." if may_transform else "Try a stronger transformation."
         yield (
-            f"The errors grow with the predicted value (rank correlation {trend.statistic:.2f}), "
+            f"The errors grow with the predicted value (rank correlation {growth.statistic:.2f}), "
             f"so intervals are too wide where it is low and too narrow where it is high. {advice}"
         )
     # Seeing no negative value is a surprise only if several were to be expected.

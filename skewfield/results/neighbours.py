@@ -57,8 +57,12 @@ class NeighbourPredictor(Predictor):
         return ProbitLaws.normal(mean, np.maximum(left, 0))
 
 
-def predictor_of(fit: FitRecord, draws: int | None) -> Predictor:
+def predictor_of(fit: FitRecord, draws: int | None, rows: int = 0) -> Predictor:
     """Return the predictor that suits a fit's method."""
-    if fit.kind == "likelihood" and fit.latent is not None:
+    if (
+        fit.kind == "likelihood"
+        and fit.latent is not None
+        and not (fit.neighbours or fit.model.groups)
+    ):
         return plug_in_predictor(fit, draws)
-    return (NeighbourPredictor if fit.is_pairwise else Predictor)(fit, draws)
+    return (NeighbourPredictor if fit.is_pairwise else Predictor)(fit, draws, rows)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters.smooth import around_their_centre
 
 type Kind = Literal["mcmc", "approximate", "likelihood", "fixed"]
 
@@ -51,9 +52,22 @@ class Outcome:
         posterior = xr.Dataset(coords=coords)
         if any(label.startswith("beta[") for label in shown):
             posterior = posterior.assign_coords(term=model.terms)
-            posterior["beta"] = (*sample, "term"), parameters.values(self.theta).beta
+            posterior["beta"] = (
+                (*sample, "term"),
+                parameters.values(self.theta).beta[..., : len(model.terms)],
+            )
         for label in (label for label in shown if not label.startswith("beta[")):
-            posterior[label] = sample, self.theta[..., parameters.position[label]]
+            draws = self.theta[..., parameters.position[label]]
+            posterior[label] = (
+                sample,
+                around_their_centre(draws) if parameters.declared[label].ellipse else draws,
+            )
+        for name, span in model.groups.spans.items():
+            posterior = posterior.assign_coords({f"{name} level": model.groups.levels[name]})
+            posterior[f"effect[{name}]"] = (
+                (*sample, f"{name} level"),
+                parameters.values(self.theta).beta[..., span],
+            )
         y = data.y.astype(np.int64) if model.response.has_latent_field else data.y
         rows = {"row": np.flatnonzero(model.is_observed)}
         groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}

@@ -54,13 +54,13 @@ class SkewPlugIn(Predictor):
         found = propagate(model.counts, model.data, model.field.factors(self.factor(0), values))
         self._mean = found.field / values.sigma
         self._cov = found.curvature.posterior_cov() / values.sigma**2
-        self._fields = np.array([fit.standardised_field(draw) for draw in self._chosen])
+        self._drawn = np.array([fit.standardised_field(draw) for draw in self._chosen])
 
     def separations(self, rows: NewRows) -> Any:
         """Return the separations, and each draw's shift at each row."""
         separations = super().separations(rows)
         weights = self.correlations(0, rows, separations)[0] @ self.factor(0).precision
-        kriged = self._fields @ weights.T
+        kriged = self._drawn @ weights.T
         sd = np.sqrt(np.maximum((weights @ self._cov * weights).sum(axis=1), 0))
         scores = (kriged - kriged.mean(axis=0)) / np.maximum(kriged.std(axis=0), 1e-300)
         return separations, weights @ self._mean + sd * scores - kriged

@@ -1,9 +1,10 @@
 """Predictions at new rows: summaries site by site, and joint draws."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,9 +19,11 @@ from skewfield.responses.zeros import WithZeros
 from skewfield.results.neighbours import predictor_of
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
-from skewfield.runtime import progress_bar, thread_map
+from skewfield.runtime import Advance, progress_bar, thread_map
+from skewfield.workers import completed
 
-_NOTABLE_SHARE = 0.01
+_NOTABLE_SHARE, _TILE = 0.01, 25_600
+_UNNEEDED = "log_likelihood", "posterior_predictive", "sample_stats"
 
 
 class Request:
@@ -84,6 +87,12 @@ class Request:
                 stacklevel=4,
             )
 
+    def part(self, span: slice) -> "Request":
+        """Return the request for some of the rows."""
+        other = copy(self)
+        other.rows, other.sizes = self.rows[span], self.sizes[span]
+        return other
+
     def labelled(self, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
         """Return results with the rows' index and coordinates attached."""
         model, frame = self.model, self.rows.frame
@@ -91,6 +100,8 @@ class Request:
         coords: dict[str, Any] = {
             name: ("row", raw[:, k]) for k, name in enumerate(model.settings.coords)
         }
+        if time := (places := model.reader.places).time:
+            coords[time], attrs["time"] = ("row", places.spelt(self.rows.points[:, -1])), time
         if taken := {*coords} & {*variables, "row", "quantile", "draw"}:
             raise InputError(f"Rename the coordinate {taken.pop()!r}: a result has that name.")
         coords["row"] = frame.index.to_flat_index().to_numpy()
@@ -117,62 +128,127 @@ def check_levels(prob: float, quantiles: Sequence[float], threshold: float | Non
     return list(dict.fromkeys(levels))
 
 
-def predict(
-    fit: FitRecord,
-    request: Request,
-    prob: float,
-    quantiles: Sequence[float],
-    threshold: float | None,
-    draws: int | None,
-    progress: bool,
-) -> xr.Dataset:
-    """Summarise the predictive law at each row."""
-    quantiles = check_levels(prob, quantiles, threshold)
-    request.check_threshold(threshold)
+class Wanted(NamedTuple):
+    """Which summaries to give, and from how many draws."""
+
+    prob: float
+    quantiles: list[float]
+    threshold: float | None
+    draws: int | None
+    rows: int
+    """How many there are in all, so that every tile mixes the same draws."""
+
+    @classmethod
+    def of(
+        cls,
+        request: Request,
+        prob: float,
+        quantiles: Sequence[float],
+        threshold: float | None,
+        draws: int | None,
+    ) -> "Wanted":
+        """Check what a user gave."""
+        levels = check_levels(prob, quantiles, threshold)
+        request.check_threshold(threshold)
+        return cls(prob, levels, threshold, draws, len(request.rows.points))
+
+
+type Summaries = tuple[dict[str, Array], float]
+"""Each variable, and the most of any row's law that lies beyond the response's reach."""
+
+
+def tiles(
+    fit: FitRecord, request: Request, wanted: Wanted, progress: bool, scheduler: str | None = None
+) -> Iterator[xr.Dataset]:
+    """Yield the summaries of the predictive laws, for one run of rows after another."""
     request.rows.warn_if_misplaced(fit.model.sites)
-    predictor, total = predictor_of(fit, draws), len(request.rows.points)
-    levels = [(1 - prob) / 2, (1 + prob) / 2, *quantiles]
-    parts, beyond = [], 0.0
-    with progress_bar("Predicting", total, progress) as advance:
-        for span, rows in predictor.chunks(request.rows):
-            quantities = request.quantities(predictor.draws, span)
-            mixture = _mixture(predictor, rows, 2 * max(q.growth for q in quantities.values()))
-            parts.append(found := _summarise(mixture, quantities, levels, threshold))
-            is_bounded = request.original and np.isfinite(request.reach).any()
-            if is_bounded:
-                low, high = (mixture.cdf(np.array(end)).mean(axis=0) for end in request.reach)
-                beyond = max(beyond, float((1 - high + low).max()))
-            if is_bounded or not fit.model.field.has_light_tails:  # The mean may not exist.
-                prefix, last = [*quantities.items()][-1]
-                if not last.has_median:
-                    found[prefix + "median"] = last.quantile(mixture, 0.5)
-            advance(len(rows.points))
-    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    predictor, endless, beyond = (
+        predictor_of(fit, wanted.draws, wanted.rows),
+        dict[str, None](),
+        0.0,
+    )
+    parts = [request.part(slice(start, start + _TILE)) for start in range(0, wanted.rows, _TILE)]
+    attrs: dict[str, Any] = {"prob": wanted.prob, "draws": len(predictor.draws)}
+    attrs |= {} if wanted.threshold is None else {"threshold": wanted.threshold}
+    with progress_bar("Predicting", wanted.rows, progress) as advance:
+        results: Iterable[Summaries] = (_tile(predictor, part, wanted, advance) for part in parts)
+        if scheduler is not None:
+            light = {name: fit.groups[name] for name in fit.groups.keys() - set(_UNNEEDED)}
+            tasks = {
+                k: partial(_tile_elsewhere, light, fit.info, part, wanted)
+                for k, part in enumerate(parts)
+            }
+            done = {}
+            for k, found in completed(tasks, scheduler=scheduler):
+                done[k] = found
+                advance(len(parts[k].sizes))
+            results = (done[k] for k in tasks)
+        for part, (layers, share) in zip(parts, results, strict=True):
+            beyond = max(beyond, share)
+            endless |= {
+                k: None
+                for k, v in layers.items()
+                if k.endswith(("mean", "sd")) and np.isinf(v).any()
+            }
+            tile = part.labelled(
+                {k: (("row", "quantile")[: v.ndim], v) for k, v in layers.items()}, **attrs
+            )
+            yield tile.assign_coords(quantile=wanted.quantiles) if wanted.quantiles else tile
     request.warn_if_out_of_reach(beyond)
-    if endless := [
-        name for name in joined if name.endswith(("mean", "sd")) and np.isinf(joined[name]).any()
-    ]:
+    if endless:
         warnings.warn(
             f"In some rows the predictive law has so long a tail that there is no finite "
             f"{' or '.join(endless)}. Use the median and the quantiles.",
             SkewfieldWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    variables = {name: (("row", "quantile")[: v.ndim], v) for name, v in joined.items()}
-    attrs = {"prob": prob, "draws": len(predictor.draws)}
-    result = request.labelled(
-        variables, **attrs, **({} if threshold is None else {"threshold": threshold})
-    )
-    return result.assign_coords(quantile=quantiles) if quantiles else result
+
+
+def joined(parts: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Put tiles end to end."""
+    first, *rest = parts
+    return xr.concat([first, *rest], "row", data_vars="all", coords="minimal") if rest else first
+
+
+def _tile_elsewhere(
+    groups: dict[str, xr.Dataset], info: dict[str, Any], request: Request, wanted: Wanted
+) -> Summaries:
+    predictor = predictor_of(FitRecord(request.model, groups, info), wanted.draws, wanted.rows)
+    return _tile(predictor, request, wanted, lambda amount: None)
+
+
+def _tile(predictor: Predictor, request: Request, wanted: Wanted, advance: Advance) -> Summaries:
+    chunks = list(predictor.chunks(request.rows))
+    levels = [(1 - wanted.prob) / 2, (1 + wanted.prob) / 2, *wanted.quantiles]
+    is_bounded = request.original and np.isfinite(request.reach).any()
+
+    def summarise(chunk: tuple[slice, NewRows]) -> Summaries:
+        quantities, beyond = request.quantities(predictor.draws, chunk[0]), 0.0
+        mixture = _mixture(predictor, chunk[1], 2 * max(q.growth for q in quantities.values()))
+        found = _summarise(mixture, quantities, levels, wanted.threshold)
+        if is_bounded:
+            low, high = (mixture.cdf(np.array(end)).mean(axis=0) for end in request.reach)
+            beyond = float((1 - high + low).max())
+        if is_bounded or not predictor.model.field.has_light_tails:  # The mean may not exist.
+            prefix, last = [*quantities.items()][-1]
+            if not last.has_median:
+                found[prefix + "median"] = last.quantile(mixture, 0.5)
+        advance(len(chunk[1].points))
+        return found, beyond
+
+    # The first chunk shares out the draws, which makes each one's decomposition just once.
+    parts = [summarise(chunk) for chunk in chunks[: 1 if len(chunks) > 4 else None]]
+    parts += thread_map(summarise, chunks[len(parts) :])
+    layers = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+    return layers, max(part[1] for part in parts)
 
 
 def _mixture(predictor: Predictor, rows: NewRows, growth: float) -> Mixture:
     separations = predictor.separations(rows)
 
     def component(draw: int) -> Mixture:
-        return predictor.site_laws(draw, rows, separations).integrate(
-            predictor.grid_points, growth
-        )[0]
+        laws = predictor.site_laws(draw, rows, separations)
+        return laws.integrate(predictor.grid_points, growth)[0]
 
     return Mixture.of(thread_map(component, range(len(predictor.draws))))
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from skewfield.covariance import Sites
+from skewfield.covariance import MAX_DENSE_SITES, Sites
 from skewfield.data.columns import as_frame, crs_of
 from skewfield.data.geography import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
@@ -16,10 +17,11 @@ from skewfield.fields.site_laws import SiteLaws
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
-from skewfield.results.thinning import evenly, representative
-from skewfield.solvers import Factorisation
+from skewfield.results.thinning import condensed, evenly, representative
+from skewfield.solvers import Factorisation, Solver
 
 _CHUNK_BYTES, _SPECTRA_BYTES = 5e7, 3e8
+_MANY_ROWS, _CONDENSED_DRAWS = 10_000, 12
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class NewRows:
     points: Array
     design: Array | None
     """None when the field alone is wanted, without trend or nugget."""
+    unseen: Array | None = None
+    """What `Groups.unseen` gives, where some row has a level that the fit never saw."""
 
     @classmethod
     def read(cls, model: Specification, data: Any, *, field_only: bool = False) -> "NewRows":
@@ -40,15 +44,21 @@ class NewRows:
         points = model.reader.places.points(frame)
         raw = model.reader.places.raw(frame)
         warn_if_other_crs("The new rows", crs_of(frame, raw), "the data", model.settings.crs, raw)
-        return cls(frame, points, None if field_only else model.reader.trend(frame))
+        if field_only:
+            return cls(frame, points, None)
+        unseen = model.groups.unseen(frame)
+        return cls(
+            frame, points, model.reader.trend(frame), unseen if (unseen >= 0).any() else None
+        )
 
     def __getitem__(self, rows: slice) -> "NewRows":
         design = None if self.design is None else self.design[rows]
-        return NewRows(self.frame.iloc[rows], self.points[rows], design)
+        unseen = None if self.unseen is None else self.unseen[rows]
+        return NewRows(self.frame.iloc[rows], self.points[rows], design, unseen)
 
     def warn_if_misplaced(self, sites: Sites) -> None:
         """Warn if the coordinates seem to be in other units than the fitted sites'."""
-        probe = self.points[evenly(len(self.points), 2000)]
+        probe = self.points[evenly(len(self.points), 2000), : sites.places.shape[1]]
         nearest, spread = np.median(sites.tree.query(probe)[0]), Sites(probe).extent
         if nearest > sites.extent:
             problem = f"lie {nearest:.3g} from the data, whose own extent is {sites.extent:.3g}"
@@ -75,23 +85,37 @@ class Predictor:
         The grid size that resolves their laws.
     """
 
-    def __init__(self, fit: FitRecord, draws: int | None = None) -> None:
-        self.fit, self.model, self._solver = fit, fit.model, fit.model.solver()
-        usual = 250 if fit.model.data.hidden.size else fit.model.response.default_draws
-        count = whole_number(usual if draws is None else draws, "draws")
-        vectors = fit.draws.vector
+    def __init__(self, fit: FitRecord, draws: int | None = None, rows: int = 0) -> None:
+        self.fit, self.model, model = fit, fit.model, fit.model
+        self.solver = Solver(model.sites, model.covariance) if fit.is_pairwise else model.solver()
+        usual = 250 if model.data.hidden.size else model.response.default_draws
+        count, vectors = whole_number(usual if draws is None else draws, "draws"), fit.draws.vector
         self._chosen = (
             representative(vectors, count) if fit.latent is None else evenly(len(vectors), count)
         )
-        self.draws = fit.draws[self._chosen]
-        self.grid_points = self.model.field.grid_points(self.draws.law)
-        self._factors: dict[bytes, Factorisation] = {}
+        self.draws, few = (
+            fit.draws[self._chosen],
+            max(_CONDENSED_DRAWS, len(model.parameters.free) + 4),
+        )
+        is_large = rows > _MANY_ROWS or len(model.sites) > MAX_DENSE_SITES
+        if (
+            is_large
+            and draws is None
+            and fit.latent is None
+            and few < len(self.draws)
+            and not model.groups
+        ):
+            bounds = model.parameters.lower, model.parameters.upper
+            self.draws = model.parameters.values(condensed(vectors, *bounds, few))
+        self.grid_points = model.field.grid_points(self.draws.law)
+        self._factors, self._fields = dict[bytes, Factorisation](), dict[int, Array]()
+        scores = ndtri((np.arange(len(self.draws)) + 0.5) / len(self.draws))
+        self._scores = np.random.default_rng(0).permutation(scores / (scores.std() or 1))
 
     def chunk_size(self) -> int:
         """Return how many rows to hold at once."""
-        size = _CHUNK_BYTES / (
-            8 * max(len(self.draws) * self.grid_points, 10 * len(self.model.sites))
-        )
+        width = 8000 if self.fit.neighbours else 10 * len(self.model.sites)
+        size = _CHUNK_BYTES / (8 * max(len(self.draws) * self.grid_points, width))
         # Spectra that do not fit in memory are recomputed for each chunk, so make those count.
         return int(max(16, min(size, 512 if self._fits(len(self.draws)) else np.inf)))
 
@@ -101,41 +125,44 @@ class Predictor:
         for start in range(0, len(rows.points), size):
             yield slice(start, start + size), rows[start : start + size]
 
-    def separations(self, rows: NewRows) -> Array:
+    def separations(self, rows: NewRows) -> Any:
         """Return what `site_laws` needs of the rows' positions, once for all draws."""
-        return self.model.covariance.separations(rows.points, self.model.sites.points)
+        return self.solver.locate(rows.points)
 
-    def site_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
+    def site_laws(self, draw: int, rows: NewRows, separations: Any) -> SiteLaws:
         """Return one draw's laws of η, or of the field alone if the rows have no design."""
         values, laws = self.draws[draw], self.field_laws(draw, rows, separations)
-        return laws.affine(0.0 if rows.design is None else rows.design @ values.beta, values.sigma)
+        laws = laws.affine(0.0 if rows.design is None else rows.design @ values.beta, values.sigma)
+        if rows.unseen is None:
+            return laws
+        return laws.blurred(np.sqrt((rows.unseen >= 0) @ values.groups**2), self._scores[draw])
 
-    def field_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
+    def field_laws(self, draw: int, rows: NewRows, separations: Any) -> SiteLaws:
         """Return one draw's laws of w."""
-        w, new = (
-            self.fit.standardised_field(self._chosen[draw]),
-            self.correlations(draw, rows, separations),
-        )
+        if (w := self._fields.get(draw)) is None:
+            latent = None if self.fit.latent is None else self.fit.latent[self._chosen[draw]]
+            w = self._fields[draw] = self.model.standardised_field(self.draws[draw], latent)
+        new = self.correlations(draw, rows, separations)
         return self.model.field.at_new_sites(self.factor(draw), self.draws.law[draw], w, *new)
 
-    def correlations(self, draw: int, rows: NewRows, separations: Array) -> tuple[Array, Array]:
+    def nuggets(self, rows: NewRows) -> tuple[bool, bool]:
+        """Say whether the rows have a nugget, and whether those at one site share it."""
+        return rows.design is not None, self.model.response.has_latent_field
+
+    def correlations(self, draw: int, rows: NewRows, separations: Any) -> tuple[Any, Array]:
         """Return the rows' covariances at these separations, and their own variances, over σ²."""
-        covariance, values = self.model.covariance, self.draws.covariance[draw]
-        cross = covariance.between(separations, values)
-        if rows.design is None:
-            return cross, covariance.between(np.zeros(len(cross)), values)
-        if self.model.response.has_latent_field and covariance.nugget(values):
-            cross[separations == 0] = 1.0  # Rows at one site share its nugget too.
-        return cross, np.ones(len(cross))
+        return self.factor(draw).reach(separations, *self.nuggets(rows))
 
     def factor(self, draw: int) -> Factorisation:
         """Return a draw's correlation matrix, which is kept if there is room."""
         values = self.draws.covariance[draw]
         if (found := self._factors.get(values.tobytes())) is None:
-            found = self._solver.at(values, with_gradient=False)
+            found = self.solver.at(values, with_gradient=False)
             if self._fits(len(self._factors) + 1):
-                self._factors[values.tobytes()] = found
+                found = self._factors.setdefault(values.tobytes(), found)
         return found
 
     def _fits(self, spectra: int) -> bool:
-        return 8 * spectra * len(self.model.sites) ** 2 <= _SPECTRA_BYTES
+        return (
+            bool(self.fit.neighbours) or 8 * spectra * len(self.model.sites) ** 2 <= _SPECTRA_BYTES
+        )

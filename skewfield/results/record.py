@@ -40,12 +40,16 @@ class FitRecord:
                 posterior["beta"].isel(term=at) if at in parameters.free_beta else posterior[label]
             )
             self.theta[..., at] = values.transpose("chain", "draw").to_numpy()
+        for name, span in model.groups.spans.items():
+            effects = posterior[f"effect[{name}]"].transpose("chain", "draw", ...)
+            parameters.values(self.theta).beta[..., span] = effects.to_numpy()
         self.draws, self.latent = parameters.values(np.concatenate(self.theta)), None
         if "latent" in groups:
             self.latent = groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
         self.leave_one_out: Any = None
         self.misfits: tuple[str, ...] | None = None
-        """These two are slow, so the functions of their names keep them here."""
+        self.information_lost: float | None = None
+        """These three are slow, so the functions of their names keep them here."""
 
     def chains_of(self, label: str) -> Array:
         """Return one parameter's (chain, draw) values."""
@@ -60,6 +64,11 @@ class FitRecord:
     def is_pairwise(self) -> bool:
         """Whether the method never saw the whole field, and so predicts from neighbours."""
         return "neighbours" in self.info
+
+    @property
+    def neighbours(self) -> int | None:
+        """How many Vecchia's approximation had, if the fit rests on it."""
+        return None if self.is_pairwise else self.model.neighbours
 
     @property
     def divergences(self) -> int:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import symmetric_root
 
 _CANDIDATES = 2000
 
@@ -12,6 +13,31 @@ def evenly(total: int, count: int) -> Array:
     """Return up to `count` positions spread over `total`."""
     count = min(count, total)
     return ((np.arange(count) + 0.5) * total / count).astype(np.int64)
+
+
+def condensed(draws: Array, lower: Array, upper: Array, count: int) -> Array:
+    """Return a few rows that have the mean and covariance of all, on log and logit scales.
+
+    A dozen such rows give the averages of smooth functions as well as several dozen draws do.
+    """
+    found, varying = draws[representative(draws, count)].copy(), np.ptp(draws, axis=0) > 0
+    lower, upper = lower[varying], upper[varying]
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+
+    def unbounded(x: Array) -> Array:
+        above, below = np.where(has_lower, x - lower, 1), np.where(has_upper, upper - x, 1)
+        return np.where(has_lower | has_upper, np.log(above.clip(1e-300) / below.clip(1e-300)), x)
+
+    whole, few = unbounded(draws[:, varying]), unbounded(found[:, varying])
+    centre, sds = whole.mean(axis=0), whole.std(axis=0)
+    root = symmetric_root(np.atleast_2d(np.corrcoef(whole.T)))
+    # The nearest rows that are exactly white come from the singular vectors.
+    left, _, right = np.linalg.svd((few - few.mean(axis=0)) / sds @ np.linalg.pinv(root), False)
+    u = centre + len(few) ** 0.5 * left @ right @ root * sds
+    with np.errstate(all="ignore"):
+        options = lower + (upper - lower) / (1 + np.exp(-u)), lower + np.exp(u), upper - np.exp(-u)
+    found[:, varying] = np.select([has_lower & has_upper, has_lower, has_upper], options, u)
+    return found
 
 
 def representative(features: Array, count: int) -> Array:

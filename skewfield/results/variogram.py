@@ -165,8 +165,9 @@ def variogram(
 
 def _residuals(model: Specification) -> Array:
     data, values = model.data, model.response.empirical_predictor(model.data)
-    design, measured = (np.delete(x, data.hidden, axis=0) for x in (data.design, values))
-    values = values - data.design @ least_squares(design, measured)
+    columns = np.hstack([data.terms, data.design[:, model.groups.span]])
+    design, measured = (np.delete(x, data.hidden, axis=0) for x in (columns, values - data.offset))
+    values = values - data.offset - columns @ least_squares(design, measured)
     values[data.hidden] = np.nan
     return data.by_site(values) / np.bincount(data.site_of)
 
@@ -184,11 +185,14 @@ def binned(
         message = f"The variogram uses a random {MAX_SITES:,} of the {len(values):,} sites."
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
         chosen = np.random.default_rng(0).choice(chosen, MAX_SITES, replace=False)
-    points, values = data.sites.points[chosen], values[chosen]
+    points, values = data.sites.places[chosen], values[chosen]
+    times = data.sites.points[chosen, -1] if data.sites.has_time else None
     raw = data.coordinates[data.first_row[chosen]]
     sums = np.zeros((4, len(edges) - 1))
     for start in range(0, len(points), 256):
         distance = cdist(points[start : start + 256], points[start:])
+        if times is not None:  # Only sites at one time are paired.
+            distance[times[start : start + 256, None] != times[start:]] = np.inf
         i, j = np.nonzero(np.triu((distance > edges[0]) & (distance <= edges[-1]), 1))
         distance, i, j = distance[i, j], i + start, j + start
         keep = np.ones(len(i))

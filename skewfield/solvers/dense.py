@@ -59,9 +59,17 @@ class Solver:
         """Return C at the covariance's parameters. Without a gradient it adds to none."""
         key, recent = (values.tobytes(), with_gradient), self._recent
         if (found := dict(recent).get(key)) is None:
-            found = Factorisation(self, values.copy(), with_gradient)
+            found = self.factorise(values.copy(), with_gradient)
             self._recent = [*recent[-1:], (key, found)]
         return found
+
+    def factorise(self, values: Array, with_gradient: bool) -> "Factorisation":
+        """Do the work of `at`, which keeps the last two."""
+        return Factorisation(self, values, with_gradient)
+
+    def locate(self, points: Array) -> Any:
+        """Return what `Factorisation.reach` needs to know of new sites, whatever the parameters."""
+        return self.covariance.separations(points, self.sites.points)
 
     def describe(self) -> str:
         """Say how C has been computed with so far."""
@@ -121,6 +129,8 @@ class Factorisation:
     @property
     def log_determinant(self) -> float:
         """log|C|."""
+        if "cholesky" in vars(self):
+            return 2 * np.log(np.diag(self.cholesky)).sum()
         return np.log(self.spectrum[0]).sum()
 
     def inverse_root(self) -> Array:
@@ -156,6 +166,22 @@ class Factorisation:
         """Return w = C^(1/2) z."""
         return self._times(z, 0.5)
 
+    def colour_rows(self, z: Array, any_root: bool = False) -> Array:
+        """Colour each row; by whichever root is quickest, if `any_root` will do."""
+        return z @ self.root()
+
+    def whitened_basis(self, any_root: bool = False) -> Array:
+        """Return the whitened rows of the basis; or just a matrix with the same inner products."""
+        assert self.basis is not None
+        if any_root:
+            white = self.decorrelate(self.basis.T)
+            try:
+                return np.linalg.cholesky(white.T @ white)
+            except np.linalg.LinAlgError as error:
+                raise SingularError from error
+        values, vectors = self.spectrum
+        return (self.basis @ vectors / np.sqrt(values)) @ vectors.T
+
     def pull_back_colouring(self, z: Array, w_grad: Array, gradient: Array) -> Array:
         """Differentiate w_grad·w: add to `gradient`, and return the gradient in z."""
         return self._pull_back(z, w_grad, 0.5, gradient)
@@ -182,6 +208,30 @@ class Factorisation:
         """Return the Gaussian mean and variance of each wᵢ given the rest."""
         variance = 1 / np.diag(self.precision)
         return w - self.precision @ w * variance, variance
+
+    def lines_left_out(self, w: Array) -> tuple[Array, Array, Array]:
+        """Return rows of at, z and direction: as wᵢ moves, z + direction (wᵢ - at) is whitened."""
+        root = self.inverse_root()
+        return w, np.broadcast_to(root @ w, root.shape), root
+
+    def reach(self, located: Any, has_nugget: bool, shares_nugget: bool) -> tuple[Any, Array]:
+        """Return new sites' `cross` and `own`, as `krige` takes them.
+
+        Without `has_nugget` they are the smooth field's. With `shares_nugget`, a new site that
+        coincides with an old one has its nugget too.
+        """
+        cross, nugget = (
+            self.covariance.between(located, self.values),
+            self.covariance.nugget(self.values),
+        )
+        if has_nugget and shares_nugget and nugget:
+            cross[self.covariance.coincide(located)] = 1.0
+        return cross, np.full(len(cross), 1.0 if has_nugget else 1 - nugget)
+
+    def kriging_weights(self, cross: Any, own: Array) -> tuple[Any, Array]:
+        """Return the matrix that kriges new sites from the old, and its errors' variances."""
+        weights = cross @ self.precision
+        return weights, own - np.einsum("ij,ij->i", weights, cross)
 
     def krige(self, w: Array, cross: Array, own: Array) -> tuple[Array, Array]:
         """Return the Gaussian mean and variance at new sites.
@@ -234,3 +284,12 @@ class Factorisation:
             inner.flat[:: len(values) + 1] -= (power < 0) / (2 * values)
             gradient += self.pull_back_matrix(vectors @ inner @ vectors.T)
         return self._times(result_grad, power)
+
+
+def kernel_by_whitening(
+    factor: Factorisation, w: Array, gradient: Array | None
+) -> tuple[float, Array]:
+    """Return `Factorisation.gaussian_kernel`, for a table in which whitening is the quickest way."""
+    z = factor.whiten(w)
+    w_grad = w if gradient is None else factor.pull_back_whitening(w, -z, gradient)
+    return -(z.dot(z) + factor.log_determinant) / 2, w_grad

@@ -8,7 +8,7 @@ from skewfield.covariance import Covariance, Sites
 from skewfield.numerics.jit import Array, brief, compiled
 from skewfield.numerics.matrices import dot, packed_form, packed_times, unpack
 from skewfield.numerics.reuse import reused
-from skewfield.solvers.dense import Factorisation, Solver
+from skewfield.solvers.dense import Factorisation, Solver, kernel_by_whitening
 from skewfield.solvers.root_table import RootTable
 
 
@@ -145,9 +145,7 @@ class _Tabulated(Factorisation):
         return _pull_back_product(self._root_rows, z, w_grad, gradient, 0.0)
 
     def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
-        z = self.whiten(w)
-        w_grad = w if gradient is None else self.pull_back_whitening(w, -z, gradient)
-        return -(z.dot(z) + self.log_determinant) / 2, w_grad
+        return kernel_by_whitening(self, w, gradient)
 
     def krige_left_out(self, w: Array) -> tuple[Array, Array]:
         root = self.inverse_root()

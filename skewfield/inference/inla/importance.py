@@ -19,8 +19,9 @@ _DRAWS = 1000
 @compiled
 def _log_likelihoods(likelihood: Likelihood, y: Array, sizes: Array, etas: Array) -> Array:
     totals = np.zeros(len(etas))
-    for d, r in np.ndindex(etas.shape):
-        totals[d] += row_terms(likelihood, y[r], sizes[r], etas[d, r])[0]
+    for d in range(len(etas)):
+        for r in range(y.size):
+            totals[d] += row_terms(likelihood, y[r], sizes[r], etas[d, r])[0]
     return totals
 
 

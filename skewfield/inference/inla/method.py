@@ -1,7 +1,6 @@
 """INLA, from a model to its marginals and draws."""
 
 import math
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from skewfield.inference.inla.conditional import Folded, FoldedCounts, Propagate
 from skewfield.inference.inla.design import Design, LogDensity, explore
 from skewfield.inference.inla.draws import latent_posterior
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
-from skewfield.inference.optimise import maximise
-from skewfield.inference.posterior.regression import require_finite
+from skewfield.inference.optimise import by_differences, maximise, second_differences
+from skewfield.inference.regression_likelihood import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
@@ -87,32 +86,11 @@ def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
 
 def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
     """Return the space on the Hessian's axes at the mode, and whether the mode was found."""
-    log_density, steps = _log_posterior(folded, space), np.eye(space.size)
-
-    def objective(position: Array) -> tuple[float, Array]:
-        value = log_density(position)
-        if value == -np.inf:
-            return value, np.zeros(space.size)
-        return value, np.array(
-            [
-                (log_density(position + 1e-2 * h) - log_density(position - 1e-2 * h)) / 2e-2
-                for h in steps
-            ]
-        )
-
+    log_density = _log_posterior(folded, space)
+    objective = by_differences(log_density, 1e-2)
     top = maximise(objective, np.zeros(space.size), tolerance=1e-3, step_size=step_measure(space))
     require_finite(top.value, folded.model)
-    precision = np.zeros((space.size, space.size))
-    for i, j in sorted(
-        combinations_with_replacement(range(space.size), 2), key=lambda ij: ij[0] != ij[1]
-    ):
-        h = 0.2 * np.maximum(steps[i], steps[j])
-        bend = (
-            2 * top.value - log_density(top.position + h) - log_density(top.position - h)
-        ) / 0.04
-        precision[i, j] = precision[j, i] = (
-            bend if i == j else (bend - precision[i, i] - precision[j, j]) / 2
-        )
+    precision = second_differences(log_density, top.position, 0.2)
     require_finite(precision.sum(), folded.model)
     values, vectors = np.linalg.eigh(precision)
     return space.moved(top.position, vectors / np.sqrt(np.maximum(values, 1 / 64))), top.converged

@@ -1,21 +1,37 @@
 """Maximising a likelihood that can be evaluated: exactly, or by Laplace's approximation."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skewfield.errors import whole_number
 from skewfield.fields import IndependentField
+from skewfield.inference.integrated_effects import IntegratedCounts
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.profile import profile_interval
-from skewfield.inference.optimise import Climb, curvature, maximise, on_space
-from skewfield.inference.posterior.regression import Regression, RegressionTarget, require_finite
+from skewfield.inference.optimise import (
+    Climb,
+    by_differences,
+    curvature,
+    maximise,
+    on_space,
+    second_differences,
+    whitening,
+)
+from skewfield.inference.posterior.regression import RegressionTarget
+from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.space import Space
+from skewfield.inference.sparse_laplace import SparseLaplace
 from skewfield.inference.starting import starting_space, starting_values, step_measure
+from skewfield.models.features import refuse_clashes
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.outcome import Outcome
+from skewfield.runtime import progress_bar
+
+_EFFECT_DRAWS, _SPARSE_DRAWS = 200, 96
 
 
 def ml(
@@ -30,18 +46,26 @@ def ml(
     options: dict[str, Any] = {"max_iterations": whole_number(max_iterations, "max_iterations")}
     is_gaussian = "gaussian field" in model.field.traits  # Then a Cholesky factor beats any table.
     target = RegressionTarget(model, use_priors=False, tolerance=None if is_gaussian else 1e-9)
-    if is_gaussian:
+    if is_gaussian and not (model.neighbours or model.groups):
         options |= {"tolerance": 1e-6, "information": target.gaussian_information}
     space, top = target.space, target.climbs(**options)[0]
     information, loglik, intervals = curvature(target, top), top.value, {}
     for label, declared in model.parameters.declared.items():
-        if profile and top.converged and declared.is_profiled and model.parameters.is_free(label):
+        is_own = model.parameters.is_free(label) and not (space.ellipse and label == "phi")
+        if profile and top.converged and declared.is_profiled and is_own:
             intervals[label] = profile_interval(
                 target, space, top, information, space.coordinate(label)
             )
-    if not isinstance(model.field, IndependentField):  # Its table has a normaliser, which is rough.
-        loglik = Regression(model, None).log_likelihood(space.values(top.position), None)
+    values = space.values(top.position)
+    loglik -= space.add_prior(values, values.zeros())
+    if model.neighbours:
+        with target.regression.directly():
+            loglik = target.likelihood(values, None)
+    elif not isinstance(model.field, IndependentField) and not model.groups:
+        loglik = Regression(model, None).log_likelihood(values, None)  # Its table is rough.
     outcome = _report(model, space, top, information, loglik, intervals=intervals)
+    if target.integrated:
+        outcome.theta = target.integrated.draw(values, _EFFECT_DRAWS, rng)[None]
     outcome.info["solver"] = target.solver.describe()
     return outcome
 
@@ -51,19 +75,65 @@ def laplace(
 ) -> Outcome:
     """Maximise Laplace's approximation to the marginal likelihood of counts."""
     result.require_a_maximum(model)
-    approximation = LaplaceApproximation(model)
     space = starting_space(model, starting_values(model)[0], use_priors=False)
+    limit = whole_number(max_iterations, "max_iterations")
+    if model.neighbours:
+        with progress_bar("laplace", None, progress):
+            return _sparse_laplace(model, space, limit, rng)
+    approximation = IntegratedCounts(model) if model.groups else LaplaceApproximation(model)
+
+    def information(at: Array) -> Array:
+        return space.project(approximation.information(space.values(at)), at)
+
     top = maximise(
         objective := on_space(space, approximation.log_marginal),
         np.zeros(space.size),
-        max_iterations=whole_number(max_iterations, "max_iterations"),
+        max_iterations=limit,
         step_size=step_measure(space),
-        tolerance=1e-6,
-        information=lambda at: space.project(approximation.information(space.values(at)), at),
+        tolerance=1e-5 if model.groups else 1e-6,
+        information=None if model.groups else information,
     )
     require_finite(top.value, model)
-    latent = approximation.draw(space.values(top.position), result.LATENT_DRAWS, rng)
-    return _report(model, space, top, curvature(objective, top), top.value, latent=latent)
+    values = space.values(top.position)
+    loglik = top.value - space.add_prior(values, values.zeros())
+    if not isinstance(approximation, IntegratedCounts):
+        latent = approximation.draw(values, result.LATENT_DRAWS, rng)
+        return _report(model, space, top, curvature(objective, top), loglik, latent=latent)
+    theta, latent = approximation.draw_both(values, result.LATENT_DRAWS, rng)
+    outcome = _report(model, space, top, curvature(objective, top, 0.02), loglik, latent=latent)
+    outcome.theta = theta[None]
+    return outcome
+
+
+def _sparse_laplace(
+    model: Specification, space: Space, limit: int, rng: np.random.Generator
+) -> Outcome:
+    """Climb by differences, with the curvature measured at the start and near the top."""
+    refuse_clashes({*model.features, "count neighbours"}, model.field)
+    approximation, position = SparseLaplace(model), np.zeros(space.size)
+
+    def height(at: Array) -> float:
+        values, _, outside = space.constrain(at)
+        return outside or approximation.log_marginal(values) + space.add_prior(
+            values, values.zeros()
+        )
+
+    require_finite(height(position), model)
+    step, measure = min(0.2, 10 / len(model.sites) ** 0.5), step_measure(space)
+    climb = partial(maximise, by_differences(height, step), step_size=measure, max_iterations=limit)
+    first = whitening(second_differences(height, position, step), 2.0)
+    rough = climb(position, tolerance=0.5, inverse=first @ first)
+    second = whitening(information := second_differences(height, rough.position, step), 8.0)
+    top = climb(rough.position, tolerance=0.02, inverse=second @ second)
+    if top.value > rough.value + 0.02:
+        information = second_differences(height, top.position, step)
+    top.path[:0], values = rough.path[:-1], space.values(top.position)
+    latent = approximation.draw(values, _SPARSE_DRAWS, rng)
+    outcome = _report(
+        model, space, top, information, approximation.log_marginal(values), latent=latent
+    )
+    outcome.info |= {"loglik_mcse": approximation.error, "solver": model.solver().describe()}
+    return outcome
 
 
 def _report(

@@ -264,7 +264,10 @@ def _profile_intervals(
 ) -> dict[str, tuple[float, float]]:
     """Return intervals from EP's likelihood, where the information gives none."""
     space = starting_space(model, theta, use_priors=False)
-    objective, found = on_space(space, PropagatedLikelihood(model)), {}
+    objective, found = (
+        on_space(space, PropagatedLikelihood(model)),
+        dict[str, tuple[float, float]](),
+    )
     with suppress(NotImplementedError):
         top = maximise(
             objective, np.zeros(space.size), tolerance=1e-2, step_size=step_measure(space)

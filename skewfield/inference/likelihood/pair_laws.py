@@ -13,6 +13,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.parameters import Values
 from skewfield.solvers import Solver
+from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 _PATCH, _STEP = 400, 1e-4
 
@@ -62,11 +63,13 @@ class WholeFieldLaw(TwoSiteLaw):
         points = model.sites.points
         central = np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1))[:_PATCH]
         self._patch = Solver(Sites(points[central]), model.covariance)
-        self._solver, self._is_centred = model.solver(), model.parameters.is_free("beta[Intercept]")
-        self._row_sums, self._cubes = (lru_cache(8)(f) for f in (self._sum_rows, self._sum_cubes))
+        is_many = len(points) > 2 * _PATCH
+        self._solver = VecchiaSolver(model.graph) if is_many else model.solver()
+        self._is_centred = model.parameters.is_free("beta[Intercept]")
+        self._row_sums, self._cubes = lru_cache(8)(self._sum_rows), lru_cache(8)(self._sum_cubes)
 
     def _sum_rows(self, *values: float) -> Array:
-        factor = self._solver.at(np.array(values), with_gradient=False)
+        factor = self._solver.at(np.array(values))  # Fine enough to take differences of.
         return factor.colour(np.ones(len(self.model.sites)))
 
     def _sum_cubes(self, *values: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -97,7 +98,7 @@ class PairwiseErrors:
         (edge := theta.copy()).law[:] = self._model.field.parameters[0].search_limit
         sd, least = moments(theta.law)[1], moments(edge.law)[1]
         edge.sigma, now = theta.sigma * sd / least, law.level(theta)
-        changes = {"sigma": ((sd, sd / least), (0, 0))} if least < 0.99 else {}
+        changes: dict[str, Any] = {"sigma": ((sd, sd / least), (0, 0))} if least < 0.99 else {}
         if reach := law.level(edge):
             changes["beta[Intercept]"] = (1, 1), (now - reach, now + reach)
         for label in changes.keys() & intervals.keys():
@@ -109,4 +110,4 @@ class PairwiseErrors:
     def _slopes(self, function: Callable[[Array], Array | float]) -> Array:
         at = function(self._position)
         changes = [function(self._position + h) - at for h in 1e-4 * np.eye(self._space.size)]
-        return np.reshape(changes, (self._space.size, *np.shape(at))) / 1e-4
+        return np.reshape(np.array(changes), (self._space.size, *np.shape(at))) / 1e-4

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from skewfield.errors import InputError
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import semidefinite_factor
+from skewfield.numerics.orthant.probability import sobol_points
 from skewfield.parameters import Parameter, Values
 from skewfield.results.outcome import Outcome, estimates_group
 
@@ -26,6 +29,8 @@ def require_a_maximum(model: Specification) -> None:
 def boundaries(model: Specification, values: Values) -> dict[str, str]:
     """Return, by label, what each estimate tends to if it has run to the edge of its range."""
     found = model.response.boundaries(values) | model.field.boundaries(values.law)
+    for each, sd in zip(model.groups.parameters, values.groups, strict=True):
+        found |= {each.name: "0: the levels do not differ"} if sd < 0.01 * values.sigma else {}
     found |= model.covariance.boundaries(model.sites, values.covariance)
     return {label: found[label] for label in model.parameters.free_priors if label in found}
 
@@ -98,6 +103,12 @@ def report(
     columns = {"se": spread * space.constrain(position)[1][0], "lower": ends[0], "upper": ends[1]}
     table = pd.DataFrame(columns, labels).where(pd.Series(known, labels), axis=0)
     table.insert(0, "estimate", theta.vector[space.free])
+    if space.ellipse and known[list(space.ellipse[:2])].all():
+        table.update(
+            _ellipse_errors(space, position, np.nan_to_num(cov)).where(
+                pd.Series(known, labels), axis=0
+            )
+        )
     table.update(pd.DataFrame({"se": given}, dtype=float))
     for label, interval in (intervals or {}).items():
         table.loc[label, ["lower", "upper"]] = interval
@@ -127,6 +138,19 @@ def report(
     draws = np.tile(theta.vector, (1, 1 if latent is None else len(latent), 1))
     latent = None if latent is None else latent[None]
     return Outcome("likelihood", draws, latent, info, groups=groups | estimates_group(table))
+
+
+def _ellipse_errors(space: Space, position: Array, cov: Array) -> pd.DataFrame:
+    """Carry the normal approximation in an ellipse's vector over to its parameters."""
+    assert space.ellipse
+    own, root = [k for k in space.ellipse if k is not None], semidefinite_factor(cov)
+    moves = ndtri(sobol_points(root.shape[1], 512)).T @ root.T
+    draws = np.array([space.values(position + move).vector[space.free[own]] for move in moves])
+    angle = space.values(position).vector[space.free[own[0]]]
+    draws[:, 0] = angle + (draws[:, 0] - angle + 90) % 180 - 90
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    labels = np.array(list(space.parameters.free_priors))[own]
+    return pd.DataFrame({"se": draws.std(axis=0), "lower": lower, "upper": upper}, labels)
 
 
 def with_aic(loglik: float, space: Space) -> dict[str, float]:

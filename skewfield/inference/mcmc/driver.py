@@ -129,7 +129,7 @@ def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
         "chains": len(theta),
     }
     info |= {"target_accept": run.settings.target_accept, "runs": runs}
-    info["solver"] = run.target.solver.describe()
+    info |= run.target.findings(theta)
     if not is_whole:
         info["cautions"] = [
             f"The run was interrupted, and {theta.shape[1]:,} draws were kept from each of "

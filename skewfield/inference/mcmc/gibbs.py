@@ -72,6 +72,10 @@ class Conditionals:
         self.model, self.joint = model, LatentTarget(model)
         self.space, self.solver = Space(parameters), self.joint.solver
 
+    def findings(self, theta: Array) -> dict[str, Any]:
+        """Return what a fit's info should say of the solver."""
+        return self.joint.findings(theta)
+
     def unpack(self, position: Array) -> tuple[Array, Array]:
         """Return θ and the latent field."""
         size = len(self.model.parameters.labels)

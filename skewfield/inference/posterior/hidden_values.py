@@ -11,8 +11,8 @@ import numpy as np
 
 from skewfield.fields import GaussianMatch
 from skewfield.inference.optimise import curvature, maximise
-from skewfield.inference.posterior.regression import Regression, require_finite
 from skewfield.inference.posterior.target import Target
+from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
@@ -98,6 +98,9 @@ class CensoredTarget(Target):
         space = starting_space(model, start, use_priors=True)
         super().__init__(model, space, model.solver(None, 1e-6))
         self.latent_size, self.is_worth_threads = model.data.hidden.size, len(model.sites) >= 250
+        if model.groups:
+            self._regression.log_likelihood(start, slope := start.zeros(), in_covariance=False)
+            self.add_effects(start, self._regression.information(start), slope.beta)
         # At the scores' mode the hidden values would be too smooth, so typical scores stand in.
         typical = np.random.default_rng(0).standard_normal(self.latent_size)
 

@@ -27,7 +27,9 @@ class InterceptStretch:
     def __init__(self, model: Specification, noise: float) -> None:
         self._index = model.terms.index("Intercept")
         self._covariates = model.data.design.mean(axis=0)
+        self._covariates[model.groups.span] = 0.0
         self._average = VarianceCurves(model.sites, model.covariance)
+        self._per_level = 1 / np.array(model.groups.sizes)
         self._shape = noise, 0.0, 1.0, 0.0, float(len(model.sites))
 
     def calibrate(self, space: Space) -> None:
@@ -36,6 +38,7 @@ class InterceptStretch:
         values = space.values(origin)
         spread = self._covariates[free] @ space.jacobian(origin)[: len(free)]
         variance = values.sigma**2 * self._average(values.covariance)[0, 0] + noise
+        variance += values.groups**2 @ self._per_level
         # Where a tight prior holds the average, the field's variance no longer sets its spread.
         power = min(1.0, 2 * float(spread @ spread) / variance)
         centre = float(self._covariates @ values.beta)
@@ -43,7 +46,7 @@ class InterceptStretch:
 
     def apply(self, values: Values, match: GaussianMatch) -> tuple[float, Array]:
         """Put the intercept in place of its stand-in; return the log Jacobian, and `share`."""
-        share, own = self._average(values.covariance), (self._index, self._covariates, self._shape)
+        share, own = self._average(values.covariance), self._own(values)
         return _apply(values.beta, values.sigma, share, match.values, *own), share
 
     def pull_back(
@@ -51,8 +54,16 @@ class InterceptStretch:
     ) -> None:
         """Turn a gradient in the intercept into one in the stand-in, with the Jacobian's own."""
         views = (gradient.beta, gradient.covariance, gradient.law)
-        own = (self._index, self._covariates, self._shape)
-        gradient.sigma += _pull_back(values.beta, values.sigma, share, *match, *views, *own)
+        found = _pull_back(values.beta, values.sigma, share, *match, *views, *self._own(values))
+        gradient.sigma += found[0]
+        if values.groups.size:
+            gradient.groups += 2 * found[1] * values.groups * self._per_level
+
+    def _own(self, values: Values) -> tuple[int, Array, tuple]:
+        shape = self._shape
+        if values.groups.size:  # The effects' average adds to the field's.
+            shape = shape[0] + float(values.groups**2 @ self._per_level), *shape[1:]
+        return self._index, self._covariates, shape
 
 
 @brief
@@ -80,7 +91,7 @@ def _pull_back(
     at: int,
     covariates: Array,
     shape: tuple,
-) -> float:
+) -> tuple[float, float]:
     noise, centre, reference, power, sites = shape
     average = 1 / (1 / share[0, 0] + sites * match[SITE_PRECISION])
     variance, along = sigma**2 * average + noise, beta_grad[at]
@@ -96,4 +107,4 @@ def _pull_back(
     for j in range(law_grad.size):
         law_grad[j] -= along * sigma * by_law[MEAN, j]
         law_grad[j] -= by_precision * sites * by_law[SITE_PRECISION, j]
-    return variance_grad * 2 * sigma * average - along * match[MEAN]
+    return variance_grad * 2 * sigma * average - along * match[MEAN], variance_grad

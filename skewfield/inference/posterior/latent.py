@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from skewfield.fields import GaussianMatch, IndependentField
+from skewfield.inference.integrated_effects import IntegratedCounts
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import curvature, maximise, on_space
 from skewfield.inference.posterior.latent_coordinates import FieldModes, pull_back_field, to_field
-from skewfield.inference.posterior.regression import require_finite
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.posterior.wall import pull_back_softening, soften
 from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
+from skewfield.inference.regression_likelihood import require_finite
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
@@ -68,17 +69,28 @@ class LatentTarget(Target):
         start = starting_values(model)[0]
         start.law[:] = [each.start for each in model.field.parameters]
         space = starting_space(model, model.parameters.with_fixed(start), use_priors=True)
-        objective = on_space(space, approximation.log_marginal)
+        integrated = IntegratedCounts(model) if model.groups else None
+        objective = on_space(space, (integrated or approximation).log_marginal)
         best = maximise(
             objective, np.zeros(space.size), tolerance=1e-3, step_size=step_measure(space)
         )
-        mode = approximation.mode(values := space.values(best.position))
+        values = space.values(best.position)
+        mode = approximation.mode(
+            values := integrated.with_effects(values) if integrated else values
+        )
         self.reference = values, mode
         super().__init__(
             model, space, model.solver(None, _TOLERANCE), 1 / mode.curvature.weight.sum()
         )
-        self.recentre(best.position, curvature(objective, best))
-        self.latent_size, self.is_worth_threads = len(model.sites), len(model.sites) >= 300
+        self.recentre(best.position, curvature(objective, best, 0.02 if integrated else 1e-3))
+        self.latent_size, self.is_worth_threads = (
+            len(model.sites),
+            len(model.sites) >= (300 if model.covariance.is_plain else 100),
+        )
+        if integrated:
+            at = values.positions().beta
+            information = approximation.information(values)[np.ix_(at, at)]
+            self.add_effects(values, information, mode.terms[1] @ data.design)
         self.modes = FieldModes(model, values, mode)
         self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
         if not values.response.size:
@@ -132,14 +144,15 @@ class _AtParameters:
             (values.beta, values.sigma, variances, match.values, extra),
         )
         self._bend: Any = target.warp and target.warp(values.law)
-        self._depth, self._depth_slope = model.field.wall(values.law) if target.is_weak else (0, 0)
+        wall = model.field.wall(values.law) if target.is_weak else (0.0, 0.0)
+        self._depth, self._depth_slope = wall
 
     def field(self, latent: Array) -> Array:
         field, factor = to_field(*self._modes, latent)[0], self._factor
         if self._bend is None:
             return soften(field, self._values.sigma, self._depth)[0] if self._depth else field
         return self._values.sigma * factor.colour(
-            warp(*self._bend, factor.whiten(field) / self._values.sigma)[0]
+            warp(self._bend, factor.whiten(field) / self._values.sigma)[0]
         )
 
     def __call__(self, latent: Array, gradient: Values | None) -> tuple[float, Array]:
@@ -188,7 +201,7 @@ class _AtParameters:
         w = unbent / sigma
         law = target.model.field
         assert isinstance(law, IndependentField)
-        z, logp = warp(*self._bend, plain := factor.whiten(w))
+        z, logp = warp(self._bend, plain := factor.whiten(w))
         prior, z_grad = law.sum_log_pdf(z, values.law, into.law)
         likelihood, field_grad = target.count_likelihood(
             values, field := sigma * factor.colour(z), into
@@ -197,6 +210,6 @@ class _AtParameters:
         if gradient is None:
             return logp, field
         z_grad += factor.pull_back_colouring(z, sigma * field_grad, into.covariance)
-        plain_grad = pull_back_warp(*self._bend, plain, z_grad, into.law)
+        plain_grad = pull_back_warp(self._bend, plain, z_grad, into.law)
         into.sigma += (field_grad.dot(field) - plain_grad.dot(plain) - z.size) / sigma
         return logp, factor.pull_back_whitening(w, plain_grad, into.covariance) / sigma

@@ -53,7 +53,7 @@ class FieldModes:
         known[_BY_EXTRA_VARIANCE] = share / precision / (extra or 1)
         known[_OBSERVED] = mode.field @ dual + mode.pull @ basis / precision + trend @ values.beta
         self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
-        self.variances = VarianceCurves(model.sites, model.covariance, dual)
+        self.variances = VarianceCurves(model.sites, model.covariance, dual, values.covariance)
 
 
 type Given = tuple[Array, float, Array, Array, float]

@@ -1,77 +1,27 @@
 """The log posterior of a continuous response, at O(n) a gradient."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skewfield.errors import InputError
-from skewfield.fields import GaussianMatch
+from skewfield.fields import GaussianField, GaussianMatch
+from skewfield.inference.integrated_effects import IntegratedRegression
 from skewfield.inference.laplace_approximation import average_information
-from skewfield.inference.optimise import Climb, curvature, maximise
+from skewfield.inference.optimise import Climb, curvature, maximise, whitening
+from skewfield.inference.posterior.emulator import LogLikelihood, emulator_of
+from skewfield.inference.posterior.local_tables import LocalTables
 from skewfield.inference.posterior.target import Target
+from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.starting import law_starts, starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.responses.continuous import Residuals
-from skewfield.solvers import SingularError, Solver
-
-
-class Regression:
-    """The likelihood of a continuous response, tabulated to a tolerance or, with None, exact."""
-
-    def __init__(self, model: Specification, tolerance: float | None) -> None:
-        self._model, self._tolerance, self._response = model, tolerance, model.continuous
-        self._start, self._windows = (
-            model.response.starting_values(model.data),
-            dict[float, tuple[Residuals, Solver]](),
-        )
-        self._is_fixed = not any(
-            model.parameters.is_free(each.name) for each in model.response.parameters
-        )
-        self._constant = (
-            self._response.log_jacobian(model.data.measured, model.parameters.fixed.response)
-            if self._is_fixed
-            else 0.0
-        )
-
-    def parts(self, values: Values) -> tuple[Residuals, Solver]:
-        """Return the residuals that serve these values, and a solver for their basis."""
-        window = 0.0 if self._is_fixed else self._response.window(values.response, self._start)
-        if window not in self._windows:
-            data = self._model.data
-            if self._is_fixed:
-                residuals = Residuals(data.design, self._response.modelled(data.y, values.response))
-            else:
-                residuals = self._response.residuals(data, window)
-            self._windows[window] = residuals, self._model.solver(residuals.basis, self._tolerance)
-        return self._windows[window]
-
-    def log_likelihood(self, values: Values, gradient: Values | None) -> float:
-        """Return the log likelihood, and add its gradient to `gradient`."""
-        try:
-            residuals, solver = self.parts(values)
-        except SingularError:
-            return -np.inf
-        factor, modelled = (
-            solver.at(values.covariance, gradient is not None),
-            residuals.modelled(values),
-        )
-        logp, weights_grad = self._model.field.log_density(
-            factor, residuals.weights(values, modelled), values, gradient
-        )
-        if gradient is not None:
-            residuals.pull_back(modelled, weights_grad, gradient)
-        return logp + self.log_jacobian(residuals, values, gradient)
-
-    def log_jacobian(self, residuals: Residuals, values: Values, gradient: Values | None) -> float:
-        """Return the log Jacobian from the response to the field, and add its gradient."""
-        return self._constant + residuals.log_jacobian(values, gradient)
-
-    def describe(self) -> str:
-        """Say how the correlation matrix has been computed with."""
-        return "; ".join(dict.fromkeys(solver.describe() for _, solver in self._windows.values()))
+from skewfield.results.thinning import evenly
+from skewfield.runtime import thread_map
+from skewfield.solvers import SingularError
 
 
 class RegressionTarget(Target):
@@ -80,24 +30,32 @@ class RegressionTarget(Target):
     def __init__(
         self, model: Specification, *, use_priors: bool = True, tolerance: float | None = 1e-9
     ) -> None:
-        self.regression, (values, sample) = Regression(model, tolerance), starting_values(model)
-        residuals, solver = self.regression.parts(values)
-        self.is_worth_threads = (
-            residuals.basis.size * (8 if model.fixed_nugget is None else 1) > 60_000
-        )
+        is_tabulated = model.covariance.is_plain and not (model.neighbours or model.groups)
+        self.regression = regression = Regression(model, tolerance if is_tabulated else None)
+        self.integrated = IntegratedRegression(model, regression) if model.groups else None
+        self.likelihood: LogLikelihood = (self.integrated or regression).log_likelihood
+        values, sample = starting_values(model)
+        rows = regression.parts(values)[0].basis.size
+        self.is_worth_threads = rows * (8 if model.fixed_nugget is None else 1) > 60_000
+        self._starts = self._law_starts(model, values, sample, not model.neighbours)
+        space = starting_space(model, self._starts[0], use_priors=use_priors)
+        super().__init__(model, space, regression)
+        self._tables = None if is_tabulated else LocalTables(self, regression)
+
+    def _law_starts(
+        self, model: Specification, values: Values, sample: Array, may_whiten: bool
+    ) -> list[Values]:
         with suppress(SingularError):
-            if values.law.size:
-                sample = solver.at(values.covariance).whiten(residuals.weights(values))
-        self._starts = law_starts(model, values, sample)
-        super().__init__(
-            model, starting_space(model, self._starts[0], use_priors=use_priors), self.regression
-        )
+            if values.law.size and may_whiten:
+                residuals, solver = self.regression.parts(values)
+                sample = solver.at(values.covariance, False).whiten(residuals.weights(values))
+        return law_starts(model, values, sample)
 
     def log_likelihood(
         self, values: Values, match: GaussianMatch, latent: Array, gradient: Values | None
     ) -> tuple[float, Array]:
         """Return the log likelihood; there is nothing latent."""
-        return self.regression.log_likelihood(values, gradient), latent
+        return self.likelihood(values, gradient), latent
 
     def gaussian_information(self, position: Array) -> Array:
         """Return `average_information` in the position, as if the field were Gaussian."""
@@ -118,26 +76,93 @@ class RegressionTarget(Target):
 
     def climbs(self, **options: Any) -> list[Climb]:
         """Ascend from each of the field's starts, as one need not lead to another; best first."""
+        climb = partial(maximise, self, step_size=step_measure(self.space), **options)
         starts = [self.space.position(start) for start in self._starts]
+        if self.model.neighbours and self._tables:
+            return [self._climb_by_tables(self._tables, climb, starts[0])]
         require_finite(self(starts[0])[0], self.model)
-        found = [maximise(self, x, step_size=step_measure(self.space), **options) for x in starts]
-        return sorted(found, key=lambda climb: -climb.value)
+        return sorted(map(climb, starts), key=lambda climb: -climb.value)
+
+    def _climb_by_tables(
+        self, tables: LocalTables, ascend: Callable[..., Climb], start: Array
+    ) -> Climb:
+        """Find a Gaussian field's top first, which needs no root, and then the field's own."""
+        model, regression = self.model, self.regression
+
+        def climb(position: Array) -> Climb:
+            root = whitening(curvature(self, Climb(position, *self(position))), 4.0)
+            return ascend(position, inverse=root @ root, tolerance=1e-4)
+
+        try:
+            regression.field = GaussianField()
+            top = tables.approach(climb, start)
+            regression.field = model.field
+            if not regression.is_gaussian:
+                tables.quadratic(top.position)
+                values = self.space.values(top.position)
+                sample = model.standardised_field(values, None)
+                own = np.isin(self.space.free, values.positions().law)
+                starts = [
+                    self.space.position(each)
+                    for each in self._law_starts(model, values, sample, True)
+                ]
+                best = max(
+                    (climb(np.where(own, x, top.position)) for x in starts), key=lambda c: c.value
+                )
+                top = tables.approach(climb, best.position, is_tabulated=True)
+            require_finite(top.value, model)
+            tables.cover(top, curvature(self, top))
+        except SingularError:
+            require_finite(-np.inf, model)
+        (last := climb(top.position)).converged &= top.converged
+        return last
 
     def centred(self) -> "RegressionTarget":
         """Move the origin to the mode, and whiten by the curvature there."""
         climbs = self.climbs(tolerance=1e-4)
         best = climbs[0]
-        scale = self.recentre(best.position, curvature(self, best))
+        information = curvature(self, best)
+        if self._tables and not self.model.neighbours:
+            try:
+                self._tables.cover(best, information)
+            except SingularError:
+                self.regression.tabulate(None)
+        scale = self.recentre(best.position, information)
         near = [climb for climb in climbs if climb.value > best.value - 3]
         self.centres = [np.linalg.solve(scale, climb.position - best.position) for climb in near]
+        regression, model = self.regression, self.model
+        if self.integrated:
+            values = model.parameters.values(self.unpack(np.zeros(self.size))[0])
+            values, self.likelihood = (
+                self.integrated.with_effects(values)[0],
+                regression.log_likelihood,
+            )
+            regression.log_likelihood(values, slope := values.zeros(), in_covariance=False)
+            self.add_effects(values, regression.information(values), slope.beta)
+        if regression.region and regression.is_gaussian:
+            self.is_worth_threads = False
+        elif regression.region and len(model.sites) > 2000 and not model.groups:
+            found = emulator_of(self.likelihood, model.parameters, lambda x: self.unpack(x)[0])
+            self.likelihood, self.is_worth_threads = found or self.likelihood, not found
         return self
 
-
-def require_finite(value: float, model: Specification) -> None:
-    """Explain a density that is zero where a fit must start."""
-    if not np.isfinite(value):
-        raise InputError(
-            f"The {model.kernel} correlation matrix is numerically singular: some sites are too "
-            "close together for so smooth a kernel or so long a range. Use nugget=True, or a "
-            "rougher kernel. A kernel of your own must be positive definite."
-        )
+    def findings(self, theta: Array) -> dict[str, Any]:
+        """Add the error of any local table, measured at some draws against the direct solver."""
+        found, regression = super().findings(theta), self.regression
+        if (region := regression.region) is None:
+            return found
+        draws = self.model.parameters.values(np.concatenate(theta))
+        some = draws[evenly(len(draws), 4 if region.is_fenced else 40)]
+        tabulated = [self.likelihood(values, None) for values in some]
+        with regression.directly():
+            exact = thread_map(lambda values: regression.log_likelihood(values, None), some)
+        radii = [
+            region.chart.at(values).radius for values in draws.covariance[evenly(len(draws), 500)]
+        ]
+        found["table_error"] = error = float(np.std(np.subtract(exact, tabulated)))
+        if error > 0.5 or (region.is_fenced and max(radii) > region.edge):
+            found["failures"] = [
+                f"The posterior outgrew the table that stood in for the likelihood, whose error is "
+                f"{error:.2f} in the log. Fix a parameter of the covariance, or narrow its prior."
+            ]
+        return found

@@ -8,6 +8,7 @@ import numpy as np
 
 from skewfield.fields import GaussianMatch
 from skewfield.inference.optimise import whitening
+from skewfield.inference.posterior.effects import EffectCoordinates
 from skewfield.inference.posterior.intercept import InterceptStretch
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
@@ -23,6 +24,8 @@ class Target(ABC):
     """
 
     latent_size = 0
+    effects: EffectCoordinates | None = None
+    """If there are groups, their coordinates come first among the latent ones."""
     is_worth_threads = False
     """Whether a call is slow enough that chains gain from running on threads."""
 
@@ -60,6 +63,9 @@ class Target(ABC):
             slope, bend = self._spread(values) if self.slope_at_zero < 1 else (1.0, 0.0)
             match, gradient, latent = self.match(values), values.zeros(), position[space.size :]
             log_stretch, share = stretch.apply(values, match) if stretch else (0.0, latent)
+            if effects := self.effects:
+                log_effects, state = effects.apply(values, latent[: effects.size])
+                logp, latent = logp + log_effects, latent[effects.size :]
             found, latent_grad = self.log_likelihood(
                 values, match, latent, gradient if with_gradient else None
             )
@@ -67,6 +73,10 @@ class Target(ABC):
             if -np.inf < logp < np.inf:
                 if not with_gradient:
                     return logp, position
+                if effects:
+                    latent = latent_grad = np.append(
+                        effects.pull_back(values, state, gradient), latent_grad
+                    )
                 if stretch:
                     stretch.pull_back(values, match, share, gradient)
                 if slope != 1:
@@ -83,7 +93,20 @@ class Target(ABC):
         match = self.match(values)
         if self.stretch:
             self.stretch.apply(values, match)
-        return values.vector, self.latent_field(values, match, position[self.space.size :])
+        latent = position[self.space.size :]
+        if self.effects:
+            self.effects.apply(values, latent[: self.effects.size])
+            latent = latent[self.effects.size :]
+        return values.vector, self.latent_field(values, match, latent)
+
+    def add_effects(self, values: Values, information: Array, slope: Array) -> None:
+        """Give the groups' effects coordinates, from the likelihood's shape in `Values.beta`."""
+        self.effects = EffectCoordinates(self.model.groups, values, information, slope)
+        self.latent_size += self.effects.size
+
+    def findings(self, theta: Array) -> dict[str, Any]:
+        """Return what a fit's info should say of how these draws' density was computed."""
+        return {"solver": self.solver.describe()}
 
     def _spread(self, values: Values) -> tuple[float, float]:
         """Put the skewness, a cubic in its stand-in, in that one's place; return two derivatives."""

@@ -71,8 +71,9 @@ def _spline(c: Array, u: float) -> tuple[float, float, float]:
 
 
 @brief
-def warp(rows: Array, moments: Array, plain: Array) -> tuple[Array, float]:
+def warp(bend: tuple[Array, Array], plain: Array) -> tuple[Array, float]:
     """Return z and the log Jacobian, given what `Warp` returns for a law."""
+    rows, moments = bend
     mean, sd, z, log_jacobian, product = (
         moments[0, 0],
         moments[1, 0],
@@ -90,15 +91,16 @@ def warp(rows: Array, moments: Array, plain: Array) -> tuple[Array, float]:
 
 @brief
 def pull_back_warp(
-    rows: Array, moments: Array, plain: Array, z_grad: Array, law_grad: Array
+    bend: tuple[Array, Array], plain: Array, z_grad: Array, law_grad: Array
 ) -> Array:
     """Return the gradient in z₀ and add to the law's, the Jacobian's included."""
+    rows, moments = bend
     mean, sd = moments[0, 0], moments[1, 0]
     plain_grad, mean_grad, sd_grad = np.empty(plain.size), 0.0, 0.0
     for i in range(plain.size):
         u = (plain[i] - mean) / sd
-        value, slope, bend = _spline(rows[0], u)
-        plain_grad[i] = z_grad[i] * slope + bend / (slope * sd)
+        value, slope, curve = _spline(rows[0], u)
+        plain_grad[i] = z_grad[i] * slope + curve / (slope * sd)
         mean_grad += z_grad[i] - plain_grad[i]
         sd_grad += z_grad[i] * value - plain_grad[i] * u
         for j in range(law_grad.size):
@@ -124,7 +126,7 @@ class Warp:
         self._table = (_LEVELS + share * (quantiles - _LEVELS)).reshape(len(line), -1, len(_LEVELS))
 
     def __call__(self, law: Array) -> tuple[Array, Array]:
-        """Return the first two arguments of `warp`."""
+        """Return the first argument of `warp`."""
         return _read(self._table, self._bounds, self._step, law), self._field.moment_slopes(law)
 
     def _quantiles(self, law: Array) -> Array:
@@ -143,5 +145,4 @@ def warp_for(field: object, share: float) -> Warp | None:
     """Return the warp for a field whose innovations have one or two parameters."""
     if not isinstance(field, IndependentField) or len(field.parameters) not in _LAW_STEPS:
         return None
-    # A heavy-tailed law has a sharp peak, of which any part left makes divergences.
-    return Warp(field, share if field.has_light_tails else 1.0)
+    return Warp(field, share)

@@ -89,7 +89,8 @@ def sample_log_probability(omega: Array, guide: Propagated, error: float) -> tup
     """
     precision = inverse_from_factor(np.linalg.cholesky(omega)) + np.diag(guide.sites[0])
     m = np.ascontiguousarray(np.linalg.cholesky(precision[::-1, ::-1]).T[::-1, ::-1])
-    k, rng, logs, variances = m @ guide.mean, np.random.default_rng(0), [], []
+    k, rng = m @ guide.mean, np.random.default_rng(0)
+    logs, variances = list[float](), list[float]()
     while len(logs) < 32 and not (logs and np.mean(variances) < error**2 * len(logs)):
         value, variance = _sweep(m, k, guide.sites, 1024, rng)
         logs.append(value)

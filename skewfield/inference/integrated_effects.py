@@ -1,0 +1,159 @@
+"""Likelihoods with the groups' effects integrated out, by Laplace's approximation.
+
+That is exact for a continuous response over a Gaussian field.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skewfield.inference.laplace_approximation import LaplaceApproximation
+from skewfield.inference.optimise import maximise
+from skewfield.inference.regression_likelihood import Regression
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import semidefinite_factor
+from skewfield.parameters import Values
+from skewfield.responses import Mode, find_mode
+
+_STEP = 1e-4
+
+
+def _differences(
+    model: Specification, function: Callable[[Values], float], values: Values, positions: Array
+) -> Array:
+    """Return a function's slopes in some of the parameters."""
+    parameters, found = model.parameters, np.empty(len(positions))
+    for k, at in enumerate(positions):
+        x = values.vector[at]
+        room = min(x - parameters.lower[at], parameters.upper[at] - x)
+        if at in parameters.free_beta:
+            room = 10 / np.abs(model.data.design[:, at]).max()
+        step, above, below = _STEP * (room if room < np.inf else 10.0), values.copy(), values.copy()
+        above.vector[at], below.vector[at] = x + step, x - step
+        found[k] = (function(above) - function(below)) / (2 * step)
+    return found
+
+
+class IntegratedRegression:
+    """A continuous response's. Under a skew field the effects' information is its expectation."""
+
+    def __init__(self, model: Specification, regression: Regression) -> None:
+        self._model, self._regression, self._groups = model, regression, model.groups
+
+    def _precision(self, values: Values) -> Array:
+        """Return the precision of the effects over their sds."""
+        span, sds = self._groups.span, self._groups.sds(values)
+        return self._regression.information(values)[span, span] * np.outer(sds, sds) + np.eye(
+            len(sds)
+        )
+
+    def with_effects(self, values: Values) -> tuple[Values, Array]:
+        """Return the values with the effects at their mode, and a root of their covariance."""
+        span, sds, found = self._groups.span, self._groups.sds(values), values.copy()
+        root = sds[:, None] * np.linalg.inv(np.linalg.cholesky(self._precision(values))).T
+
+        def objective(white: Array) -> tuple[float, Array]:
+            found.beta[span], gradient = root @ white, found.zeros()
+            value = self._regression.log_likelihood(found, gradient, in_covariance=False)
+            scaled = found.beta[span] / sds
+            return value - float(scaled @ scaled) / 2, (gradient.beta[span] - scaled / sds) @ root
+
+        top = maximise(objective, np.zeros(len(sds)), tolerance=1e-10, step_size=lambda step: 0.0)
+        found.beta[span] = root @ top.position
+        return found, root
+
+    def log_likelihood(self, values: Values, gradient: Values | None) -> float:
+        """Return the log likelihood, and add its gradient to `gradient`."""
+        try:
+            found, sds = self.with_effects(values)[0], self._groups.sds(values)
+            squares, free = (found.beta[self._groups.span] / sds) ** 2, self._model.parameters.free
+            value = self._regression.log_likelihood(found, gradient) - squares.sum() / 2
+            if gradient is not None:
+                gradient.groups += np.add.reduceat(
+                    squares / sds, np.cumsum([0, *self._groups.sizes[:-1]])
+                )
+                others = free[free >= values.beta.size]
+                gradient.vector[others] -= _differences(self._model, self._half_log, values, others)
+            return value - self._half_log(values)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return -np.inf
+
+    def _half_log(self, values: Values) -> float:
+        return np.linalg.slogdet(self._precision(values))[1] / 2
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """Draw rows of values with their effects, the second half mirroring the first."""
+        found, root = self.with_effects(values)
+        draws, noise = (
+            np.tile(found.vector, (count, 1)),
+            rng.standard_normal((count // 2, len(root))) @ root.T,
+        )
+        self._model.parameters.values(draws).beta[:, self._groups.span] += np.vstack(
+            [noise, -noise]
+        )
+        return draws
+
+
+class IntegratedCounts(LaplaceApproximation):
+    """Counts', with the effects and the field integrated out together."""
+
+    def __init__(self, model: Specification) -> None:
+        super().__init__(model)
+        self._model, self._groups = model, model.groups
+        self._eta: Array | None = None
+
+    def _joint_mode(self, values: Values) -> Mode:
+        span, design = self._groups.span, self.data.design
+        cov = values.sigma**2 * self.solver.at(values.covariance, False).matrix()
+        offset, scaled = (
+            design[:, : span.start] @ values.beta[: span.start],
+            design[:, span] * self._groups.sds(values),
+        )
+        mode = find_mode(
+            self.family, self.data, values.response, cov, offset, self._eta, scaled, 1e-16
+        )
+        self._eta = mode.eta
+        return mode
+
+    def _height(self, values: Values) -> float:
+        return self._joint_mode(values).log_marginal
+
+    def with_effects(self, values: Values) -> Values:
+        """Return the values with the effects at their mode."""
+        (found := values.copy()).beta[self._groups.span] = self._joint_mode(
+            values
+        ).b * self._groups.sds(values)
+        return found
+
+    def log_marginal(self, values: Values) -> tuple[float, Values]:
+        """Return the log likelihood, and its gradient by differences."""
+        gradient, free = values.zeros(), self._model.parameters.free
+        try:
+            value = self._height(values)
+            gradient.vector[free] = _differences(self._model, self._height, values, free)
+        except FloatingPointError:
+            return -np.inf, values.zeros()
+        return value, gradient
+
+    def draw_both(
+        self, values: Values, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Draw rows of values with their effects, and the fields that go with them."""
+        mode = self._joint_mode(values)
+        curvature, roots = (
+            mode.curvature,
+            np.linalg.inv(np.linalg.cholesky(mode.curvature.b_precision)),
+        )
+        b, root = (
+            rng.standard_normal((count // 2, len(roots))) @ roots,
+            semidefinite_factor(curvature.posterior_cov()),
+        )
+        field = (
+            rng.standard_normal((len(b), root.shape[1])) @ root.T
+            - b @ (mode.cov @ curvature.design_pulls).T
+        )
+        draws = np.tile(values.vector, (count, 1))
+        effects = (mode.b + np.vstack([b, -b])) * self._groups.sds(values)
+        self._model.parameters.values(draws).beta[:, self._groups.span] = effects
+        return draws, mode.field + np.vstack([field, -field])

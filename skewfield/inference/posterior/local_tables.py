@@ -1,0 +1,127 @@
+"""Finding the mode, and tabulating around it, where each direct evaluation is dear."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from skewfield.inference.optimise import Climb, curvature, whitening
+from skewfield.inference.posterior.target import Target
+from skewfield.inference.regression_likelihood import Regression
+from skewfield.numerics.chart import Chart, ball_points, term_count
+from skewfield.numerics.jit import Array
+from skewfield.parameters import SmoothMap
+from skewfield.runtime import thread_map
+from skewfield.solvers import Region
+
+TOLERANCE = 0.05
+"""The sd of a table's error in the log density, over the posterior, that is aimed at."""
+_FIRST_REACH, _WIDEST, _ROUNDS = 0.6, 2.5, 30
+_FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 8e8
+
+
+class LocalTables:
+    """Places a regression's tables, in the coordinates of a target that has a starting space."""
+
+    def __init__(self, target: Target, regression: Regression) -> None:
+        self._target, self._regression, self._model = target, regression, target.model
+        self._names = [each.name for each in target.model.covariance.parameters]
+        self._own = np.flatnonzero(np.isin(list(target.space.parameters.free_priors), self._names))
+        self._unit = np.diag(target.space.scale)[self._own, None]
+        self._axes = _FIRST_REACH * np.eye(len(self._own))
+
+    def _region(
+        self, position: Array, offsets: Array, degree: int, edge: float, is_fenced: bool
+    ) -> Region:
+        """Return the region whose nodes are offset from a position, on the unconstrained scales."""
+        model, positions = self._model, np.tile(position, (len(offsets), 1))
+        positions[:, self._own] += offsets / self._unit.T
+        nodes = np.array([self._target.space.values(each).covariance for each in positions])
+        smooth = model.covariance.with_nugget(nodes[0], 0.0)
+        rough = 1 - model.covariance.at_distance(np.array([model.sites.spacing]), smooth).item()
+        chart = Chart(
+            SmoothMap(self._names, model.parameters.declared, rough**2 / 2), nodes, degree
+        )
+        return Region(chart, nodes, edge, is_fenced)
+
+    def _spread(self, information: Array, reach: float, widest: float) -> Array:
+        """Return axes that reach some sds along the covariance's parameters, but no wider."""
+        if not self._own.size:
+            return np.eye(0)
+        vectors, sds, _ = np.linalg.svd(whitening(information, 20.0)[self._own] * self._unit, False)
+        return (vectors * np.minimum(reach * sds, widest)).T
+
+    def quadratic(self, position: Array) -> Region:
+        """Tabulate over the present axes, from as few nodes as a quadratic needs."""
+        unit = np.eye(len(self._own))
+        corners = [(unit[i] + unit[j]) / math.sqrt(2) for i in range(len(unit)) for j in range(i)]
+        pattern = np.array([np.zeros(len(unit)), *unit, *-unit, *corners])
+        self._regression.tabulate(
+            region := self._region(position, pattern @ self._axes, 2, 1.0, True)
+        )
+        return region
+
+    def approach(
+        self, climb: Callable[[Array], Climb], position: Array, is_tabulated: bool = False
+    ) -> Climb:
+        """Climb each table and move it there, until its top is well inside at the posterior's scale."""
+        for _ in range(_ROUNDS):
+            region = self._regression.region if is_tabulated else self.quadratic(position)
+            top, is_tabulated = climb(position), False
+            if not np.isfinite(top.value) or not self._own.size or region is None:
+                return top
+            position = top.position
+            if region.chart.at(self._target.space.values(position).covariance).radius > 0.95:
+                lengths = np.linalg.norm(self._axes, axis=1, keepdims=True)
+                self._axes *= np.clip(_FIRST_REACH / lengths, 1, 2)
+                continue
+            wanted = self._spread(curvature(self._target, top), 4.0, _FIRST_REACH)
+            is_fine = np.linalg.norm(self._axes @ np.linalg.inv(wanted), 2) < 4
+            # Shrinking all at once could leave the true top far outside.
+            floor = (
+                np.linalg.norm(self._axes, -2) / 8 / np.linalg.norm(wanted, axis=1, keepdims=True)
+            )
+            self._axes = wanted * np.maximum(floor, 1)
+            if is_fine:
+                return top
+        top.converged = False
+        return top
+
+    def cover(self, top: Climb, information: Array) -> None:
+        """Tabulate over the posterior, at the lowest degree that meets `TOLERANCE`.
+
+        If none comes near, the direct solver serves, unless that would take hours.
+        """
+        target, regression, count = self._target, self._regression, len(self._own)
+        axes, sites = (
+            self._spread(information, 3 + math.sqrt(count), _WIDEST),
+            len(self._model.sites),
+        )
+        is_fenced, rows = (
+            sites > _FENCED_SITES,
+            len(regression.parts(target.space.values(top.position))[0].basis),
+        )
+        noise = np.random.default_rng(0).standard_normal((4 if is_fenced else 12, len(information)))
+        probes = top.position + noise @ whitening(information, 3.0)
+
+        def heights() -> Array:
+            return np.array(thread_map(lambda probe: target(probe, False)[0], probes))
+
+        regression.tabulate(None)
+        exact = heights()
+        probes, exact, error = probes[np.isfinite(exact)], exact[np.isfinite(exact)], math.inf
+        room = min(
+            _MOST_TERMS, _MOST_BYTES / (8 * rows * (rows if regression.is_gaussian else sites))
+        )
+        for degree in range(2, 9):
+            offsets = ball_points(count, math.ceil(1.4 * term_count(count, degree))) @ axes
+            region = self._region(
+                top.position, offsets, degree, 1.6 if is_fenced else 1.1, is_fenced
+            )
+            regression.tabulate(region, keeps_nodes=True)
+            regression.parts(target.space.values(top.position))  # Built once, on every core.
+            error = np.nan_to_num(heights() - exact, neginf=-1e9).std()
+            if error < TOLERANCE or term_count(count, degree + 1) > room:
+                break
+        if not (is_fenced or error < 4 * TOLERANCE):
+            regression.tabulate(None)

@@ -1,0 +1,116 @@
+"""The likelihood of a continuous response, at O(n) a gradient."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from skewfield.errors import InputError
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
+from skewfield.responses.continuous import Residuals
+from skewfield.solvers import SingularError, Solver
+from skewfield.solvers.local import LocalSolver, Region
+
+
+class Regression:
+    """The likelihood of a continuous response, tabulated to a tolerance or, with None, exact."""
+
+    def __init__(self, model: Specification, tolerance: float | None) -> None:
+        self._model, self._tolerance, self._response = model, tolerance, model.continuous
+        self.field = model.field
+        self.region: Region | None = None
+        self._tables, self._known = dict[float, Solver](), dict[float, dict[bytes, Array]]()
+        self._start, self._windows = (
+            model.response.starting_values(model.data),
+            dict[float, tuple[Residuals, Solver]](),
+        )
+        self._is_fixed = not any(
+            model.parameters.is_free(each.name) for each in model.response.parameters
+        )
+        self._constant = (
+            self._response.log_jacobian(model.data.measured, model.parameters.fixed.response)
+            if self._is_fixed
+            else 0.0
+        )
+
+    def parts(self, values: Values) -> tuple[Residuals, Solver]:
+        """Return the residuals that serve these values, and a solver for their basis."""
+        window = 0.0 if self._is_fixed else self._response.window(values.response, self._start)
+        if window not in self._windows:
+            data = self._model.data
+            if self._is_fixed:
+                residuals = Residuals(data.design, self._response.modelled(data.y, values.response))
+            else:
+                residuals = self._response.residuals(data, window)
+            self._windows[window] = residuals, self._model.solver(residuals.basis, self._tolerance)
+        residuals, solver = self._windows[window]
+        if self.region is None:
+            return residuals, solver
+        if window not in self._tables:
+            known = self._known.setdefault(window, {})
+            self._tables[window] = LocalSolver(solver, self.region, self.is_gaussian, known)
+        return residuals, self._tables[window]
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether any root of C will do."""
+        return "gaussian field" in self.field.traits
+
+    def tabulate(self, region: Region | None, keeps_nodes: bool = False) -> None:
+        """Use a table over a region from now on, or none. It may share nodes with the last."""
+        self.region, self._tables, self._known = region, {}, self._known if keeps_nodes else {}
+
+    @contextmanager
+    def directly(self) -> Iterator[None]:
+        """Set any local table aside for a while."""
+        region, self.region = self.region, None
+        try:
+            yield
+        finally:
+            self.region = region
+
+    def information(self, values: Values) -> Array:
+        """Return the expected information about the weights on the design's columns."""
+        residuals, solver = self.parts(values)
+        white = residuals.trend.T @ solver.at(values.covariance, False).whitened_basis(True)
+        return white @ white.T * (self.field.information(values.law) / values.sigma**2)
+
+    def log_likelihood(
+        self, values: Values, gradient: Values | None, in_covariance: bool = True
+    ) -> float:
+        """Return the log likelihood, and add its gradient to `gradient`; if asked, C's part too."""
+        try:
+            residuals, solver = self.parts(values)
+        except SingularError:
+            return -np.inf
+        factor, modelled = (
+            solver.at(values.covariance, gradient is not None and in_covariance),
+            residuals.modelled(values),
+        )
+        logp, weights_grad = self.field.log_density(
+            factor, residuals.weights(values, modelled), values, gradient
+        )
+        if gradient is not None:
+            residuals.pull_back(modelled, weights_grad, gradient)
+        return logp + self.log_jacobian(residuals, values, gradient)
+
+    def log_jacobian(self, residuals: Residuals, values: Values, gradient: Values | None) -> float:
+        """Return the log Jacobian from the response to the field, and add its gradient."""
+        return self._constant + residuals.log_jacobian(values, gradient)
+
+    def describe(self) -> str:
+        """Say how the correlation matrix has been computed with."""
+        solvers = self._tables.values() or [solver for _, solver in self._windows.values()]
+        return "; ".join(dict.fromkeys(solver.describe() for solver in solvers))
+
+
+def require_finite(value: float, model: Specification) -> None:
+    """Explain a density that is zero where a fit must start."""
+    if not np.isfinite(value):
+        raise InputError(
+            f"The {model.kernel} correlation matrix is numerically singular: some sites are too "
+            "close together for so smooth a kernel or so long a range. Use nugget=True, or a "
+            "rougher kernel. A kernel of your own must be positive definite."
+        )

@@ -1,0 +1,132 @@
+"""Laplace's approximation for counts at many sites, by iteration (Kündig and Sigrist, 2025).
+
+With A'A the field's precision and W the counts' weights, everything is done with the matrix
+S^-½ (I + A'⁻¹ W A⁻¹) S^-½, where S is a diagonal that brings it close to the identity.
+"""
+
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.numerics.lanczos import conjugate_gradients, log_forms
+from skewfield.numerics.sparse_factor import (
+    WIDTH,
+    SparseFactor,
+    gram_times,
+    solve,
+    solve_transposed,
+)
+from skewfield.parameters import Values
+from skewfield.runtime import thread_map
+
+_PROBE_BLOCKS = 6
+
+
+class _Curvature:
+    def __init__(self, factor: SparseFactor, weight: Array) -> None:
+        self.factor, self.diagonal = factor, 1 + weight / factor.weights[:, -1] ** 2
+        self.weight, self._scale = _block(weight), _block(self.diagonal**-0.5)
+
+    def __call__(self, block: Array) -> Array:
+        scaled = self._scale * block
+        scaled += solve_transposed(self.factor, self.weight * solve(self.factor, scaled))
+        return self._scale * scaled
+
+    def solve(self, block: Array, white: Array | float = 0.0) -> tuple[Array, int]:
+        """Return (A'A + W)⁻¹ (x + A' white), and the steps that it took."""
+        right = self._scale * (solve_transposed(self.factor, block) + white)
+        found, steps = conjugate_gradients(self, right, 1e-3)
+        return solve(self.factor, self._scale * found), steps
+
+
+def _block(column: Array) -> Array:
+    return np.repeat(column[:, None], WIDTH, 1)
+
+
+class _Mode(NamedTuple):
+    field: Array
+    value: float
+    curvature: _Curvature
+
+
+class SparseLaplace:
+    """A model's marginal likelihood. Its determinant is estimated from fixed random probes.
+
+    Attributes
+    ----------
+    error : float
+        The Monte Carlo error of the last log likelihood. It is nearly the same at all values.
+    """
+
+    def __init__(self, model: Specification) -> None:
+        self._model, self._graph = model, model.graph
+        self._site_of, n = model.graph.inverse[model.data.site_of], len(model.sites)
+        self._factor = lru_cache(4)(lambda *values: model.graph.factor(np.array(values)))
+        # Fixed, and in the graph's order, so that neither the seed nor the rows' order matters.
+        self._probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBE_BLOCKS, n, WIDTH))
+        self._field, self._steps, self.error = np.zeros(n), 0, 0.0
+        self._known: dict[bytes, float] = {}
+
+    def _mode(self, values: Values) -> _Mode:
+        model, data, factor = self._model, self._model.data, self._factor(*values.covariance)
+        factor, trend = (
+            factor._replace(weights=factor.weights / values.sigma),
+            data.design @ values.beta,
+        )
+
+        def evaluate(field: Array) -> tuple[float, Array, Array]:
+            terms = model.counts.row_terms(data, trend + field[self._site_of], values.response)
+            pull, (slope, weight) = (
+                gram_times(factor, _block(field))[:, 0],
+                (np.bincount(self._site_of, x) for x in terms[1:3]),
+            )
+            return terms[0].sum() - pull @ field / 2, slope - pull, weight
+
+        field = self._field
+        value, slope, weight = evaluate(field)
+        for _ in range(100 if np.isfinite(value) else 0):
+            step, steps = _Curvature(factor, weight).solve(_block(slope))
+            step, self._steps = step[:, 0], max(self._steps, steps)
+            while (
+                not (found := evaluate(field + step))[0] >= value - 1e-7
+                and np.abs(step).max() > 1e-9
+            ):
+                step = step / 2
+            field, (value, slope, weight) = field + step, found
+            if np.abs(step).max() < 0.02:  # The next would be of the order of this one's square.
+                self._field = field
+                return _Mode(field, value, _Curvature(factor, weight))
+        raise FloatingPointError("Newton's method did not find the latent field's mode")
+
+    def log_marginal(self, values: Values) -> float:
+        """Return log p(y | θ), or -inf."""
+        if (key := values.vector.tobytes()) not in self._known:
+            try:
+                mode = self._mode(values)
+            except FloatingPointError:
+                return -np.inf
+            # Quadrature converges twice as fast as a solve does.
+            each = partial(
+                log_forms, mode.curvature, steps=min(self._steps // 2 + 4, len(mode.field))
+            )
+            forms = np.ravel(thread_map(each, self._probes))
+            self.error = float(forms.std(ddof=1) / (2 * len(forms) ** 0.5))
+            constant = self._model.counts.row_constants(self._model.data, values.response).sum()
+            self._known[key] = (
+                mode.value + constant - (forms.mean() + np.log(mode.curvature.diagonal).sum()) / 2
+            )
+        return self._known[key]
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """Draw fields, the second half mirroring the first so that their mean is exact."""
+        mode = self._mode(values)
+
+        def block(own: np.random.Generator) -> Array:
+            noise = own.standard_normal((2, *mode.curvature.weight.shape))
+            return mode.curvature.solve(np.sqrt(mode.curvature.weight) * noise[0], noise[1])[0]
+
+        noise = np.hstack(thread_map(block, rng.spawn(count // (2 * WIDTH)))).T
+        return (mode.field + np.vstack([noise, -noise]))[:, self._graph.inverse]

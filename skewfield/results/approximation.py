@@ -1,0 +1,55 @@
+"""How far Vecchia's approximation is from the exact field, measured on a part of the sites."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skewfield.covariance.sites import distinct_rows
+from skewfield.numerics.jit import Array
+from skewfield.results.record import FitRecord
+from skewfield.solvers import SingularError
+from skewfield.solvers.vecchia.solver import VecchiaSolver
+
+_PATCH, _NOTABLE = 2000, 0.01
+
+
+def central_sites(fit: FitRecord, count: int) -> Array:
+    """Return the sites nearest the middle, in space and any time, whatever the rows' order."""
+    sites = fit.model.sites
+    points = fit.model.covariance.stretched(sites.points, np.median(fit.draws.covariance, axis=0))
+    first = distinct_rows(points)[0]
+    away = np.linalg.norm(points[first] - np.median(points, axis=0), axis=1)
+    return first[np.argsort(away, kind="stable")[:count]]
+
+
+def information_lost(fit: FitRecord) -> float:
+    """Return the nats a site that twice the neighbours would gain, on average over data.
+
+    That is the fall in the Kullback-Leibler divergence from the exact Gaussian field.
+    """
+    model, chosen = fit.model, central_sites(fit, _PATCH)
+    sites, values = model.sites.take(chosen), np.median(fit.draws.covariance, axis=0)
+    graphs = (model.graph_of(sites, chosen, k * (fit.neighbours or 0)) for k in (1, 2))
+    try:
+        ours, finer = (VecchiaSolver(graph).at(values, False).log_determinant for graph in graphs)
+    except SingularError:
+        return np.inf
+    return max(ours - finer, 0.0) / (2 * len(sites))
+
+
+def describe_approximation(fit: FitRecord) -> str:
+    """Say that a fit is approximate and by how much, or nothing if it is not."""
+    if not fit.neighbours:
+        return ""
+    if fit.information_lost is None:
+        fit.information_lost = information_lost(fit)
+    return (
+        f"This fit uses Vecchia's approximation, with {fit.neighbours} neighbours. Twice as many "
+        f"would gain {1000 * fit.information_lost:.2g} nats in 1,000 sites."
+    )
+
+
+def approximation_findings(fit: FitRecord) -> Iterator[str]:
+    """Caution if twice the neighbours would narrow each site's conditional law by over 1%."""
+    if (sentence := describe_approximation(fit)) and (fit.information_lost or 0) > _NOTABLE:
+        yield f"{sentence} That is enough to matter, so try neighbours={2 * (fit.neighbours or 0)}."

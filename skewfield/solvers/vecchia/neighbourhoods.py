@@ -1,0 +1,95 @@
+"""New sites, each with the sites around it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from skewfield.covariance import Covariance
+from skewfield.numerics.jit import Array
+from skewfield.numerics.sparse_factor import regress_last
+from skewfield.solvers.dense import KNOWN_VARIANCE
+from skewfield.solvers.vecchia.graph import Graph, separations_within, spans_of, without
+
+BORDER_SITES = 24
+"""A site changes the whitened field appreciably only at about this many of its neighbours."""
+
+
+class Neighbourhoods:
+    """The sites that each new one is predicted from, nearest first, as rows of `near`."""
+
+    def __init__(self, graph: Graph, points: Array) -> None:
+        near = graph.order[graph.surrounding(points)]
+        order = np.argsort(near, axis=1, kind="stable")
+        is_repeat, ordered = np.zeros(near.shape, dtype=bool), np.take_along_axis(near, order, 1)
+        np.put_along_axis(is_repeat, order[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
+        kept = np.argsort(is_repeat, axis=1, kind="stable")[:, : (~is_repeat).sum(axis=1).max()]
+        self.near, self.graph = np.take_along_axis(near, kept, 1), graph
+        self.is_unused = np.pad(np.take_along_axis(is_repeat, kept, 1), ((0, 0), (0, 1)))
+        self.groups = np.concatenate([graph.sites.points[self.near], points[:, None]], axis=1)
+        self.spans = spans_of(*self.groups.shape[:2])
+        self.separations = [
+            separations_within(graph.covariance, self.groups[s]) for s in self.spans
+        ]
+        self.last: tuple[tuple, Reach] | None = None
+
+
+def inverse_roots(matrices: Array) -> Array:
+    """Return the symmetric inverse root of each of a stack of matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    scaled = vectors * np.maximum(values, KNOWN_VARIANCE)[:, None] ** -0.25
+    return scaled @ scaled.mT
+
+
+def local_matrices(covariance: Covariance, groups: Array, values: Array) -> Array:
+    """Return the correlation matrix of each group in a (group, point, axis) array."""
+    pairs = covariance.between(separations_within(covariance, groups), values)
+    matrices, (i, j) = (
+        np.ones(groups.shape[:2] + groups.shape[1:2]),
+        np.tril_indices(groups.shape[1], -1),
+    )
+    matrices[:, i, j] = matrices[:, j, i] = pairs.T
+    return matrices
+
+
+def anchored(z: Array, direction: Array, variance: Array) -> tuple[Array, Array]:
+    """Adjust local lines so that a Gaussian field would get exactly the kriging mean and variance."""
+    unit = direction / np.linalg.norm(direction, axis=1, keepdims=True)
+    z = z - unit * np.einsum("ij,ij->i", z, unit)[:, None]
+    return z, unit / np.sqrt(np.maximum(variance, KNOWN_VARIANCE))[:, None]
+
+
+class Reach:
+    """The kriging `weights` and `variance` of new sites, at one value of the parameters."""
+
+    def __init__(
+        self, sites: Neighbourhoods, values: Array, own: Array, shares_nugget: bool
+    ) -> None:
+        self._sites, self._values, self._own = sites, values, own
+        covariance, count, parts = sites.graph.covariance, sites.near.shape[1], []
+        for span, separations in zip(sites.spans, sites.separations, strict=True):
+            pairs = covariance.between(separations, values)
+            if shares_nugget:
+                pairs[-count:][covariance.coincide(separations[..., -count:, :])] = 1.0
+            parts.append(regress_last(without(pairs, sites.is_unused[span]), own[span], count + 1))
+        found = np.hstack(parts)
+        self.variance = np.where(found[-1] < KNOWN_VARIANCE, 0.0, found[-1])
+        entries = found[:-1].T.ravel(), sites.near.ravel(), count * np.arange(len(own) + 1)
+        self.weights = csr_array(entries, (len(own), len(sites.graph.sites)))
+
+    @cached_property
+    def _roots(self) -> tuple[Array, Array, Array]:
+        sites, graph = self._sites, self._sites.graph
+        count = min(BORDER_SITES, 2 * graph.neighbours, sites.near.shape[1])
+        matrices = local_matrices(
+            graph.covariance, sites.groups[:, [*range(count), -1]], self._values
+        )
+        matrices[:, -1, -1] = self._own
+        return sites.near[:, :count], inverse_roots(matrices[:, :-1, :-1]), inverse_roots(matrices)
+
+    def lines(self, w: Array, z: Array, mean: Array) -> tuple[Array, Array]:
+        """Return the whitened values near each new site if it has its `mean`, and their slopes."""
+        near, before, after = self._roots
+        local = np.einsum("sij,sj->si", after, np.column_stack([w[near], mean]))
+        local[:, :-1] += z[near] - np.einsum("sij,sj->si", before, w[near])
+        return anchored(local, after[:, -1], self.variance)

@@ -1,0 +1,204 @@
+"""The Vecchia solver: time and memory linear in the sites.
+
+Skew fields need the symmetric root of A'A, which Lanczos iteration gives. A itself whitens too, but
+into other innovations, and loses all that skewness gains.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from skewfield.numerics import sparse_factor
+from skewfield.numerics.jit import Array
+from skewfield.numerics.lanczos import power_times
+from skewfield.runtime import thread_map
+from skewfield.solvers.dense import Factorisation, SingularError, Solver
+from skewfield.solvers.vecchia.graph import Graph, spans_of
+from skewfield.solvers.vecchia.neighbourhoods import (
+    BORDER_SITES,
+    Neighbourhoods,
+    Reach,
+    anchored,
+    inverse_roots,
+    local_matrices,
+)
+
+_STEP = 1e-4
+
+
+class VecchiaSolver(Solver):
+    """Computes with the sparse factor of a `Graph`. Gradients are central differences."""
+
+    def __init__(self, graph: Graph, basis: Array | None = None) -> None:
+        super().__init__(graph.sites, graph.covariance, basis)
+        self.graph = graph
+
+    def factorise(self, values: Array, with_gradient: bool) -> Factorisation:
+        return VecchiaFactorisation(self, values, with_gradient)
+
+    def locate(self, points: Array) -> Neighbourhoods:
+        return Neighbourhoods(self.graph, points)
+
+    def describe(self) -> str:
+        return f"Vecchia's approximation, with {self.graph.neighbours} neighbours"
+
+
+class VecchiaFactorisation(Factorisation):
+    """C⁻¹ as A'A.
+
+    Attributes
+    ----------
+    rows : ndarray or slice
+        The sites that `krige_left_out` and `lines_left_out` are about.
+    """
+
+    def __init__(self, solver: VecchiaSolver, values: Array, with_gradient: bool) -> None:
+        super().__init__(solver, values, with_gradient)
+        self._solver, self.graph = solver, solver.graph
+        self.rows: Any = slice(None)
+        # A root's error adds to the log density at each site, with random signs.
+        self._tolerance = 1e-9 if with_gradient else 0.03 / max(len(self.sites), 10_000) ** 0.5
+        self._kept, self._lock = dict[str, tuple[Array, Array]](), threading.Lock()
+
+    def about(self, rows: Any) -> "VecchiaFactorisation":
+        """Return the same matrix, with other `rows`."""
+        _ = self.sparse, self._precisions  # The copies share these.
+        (other := copy(self)).rows = rows
+        return other
+
+    @cached_property
+    def sparse(self) -> sparse_factor.SparseFactor:
+        """A, in the graph's order."""
+        return self.graph.factor(self.values)
+
+    def matrix(self) -> Array:
+        raise NotImplementedError("Vecchia's approximation never forms the correlation matrix")
+
+    @property
+    def log_determinant(self) -> float:
+        return -2 * np.log(self.sparse.weights[:, -1]).sum()
+
+    def _apply(self, function: Callable[..., Array], rows: Array) -> Array:
+        """Apply a function of A and a block of columns to a vector, or to each of some rows."""
+        columns, each = np.atleast_2d(rows).T[self.graph.order], partial(function, self.sparse)
+        found = np.hstack(thread_map(each, sparse_factor.blocks_of_columns(columns)))
+        return np.ascontiguousarray(found[self.graph.inverse, : columns.shape[1]].T).reshape(
+            rows.shape
+        )
+
+    def _times(self, vector: Array, power: float) -> Array:
+        def root(a: sparse_factor.SparseFactor, block: Array) -> Array:
+            return power_times(partial(sparse_factor.gram_times, a), block, -power, self._tolerance)
+
+        try:
+            return self._apply(root, vector)
+        except FloatingPointError as error:
+            raise SingularError from error
+
+    def _sides(self) -> Iterator[tuple[int, float, "VecchiaFactorisation"]]:
+        """Yield each parameter, a weight for central differences, and C moved along it."""
+        for k, declared in enumerate(self.covariance.parameters if self.with_gradient else ()):
+            room = min(self.values[k] - declared.lower, declared.upper - self.values[k])
+            step = _STEP * (room if room < np.inf else 1.0)
+            for side in (step, -step) if step else ():
+                moved = self.values + side * np.eye(len(self.values))[k]
+                yield k, 0.5 / side, VecchiaFactorisation(self._solver, moved, True)
+
+    def _pull_back(self, vector: Array, result_grad: Array, power: float, gradient: Array) -> Array:
+        for k, weight, moved in self._sides():
+            product = (
+                moved.colour_rows(vector) if power > 0 else moved.whiten_rows(vector)
+            ) @ result_grad
+            gradient[k] += weight * (product - (power < 0) * moved.log_determinant / 2)
+        return self._times(result_grad, power)
+
+    def whiten(self, w: Array) -> Array:
+        return self._once(self.whiten_rows, self.expand(w)).copy()
+
+    def whiten_rows(self, w: Array) -> Array:
+        """Whiten a vector, or each of some rows, whatever the basis."""
+        return self._times(w, -0.5)
+
+    def colour_rows(self, z: Array, any_root: bool = False) -> Array:
+        return self._apply(sparse_factor.solve, z) if any_root else self._times(z, 0.5)
+
+    def whitened_basis(self, any_root: bool = False) -> Array:
+        assert self.basis is not None
+        return super().whitened_basis(True) if any_root else self.whiten_rows(self.basis)
+
+    def decorrelate(self, columns: Array) -> Array:
+        return self._apply(sparse_factor.times, columns.T).T
+
+    def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
+        vector = self.expand(w)
+        for k, weight, moved in self._sides() if gradient is not None else ():
+            gradient[k] += weight * moved.gaussian_kernel(w, None)[0]  # type: ignore[index]
+        pull = self._apply(sparse_factor.gram_times, vector)
+        return -(pull @ vector + self.log_determinant) / 2, -self.contract(pull)
+
+    @cached_property
+    def _precisions(self) -> Array:
+        near, weights, _ = self.sparse
+        return np.bincount(near.ravel(), weights.ravel() ** 2)[self.graph.inverse]
+
+    def _once(self, function: Callable[[Array], Array], w: Array) -> Array:
+        """Keep a function's last result, since predictions ask for it with every chunk."""
+        with self._lock:
+            last = self._kept.get(function.__name__)
+            if last is None or not np.array_equal(last[0], w):
+                last = self._kept[function.__name__] = w.copy(), function(w)
+        return last[1]
+
+    def _pull(self, w: Array) -> Array:
+        return self._apply(sparse_factor.gram_times, w)
+
+    def krige_left_out(self, w: Array) -> tuple[Array, Array]:
+        variance = 1 / self._precisions[self.rows]
+        return w[self.rows] - self._once(self._pull, w)[self.rows] * variance, variance
+
+    def lines_left_out(self, w: Array) -> tuple[Array, Array, Array]:
+        own, (mean, variance) = np.arange(len(w))[self.rows], self.krige_left_out(w)
+        z, spans = self._once(self.whiten_rows, w), spans_of(len(own), BORDER_SITES)
+        parts = thread_map(
+            lambda s: self._lines(own[s], z, mean[s] - w[own[s]], variance[s]), spans
+        )
+        near_z, direction = (np.vstack(each) for each in zip(*parts, strict=True))
+        return mean, near_z, direction
+
+    def _lines(self, own: Array, z: Array, move: Array, variance: Array) -> tuple[Array, Array]:
+        graph = self.graph
+        near = graph.order[graph.nearest(self.sites.points[own], BORDER_SITES + 1)]
+        is_self = near == own[:, None]
+        is_self[~is_self.any(axis=1), -1] = True  # Repeats of a site can crowd it out.
+        near[is_self] = own
+        roots = inverse_roots(local_matrices(self.covariance, self.sites.points[near], self.values))
+        return anchored(z[near] + roots[is_self] * move[:, None], roots[is_self], variance)
+
+    def reach(
+        self, located: Neighbourhoods, has_nugget: bool, shares_nugget: bool
+    ) -> tuple[Reach, Array]:
+        own = np.full(
+            len(located.near), 1.0 if has_nugget else 1 - self.covariance.nugget(self.values)
+        )
+        key, last = (self.values.tobytes(), has_nugget), located.last
+        if not last or last[0] != key:  # A likelihood fit's draws share their covariance.
+            last = located.last = (
+                key,
+                Reach(located, self.values, own, has_nugget and shares_nugget),
+            )
+        return last[1], own
+
+    def kriging_weights(self, cross: Any, own: Array) -> tuple[Any, Array]:
+        return cross.weights, cross.variance
+
+    def krige(self, w: Array, cross: Any, own: Array) -> tuple[Array, Array]:
+        return cross.weights @ w, cross.variance
+
+    def border(self, w: Array, cross: Any, own: Array) -> tuple[Array, Array, Array, Array]:
+        mean, variance = self.krige(w, cross, own)
+        z, direction = cross.lines(w, self._once(self.whiten_rows, w), mean)
+        return mean, variance, z, direction

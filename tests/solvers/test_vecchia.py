@@ -1,0 +1,185 @@
+"""Vecchia's approximation, held to the dense solver."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from helpers import LAWS, fit, quietly, scattered
+from scipy.spatial.distance import cdist
+
+import skewfield as sf
+from skewfield.cli import main
+from skewfield.inference.laplace_approximation import LaplaceApproximation
+from skewfield.inference.sparse_laplace import SparseLaplace
+from skewfield.models.spatial_model import specification_of
+from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
+
+FIELDS = ["gaussian", "fcsn", "stationary_csn", "nig"]
+TRUTH = {"beta": [1, 0.5], "sigma": 1, "phi": 1, "nugget": 0.1}
+
+
+def survey(n, field="fcsn", seed=1, **options):
+    return sf.simulate(
+        "z ~ c", TRUTH | LAWS[field], scattered(n), field=field, seed=seed, **options
+    )
+
+
+@pytest.mark.parametrize("n", [3, 17, 200])
+def test_the_order_and_the_neighbours_are_those_of_their_definitions(n):
+    tree = tree_of(np.random.default_rng(n).random((n, 3)))
+    sequence, away = max_min_order(tree, 0), cdist(tree.points, tree.points)
+    near = earlier_neighbours(tree, sequence, 5)
+    for k, site in enumerate(sequence[1:], 1):
+        assert away[sequence[:k]].min(axis=0).argmax() == site
+        nearest = sequence[:k][away[site, sequence[:k]].argsort()][:5]
+        assert near[site].tolist() == [*nearest, *[-1] * (5 - len(nearest))]
+
+
+@pytest.mark.parametrize("field", FIELDS)
+@pytest.mark.parametrize(
+    ("n", "neighbours", "error"),
+    [(24, 23, 1e-4), (300, 30, 0.05), pytest.param(1500, 30, 0.05, marks=pytest.mark.slow)],
+)
+def test_density_predictions_and_leave_one_out_equal_the_exact_ones(field, n, neighbours, error):
+    data, new = survey(n, field), scattered(60, 3)
+    models = (
+        sf.SpatialModel("z ~ c", data, field=field, priors=TRUTH | LAWS[field], neighbours=k)
+        for k in (None, neighbours)
+    )
+    exact, found = (fit(model) for model in models)
+    assert found.loglik == pytest.approx(exact.loglik, abs=20 * error)
+    ours, theirs = (each.predict(new) for each in (found, exact))
+    gaps = {
+        name: float(abs((ours[name] - theirs[name]) / theirs["sd"]).max())
+        for name in ("mean", "sd")
+    }
+    print(found.loglik - exact.loglik, gaps)
+    assert max(gaps.values()) < error
+    assert found.loo().elpd == pytest.approx(exact.loo().elpd, abs=n * error / 10)
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_ml_finds_the_exact_maximum_whatever_the_order_of_repeated_rows(field):
+    rows = scattered(220).iloc[np.arange(250) % 220].reset_index()
+    data = sf.simulate("z ~ c", TRUTH | LAWS[field], rows, field=field, seed=1)
+    exact = fit(sf.SpatialModel("z ~ c", data, field=field), "ml", profile=False).summary()
+    found, shuffled = (
+        fit(sf.SpatialModel("z ~ c", each, field=field, neighbours=30), "ml")
+        for each in (data, data.sample(frac=1, random_state=0))
+    )
+    assert found.converged
+    assert ((found.estimates - exact["estimate"]).abs() / exact["se"]).max() < 0.2
+    np.testing.assert_allclose(found.summary()["se"], exact["se"], rtol=0.1)
+    assert ((found.estimates - shuffled.estimates).abs() / exact["se"]).max() < 0.03
+    assert "with 30 neighbours" in found.summary().attrs["approximation"] in repr(found)
+
+
+def test_a_posterior_equals_the_exact_one_and_goes_through_everything(tmp_path):
+    data = survey(200).assign(z=lambda d: np.exp(d.z / 3))
+    options = {"draws": 400, "tune": 150, "chains": 2}
+    exact, found = (
+        fit(sf.SpatialModel("z ~ c", data, transform="boxcox", neighbours=k), "hmc", **options)
+        for k in (None, 25)
+    )
+    a, b = exact.summary(), found.summary()
+    assert (
+        (a["mean"] - b["mean"]).abs() < 4 * np.hypot(a["mcse_mean"], b["mcse_mean"]) + 0.1 * a["sd"]
+    ).all()
+    found.save(tmp_path / "fit.nc")
+    loaded, new = (
+        sf.load(tmp_path / "fit.nc"),
+        scattered(8, 3).assign(y=5.0, x=5 + np.arange(8) / 10),
+    )
+    ours, theirs = (
+        each.predict_draws(new, 8000, seed=1)["value"].values for each in (loaded, exact)
+    )
+    np.testing.assert_allclose(np.corrcoef(ours.T), np.corrcoef(theirs.T), atol=0.1)
+    np.testing.assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.12)
+    with quietly():
+        assert np.isfinite(
+            sf.cross_validate(loaded.model, "ml", folds=2, block_size=3, seed=1, profile=False).elpd
+        )
+    assert main(["report", str(tmp_path / "fit.nc"), "--out", str(tmp_path)]) == 0
+    assert "with 25 neighbours" in (tmp_path / "report.html").read_text()
+
+
+def test_the_check_measures_the_approximation():
+    priors = TRUTH | {"nugget": 0.01}
+    model = sf.SpatialModel(
+        "z ~ c", survey(300), field="gaussian", kernel="matern52", priors=priors, neighbours=2
+    )
+    assert "try neighbours=4" in str(fit(model).check())
+
+
+def test_laplace_for_counts_equals_the_dense_one():
+    options, truth = (
+        {"family": "poisson", "field": "gaussian"},
+        {"beta": [0.5, 0.5], "sigma": 1, "phi": 1},
+    )
+    data = sf.simulate(
+        "n ~ c",
+        truth,
+        pd.concat([scattered(300), scattered(300)[:30]], ignore_index=True),
+        seed=1,
+        **options,
+    )
+    with quietly():
+        dense, sparse = (
+            sf.SpatialModel("n ~ c", data, neighbours=k, **options) for k in (None, 20)
+        )
+    values, approximation = (
+        specification_of(dense).parameters.read(truth),
+        SparseLaplace(specification_of(sparse)),
+    )
+    expected = LaplaceApproximation(specification_of(dense)).log_marginal(values)[0]
+    assert approximation.log_marginal(values) == pytest.approx(
+        expected, abs=4 * approximation.error
+    )
+    exact, found = fit(dense, "laplace"), fit(sparse, "laplace")
+    assert ((found.estimates - exact.estimates).abs() / exact.summary()["se"]).max() < 0.3
+    np.testing.assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.1)
+    ours, theirs = (each.predict(scattered(20, 3), target="link") for each in (found, exact))
+    assert abs((ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < 0.1
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)
+    assert found.loo().elpd == pytest.approx(exact.loo().elpd, rel=0.02)
+    with pytest.raises(sf.InputError, match=r"Use one of: laplace\."):
+        sf.fit(sparse, "nuts")
+
+
+@pytest.mark.parametrize("field", ["gaussian", "fcsn"])
+def test_spatial_field_takes_neighbours(field):
+    data = survey(15)
+    found = []
+    for neighbours in (None, 14):
+        with pm.Model() as model:
+            x, skew = pm.Flat("x", shape=17), {"skew": 2.0} if field == "fcsn" else {}
+            given = {"field": field, "nugget": x[1], "neighbours": neighbours} | skew
+            sf.SpatialField("z", data[["x", "y"]], x[2:], 1.0, x[0], **given, observed=data.z)
+        point = {"x": np.r_[2.0, 0.1, data.c]}
+        found.append(
+            [
+                compile(mode="FAST_COMPILE")(point)
+                for compile in (model.compile_logp, model.compile_dlogp)
+            ]
+        )
+    np.testing.assert_allclose(np.hstack(found[1]), np.hstack(found[0]), atol=1e-5)
+
+
+def test_many_sites_turn_to_vecchia_and_say_so():
+    data = sf.simulate("z ~ c", TRUTH | {"phi": 0.3, "lam": 3}, scattered(5200), seed=1)
+    with pytest.warns(sf.SkewfieldWarning, match="Vecchia's approximation, with 20"):
+        result = sf.fit(sf.SpatialModel("z ~ c", data), seed=1, chains=2, progress=False)
+    table = result.summary()
+    assert result.converged
+    assert result.info["table_error"] < 0.2
+    assert (abs(table["mean"] - [1, 0.5, 1, 0.3, 0.1, 3]) < 4 * table["sd"]).all()
+    with pytest.raises(sf.InputError, match="csn field cannot have Vecchia"):
+        sf.SpatialModel("z ~ c", data, field="csn")
+
+
+def test_a_large_map_is_as_accurate_as_a_small_one(zinc_fit, grid):
+    many = grid.iloc[np.arange(10_001) % 40 * 70].reset_index()
+    large, fine = zinc_fit.predict(many), zinc_fit.predict(many[:40], draws=1000)
+    assert large.attrs["draws"] == 12
+    for name in ("mean", "sd", "lower", "upper"):
+        assert abs((large[name][:40] - fine[name]) / fine["sd"]).max() < 0.03
