@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from harness import in_new_process, public_data, report, run, scattered, timed
 from scipy import stats
 
@@ -142,6 +143,22 @@ def modis_scores(train: Any, test: Any, **settings: Any) -> dict[str, float]:
     return {"rmse": np.mean(error**2) ** 0.5, "crps": crps.mean(), "coverage": covered.mean()}
 
 
+def modis_settings() -> None:
+    """Score settings on training cells alone, hiding those under the clouds' mirror image."""
+    if (data := public_data("heaton_modis.csv.gz")) is None:
+        return
+    train = data[data["test"] == 0]
+    is_hidden = data["test"].to_numpy()[::-1][data["test"] == 0] == 1
+    changes = [{}, {"formula": "temp ~ 1"}, {"anisotropic": True}, {"kernel": sf.Matern()}]
+    for change in [*changes, changes[2] | changes[3]]:
+        seconds, found = timed(
+            modis_scores, train[~is_hidden], train[is_hidden][::3], **MODIS | change
+        )
+        print(
+            f"       {change}: {pd.Series(found).round(3).to_dict()} in {seconds:.0f} s", flush=True
+        )
+
+
 def modis() -> None:
     """Predict under the clouds of Heaton and others (2019), from heaton_modis.csv.gz.
 
@@ -158,4 +175,4 @@ def modis() -> None:
 
 
 if __name__ == "__main__":
-    run(ten_thousand, hundred_thousand, counts, many_counts, million, modis)
+    run(ten_thousand, hundred_thousand, counts, many_counts, million, modis_settings, modis)

@@ -104,7 +104,9 @@ def test_gradients_equal_finite_differences(options):
 
 def test_turning_the_map_turns_the_angle_and_nothing_else():
     options = {"anisotropic": True, "field": "gaussian"}
-    data = sf.simulate("z ~ c", BASE | PARTS["direction"][1], rows(150), seed=1, **options)
+    data = sf.simulate(
+        "z ~ c", BASE | {"angle": 30, "ratio": 0.15, "phi": 8}, rows(150), seed=1, **options
+    )
     turned = (data.y + 1j * data.x) * np.exp(1j * np.radians(147))
     other = data.assign(x=turned.to_numpy().imag, y=turned.to_numpy().real)
     first, second = (fit(sf.SpatialModel("z ~ c", each, **options), "ml") for each in (data, other))

@@ -17,13 +17,13 @@ from scipy.special import expit
 
 from skewfield.errors import InputError, whole_number
 from skewfield.fields import MEAN, IndependentField
+from skewfield.inference.leapfrog import State, acceptance, transition
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
 from skewfield.inference.likelihood.profile import profile_interval
 from skewfield.inference.likelihood.result import Z_95
 from skewfield.inference.likelihood.skewness_profile import SkewnessProfile
-from skewfield.inference.mcmc import hmc
-from skewfield.inference.mcmc.chain import StepSize, acceptance
+from skewfield.inference.mcmc.chain import StepSize
 from skewfield.inference.mcmc.metropolis import crank_nicolson
 from skewfield.inference.optimise import Objective, curvature, maximise, on_space, whitening
 from skewfield.inference.posterior.latent import LatentTarget
@@ -40,15 +40,13 @@ from skewfield.runtime import thread_map
 
 _FIRST_DRAWS, _BURN_IN, _CURVATURE_DRAWS, _BATCHES = 100, 30, 60, 20
 
-type Move = Callable[
-    [Objective, hmc.State, float, Array, np.random.Generator], tuple[hmc.State, float]
-]
+type Move = Callable[[Objective, State, float, Array, np.random.Generator], tuple[State, float]]
 """Takes the density, state, step size and the draws' centre; returns a state and its acceptance."""
 
 
 def _metropolis(
-    density: Objective, state: hmc.State, step: float, centre: Array, rng: np.random.Generator
-) -> tuple[hmc.State, float]:
+    density: Objective, state: State, step: float, centre: Array, rng: np.random.Generator
+) -> tuple[State, float]:
     steps, accepted = min(math.ceil(3 / step**2), 30), 0.0
     for _ in range(steps):
         offset, log_ratio = crank_nicolson(state[0] - centre, step, rng)
@@ -61,11 +59,11 @@ def _metropolis(
 
 
 def _hamiltonian(
-    density: Objective, state: hmc.State, step: float, centre: Array, rng: np.random.Generator
-) -> tuple[hmc.State, float]:
+    density: Objective, state: State, step: float, centre: Array, rng: np.random.Generator
+) -> tuple[State, float]:
     steps = min(math.ceil(rng.uniform(1.0, 2.2) / step), 50)
     with np.errstate(all="ignore"):
-        state, stats = hmc.transition(density, state, step * rng.uniform(0.7, 1.1), steps, rng)
+        state, stats = transition(density, state, step * rng.uniform(0.7, 1.1), steps, rng)
     return state, stats["acceptance_rate"]
 
 

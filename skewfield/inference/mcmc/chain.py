@@ -116,8 +116,3 @@ class Warmup:
         )
         self.latent_sd = np.sqrt(trust * centred[:, size:].var(0) + (1 - trust) * self.latent_sd**2)
         return True
-
-
-def acceptance(log_ratio: float) -> float:
-    """Return the Metropolis probability; 0 for a ratio that is not a number."""
-    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))

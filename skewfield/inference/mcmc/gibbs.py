@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from skewfield.errors import InputError
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup, acceptance
+from skewfield.inference.leapfrog import acceptance
+from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification

@@ -2,46 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup, acceptance
+from skewfield.inference.leapfrog import State, transition
+from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 
 _MAX_STEPS = 500
 # A quarter turn, π/2, gives independent draws of a normal. Real posteriors want somewhat more.
 _PATH = (0.8, 3.0)
-
-type State = tuple[Array, float, Array]
-"""A position, its log density and its gradient."""
-
-
-def transition(
-    density: Callable[[Array], tuple[float, Array]],
-    state: State,
-    step: float,
-    steps: int,
-    rng: np.random.Generator,
-) -> tuple[State, dict[str, float]]:
-    """Take one HMC step with a unit mass matrix; return the new state and its statistics."""
-    position, logp, gradient = state
-    momentum = rng.standard_normal(position.size)
-    energy, error = float(momentum @ momentum) / 2 - logp, 0.0
-    for _ in range(steps):
-        momentum += step / 2 * gradient
-        position = position + step * momentum
-        logp, gradient = density(position)
-        momentum += step / 2 * gradient
-        error = float(momentum @ momentum) / 2 - logp - energy
-        if not error < 1000:
-            break
-    chance = acceptance(-error)
-    if rng.random() < chance:
-        state, energy = (position, logp, gradient), energy + error
-    stats = {"diverging": not error < 1000, "acceptance_rate": chance, "energy": energy}
-    return state, stats | {"lp": state[1], "n_steps": steps, "step_size": step}
 
 
 def chain(

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup, acceptance
+from skewfield.inference.leapfrog import acceptance
+from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skewfield.inference.leapfrog import transition
 from skewfield.inference.optimise import Climb, curvature, whitening
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.regression_likelihood import Regression
@@ -17,6 +18,7 @@ from skewfield.solvers import Region
 TOLERANCE = 0.05
 """The sd of a table's error in the log density, over the posterior, that is aimed at."""
 _FIRST_REACH, _WIDEST, _ROUNDS = 0.6, 2.5, 30
+_PILOT_DRAWS, _PROBES = 260, 30
 _FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 8e8
 
 
@@ -90,38 +92,72 @@ class LocalTables:
     def cover(self, top: Climb, information: Array) -> None:
         """Tabulate over the posterior, at the lowest degree that meets `TOLERANCE`.
 
-        If none comes near, the direct solver serves, unless that would take hours.
+        With few sites it is far from normal, so a pilot chain on a rough table places the nodes,
+        and if no degree comes near the tolerance the direct solver serves.
         """
-        target, regression, count = self._target, self._regression, len(self._own)
-        axes, sites = (
-            self._spread(information, 3 + math.sqrt(count), _WIDEST),
-            len(self._model.sites),
+        count, root, rng = len(self._own), whitening(information, 3.0), np.random.default_rng(0)
+        axes = self._spread(information, 3 + math.sqrt(count), _WIDEST)
+        is_fenced = len(self._model.sites) > _FENCED_SITES
+
+        def on_ball(degree: int) -> Region:
+            offsets = ball_points(count, math.ceil(1.4 * term_count(count, degree))) @ axes
+            return self._region(top.position, offsets, degree, 1.6 if is_fenced else 1.1, is_fenced)
+
+        probes = top.position + rng.standard_normal((4 if is_fenced else 12, len(root))) @ root
+        if is_fenced or not count or not self._target.space.use_priors:
+            self._refine(on_ball, top.position, probes, is_fenced)
+            return
+        self._regression.tabulate(on_ball(3)._replace(edge=1.3))
+        draws = rng.permutation(self._pilot(top.position, root, rng))
+        middle = draws.mean(axis=0)
+        spread = (draws[_PROBES:] - middle)[:, self._own] * self._unit.T
+        spread = np.vstack([spread * rng.uniform(1, 1.6, (len(spread), 1)) for _ in range(2)])
+
+        def on_draws(degree: int) -> Region:
+            nodes = 2 * term_count(count, degree) + 10
+            jitter = np.random.default_rng(0).standard_normal(spread.shape) @ axes / 25
+            region = self._region(middle, (spread + jitter)[:nodes], degree, 1.0, False)
+            return region._replace(
+                edge=np.quantile([region.chart.at(x).radius for x in region.nodes], 0.97)
+            )
+
+        self._refine(on_draws, top.position, draws[:_PROBES], False)
+
+    def _pilot(self, centre: Array, root: Array, rng: np.random.Generator) -> Array:
+        def density(white: Array) -> tuple[float, Array]:
+            value, gradient = self._target(centre + root @ white)
+            return value, gradient @ root
+
+        state, draws = (np.zeros(len(root)), *density(np.zeros(len(root)))), []
+        with np.errstate(all="ignore"):
+            for _ in range(_PILOT_DRAWS):
+                state = transition(density, state, rng.uniform(0.15, 0.6), 6, rng)[0]
+                draws.append(centre + root @ state[0])
+        return np.array(draws)
+
+    def _refine(
+        self, region_at: Callable[[int], Region], centre: Array, probes: Array, is_fenced: bool
+    ) -> None:
+        target, regression, values = (
+            self._target,
+            self._regression,
+            self._target.space.values(centre),
         )
-        is_fenced, rows = (
-            sites > _FENCED_SITES,
-            len(regression.parts(target.space.values(top.position))[0].basis),
-        )
-        noise = np.random.default_rng(0).standard_normal((4 if is_fenced else 12, len(information)))
-        probes = top.position + noise @ whitening(information, 3.0)
 
         def heights() -> Array:
             return np.array(thread_map(lambda probe: target(probe, False)[0], probes))
 
         regression.tabulate(None)
-        exact = heights()
+        exact, rows = heights(), len(regression.parts(values)[0].basis)
         probes, exact, error = probes[np.isfinite(exact)], exact[np.isfinite(exact)], math.inf
-        room = min(
-            _MOST_TERMS, _MOST_BYTES / (8 * rows * (rows if regression.is_gaussian else sites))
-        )
+        width = rows if regression.is_gaussian else len(self._model.sites)
         for degree in range(2, 9):
-            offsets = ball_points(count, math.ceil(1.4 * term_count(count, degree))) @ axes
-            region = self._region(
-                top.position, offsets, degree, 1.6 if is_fenced else 1.1, is_fenced
-            )
-            regression.tabulate(region, keeps_nodes=True)
-            regression.parts(target.space.values(top.position))  # Built once, on every core.
+            regression.tabulate(region_at(degree), keeps_nodes=True)
+            regression.parts(values)  # Built once, on every core.
             error = np.nan_to_num(heights() - exact, neginf=-1e9).std()
-            if error < TOLERANCE or term_count(count, degree + 1) > room:
+            if error < TOLERANCE or term_count(len(self._own), degree + 1) > min(
+                _MOST_TERMS, _MOST_BYTES / (8 * rows * width)
+            ):
                 break
         if not (is_fenced or error < 4 * TOLERANCE):
             regression.tabulate(None)
