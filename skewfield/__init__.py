@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that the command line and the fits never wait for PyMC to import.
 _HOMES = {
@@ -26,6 +26,7 @@ _HOMES = {
     "make_grid": "models.grids",
     "simulate": "models.simulation",
     "read_table": "data.tables",
+    "read_rasters": "data.covariate_rasters",
     "write_raster": "data.rasters",
     "InputError": "errors",
     "SkewfieldWarning": "errors",

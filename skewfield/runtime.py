@@ -84,7 +84,7 @@ def _progress_lines(label: str, total: float) -> Advance:
     def advance(amount: float) -> None:
         nonlocal done, last
         done, now = done + amount, time.monotonic()
-        if 0 < done < total and now - last > _QUIET_SECONDS:
+        if 0 < done < 0.99 * total and now - last > _QUIET_SECONDS:
             left, last = (now - began) * (total / done - 1), now
             wait = f"{left / 60:.0f} min" if left > 100 else f"{left:.0f} s"
             print(f"{label}: {done / total:.0%}, about {wait} to go", file=sys.stderr, flush=True)

@@ -68,6 +68,16 @@ _MAP: Flags = {
     "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
     "--times": ("with no grid given, the times to map", _MANY | {"metavar": "TIME"}),
     "--scheduler": ("predict on this Dask scheduler", {"metavar": "ADDRESS"}),
+    "--regions": (
+        "polygons, or a column of the grid: also write each region's mean",
+        {"metavar": "FILE"},
+    ),
+    "--boundary": ("polygons that the map covers, and is masked to", {"metavar": "FILE"}),
+    "--spacing": ("the side of the default grid's cells", {"type": float, "metavar": "X"}),
+    "--covariate": (
+        "a GeoTIFF to read a column from; repeatable",
+        _REPEATED | {"metavar": "NAME=FILE"},
+    ),
     "--raster": ("also write GeoTIFF or netCDF", _MANY | {"choices": ["tif", "nc"]}),
 }
 _FILES: Flags = {
@@ -78,7 +88,7 @@ _FILES: Flags = {
     "--sheet": ("the workbook's sheet, or the GeoPackage's layer", {}),
 }
 _STUDIES = "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD"
-_STUDIES += ", sbc_boxcox_FIELD, sbc_censored, detection_limits"
+_STUDIES += ", sbc_boxcox_FIELD, sbc_censored, sbc_PART, detection_limits, regional_means"
 _STUDY: Flags = {
     "name": (f"{_STUDIES}, or FILE.py:VARIABLE", {"metavar": "NAME"}),
     "--replicates": ("default: as many as the paper had", _COUNT),

@@ -104,6 +104,8 @@ def predict(arguments: Namespace) -> None:
         print(f"warning: {words.verdict(result)}", file=sys.stderr)
     _announce(arguments, f"Predicting {len(wanted.grid):,} rows")
     wanted.write(result, folder)
+    if len(wanted.regions):
+        _show(wanted.regions)
     folder.remove_stale()
     print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
 
@@ -161,7 +163,9 @@ def _finish(
     if record_of(first).model.groups:
         folder.table("effects.csv", first.effects().reset_index())
     _announce(arguments, "Mapping, cross-validating and writing the report")
-    images = {"map": wanted.write(first, folder)}
+    images = wanted.write(first, folder)
+    if len(wanted.regions):
+        _show(wanted.regions)
     scores = first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet)
     figures = {
         "sites": plots.sites(first.model),
@@ -186,6 +190,8 @@ def _finish(
         images,
         samplers=samplers,
         map_caption=wanted.caption,
+        regions=wanted.regions,
+        threshold=arguments.threshold,
         command=command,
         notes=arguments.notes,
         choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,

@@ -13,6 +13,8 @@ import pandas as pd
 
 from skewfield.covariance import Matern
 from skewfield.data import datasets
+from skewfield.data.columns import folded
+from skewfield.data.covariate_rasters import read_rasters
 from skewfield.data.geography import parse_crs
 from skewfield.data.tables import read_numbered
 from skewfield.errors import InputError
@@ -40,6 +42,20 @@ def grid(arguments: Namespace) -> pd.DataFrame:
     return table(arguments.grid, arguments)
 
 
+def with_covariates(
+    rows: pd.DataFrame, arguments: Namespace, coords: Any, crs: str | None
+) -> pd.DataFrame:
+    """Return the rows with a column from each --covariate raster that they do not have already."""
+    files = {}
+    for text in arguments.covariate:
+        name, _, path = (part.strip() for part in text.partition("="))
+        if not (name and path):
+            raise InputError(f"--covariate takes NAME=FILE, not {text!r}.")
+        if folded(name) not in map(folded, rows):
+            files[name] = path
+    return read_rasters(files, rows, coords=coords, crs=crs) if files else rows
+
+
 def model_arguments(arguments: Namespace) -> dict[str, Any]:
     """Return the arguments of the `SpatialModel` that the flags describe."""
     is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
@@ -49,9 +65,10 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     plain += " anisotropic time neighbours"
     found = {name: getattr(arguments, name) for name in plain.split()}
     found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
+    crs = arguments.crs or ("EPSG:4326" if arguments.lonlat else None)
     found |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
     found |= {
-        "data": table(arguments.data, arguments),
+        "data": with_covariates(table(arguments.data, arguments), arguments, arguments.coords, crs),
         "priors": dict(map(_prior, arguments.prior)),
     }
     if getattr(arguments, "auto", False):  # It chooses whichever of these was not typed.

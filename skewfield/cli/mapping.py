@@ -2,11 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skewfield.cli import inputs
 from skewfield.data.geography import parse_crs
+from skewfield.data.polygons import inside, read_polygons
 from skewfield.data.rasters import (
     SIDECARS,
     Lattice,
@@ -20,11 +24,14 @@ from skewfield.models.grids import make_grid
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.report import plots
 from skewfield.report.folder import Folder
+from skewfield.report.maps import separate_maps
+from skewfield.report.style import as_png
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.prediction import Request, Wanted, check_levels, joined, tiles
+from skewfield.results.regions import Regions, predict_regions
 
 _RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
-FILES = ("predictions.csv", "map.png", *_RASTERS)
+FILES = ("predictions.csv", "regions.csv", "map.png", *_RASTERS)
 
 
 class Map:
@@ -35,17 +42,12 @@ class Map:
         self.target = arguments.target or (
             "rate" if model.response.has_latent_field else "response"
         )
-        self.caption = (
-            "Predictions at the rows given. The sd is their uncertainty; dots mark the sites."
-        )
-        if arguments.grid and arguments.times:
-            raise InputError(
-                "--times is for the default grid. Give GRID a column of times instead."
-            )
-        if arguments.grid:
-            self.grid = inputs.grid(arguments)
-        else:
-            self._use_own_grid(given)
+        if arguments.grid and (arguments.times or arguments.spacing):
+            raise InputError("--times and --spacing are for the default grid, and GRID was given.")
+        self.caption, self.regions = "Predictions. Dots mark the sites.", pd.DataFrame()
+        self.grid = inputs.with_covariates(self._cells(given), arguments, given.coords, given.crs)
+        if not arguments.grid:
+            self._fall_back_on_the_field(given)
         check_levels(0.95, arguments.quantiles, arguments.threshold)
         try:
             request = Request(model, self.grid, self.target)
@@ -54,6 +56,7 @@ class Map:
         request.check_threshold(arguments.threshold)
         rows = request.rows
         rows.warn_if_misplaced(model.sites)
+        self._regions = Regions(request, arguments.regions) if arguments.regions else None
         if arguments.raster:
             Lattice(
                 model.reader.places.raw(rows.frame),
@@ -65,8 +68,8 @@ class Map:
             if given.crs:
                 parse_crs(given.crs)
 
-    def write(self, fit: Fit, folder: Folder) -> bytes:
-        """Predict, write the files, and return the picture."""
+    def write(self, fit: Fit, folder: Folder) -> dict[str, bytes]:
+        """Predict, write the files, and return the report's pictures."""
         arguments = self._arguments
         request, parts = Request(record_of(fit).model, self.grid, self.target), []
         wanted = Wanted.of(request, 0.95, arguments.quantiles, arguments.threshold, None)
@@ -84,23 +87,58 @@ class Map:
         prediction = joined(parts)
         for suffix in arguments.raster:
             write_raster(prediction, folder.claim(f"predictions.{suffix}"))
-        return folder.figure("map", plots.maps(prediction, fit.model))
-
-    def _use_own_grid(self, model: SpatialModel) -> None:
-        arguments = self._arguments
-        self.grid = make_grid(model, 1500, times=arguments.times or None)
-        self.caption = (
-            "Predictions over the sampled area. The sd is their uncertainty; dots mark the sites."
+        folder.figure("map", plots.maps(prediction, fit.model))
+        outlines: Any = {}
+        if self._regions:
+            rng = np.random.default_rng(fit.info["seed"] or 0)
+            settings = arguments.threshold, 0.95, 1000, rng, not arguments.quiet
+            self.regions = predict_regions(record_of(fit), request, self._regions, *settings)
+            folder.table("regions.csv", self.regions.reset_index())
+            outlines = self._regions.polygons
+        panels = (
+            separate_maps(prediction, fit.model, outlines) if arguments.command != "predict" else []
         )
+        return {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
+
+    def _cells(self, model: SpatialModel) -> pd.DataFrame:
+        arguments = self._arguments
+        if not arguments.grid:
+            cells = 5000 if arguments.boundary or arguments.regions else 1500
+            area = arguments.boundary or (
+                arguments.regions if Path(arguments.regions or "").is_file() else None
+            )
+            return make_grid(
+                model,
+                cells,
+                spacing=arguments.spacing,
+                boundary=area,
+                times=arguments.times or None,
+            )
+        grid = inputs.grid(arguments)
+        if not arguments.boundary:
+            return grid
+        points = specification_of(model).reader.places.raw(grid)
+        return grid[
+            np.any(
+                [
+                    inside(each, points, model.lonlat)
+                    for each in read_polygons(arguments.boundary, model.crs)
+                ],
+                axis=0,
+            )
+        ]
+
+    def _fall_back_on_the_field(self, model: SpatialModel) -> None:
+        arguments = self._arguments
         covariates = [
             name for name in specification_of(model).reader.covariates if name not in self.grid
         ]
         if not covariates or self.target == "field":
             return
-        if arguments.target or arguments.threshold is not None:
+        if arguments.target or arguments.regions or arguments.threshold is not None:
             raise InputError(
                 f"That map needs {', '.join(covariates)} at every cell. Give them with --predict "
-                "GRID."
+                "GRID, or --covariate NAME=FILE."
             )
         self.target = "field"
         self.caption = (

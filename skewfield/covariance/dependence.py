@@ -24,6 +24,10 @@ class Isotropy:
         """Return places in the axes that `distance` takes."""
         return places
 
+    def straighten(self, places: Array, own: Array) -> Array:
+        """Return places whose plain distances are this metric's."""
+        return places
+
     def distance(self, gaps: Array, own: Array, with_slopes: bool) -> tuple[Array, list[Array]]:
         """Return the lengths of some gaps, a row for each axis, and the slopes of their logs."""
         return np.sqrt(np.einsum("k...,k...->...", gaps, gaps)), []
@@ -64,6 +68,13 @@ class Anisotropy(Isotropy):
     def project(self, places: Array) -> Array:
         return places @ self._axes
 
+    def straighten(self, places: Array, own: Array) -> Array:
+        sine, cosine, ratio = math.sin(angle := math.radians(own[0])), math.cos(angle), own[1]
+        turn = np.array(
+            [[sine, cosine / ratio, 0], [cosine, -sine / ratio, 0], [0, 0, ratio**-0.5]]
+        )
+        return self.project(places) @ turn[: places.shape[1], : places.shape[1]]
+
     def distance(self, gaps: Array, own: Array, with_slopes: bool) -> tuple[Array, list[Array]]:
         angle, ratio = math.radians(own[0]), own[1]
         along = math.sin(angle) * gaps[0] + math.cos(angle) * gaps[1]
@@ -88,13 +99,13 @@ SMOOTHNESS = Parameter(
 
 
 @compiled
-def _read_matern(h: Array, values: Array, slopes: Array) -> Array:
+def _read_matern(log_h: Array, values: Array, slopes: Array) -> Array:
     """Interpolate cubically in log h. The slopes are in log(phi), and under the table it is NaN."""
-    found = np.zeros((2, h.size))
-    for i in range(h.size):
-        position = (math.log(h[i]) - _FIRST) / _STEP
+    found = np.zeros((2, log_h.size))
+    for i in range(log_h.size):
+        position = (log_h[i] - _FIRST) / _STEP
         if not position >= 0:
-            found[0, i] = np.nan if h[i] else 1.0
+            found[0, i] = np.nan if position > -np.inf else 1.0
         elif position < _NODES - 1:
             k = int(position)
             t, rise = position - k, values[k + 1] - values[k]
@@ -115,8 +126,11 @@ class _TabulatedMatern(Kernel):
     def correlation(self, h: Array) -> Array:
         return self.with_slope(h)[0]
 
+    of_scaled = correlation
+
     def with_slope(self, h: Array) -> tuple[Array, Array]:
-        found = _read_matern(flat := np.ravel(h), *self._table)
+        with np.errstate(divide="ignore"):
+            found = _read_matern(np.log(flat := np.ravel(h)), *self._table)
         if (tiny := np.isnan(found[0])).any():
             found[:, tiny] = self._exact.with_slope(flat[tiny])
         return found[0].reshape(np.shape(h)), found[1].reshape(np.shape(h))

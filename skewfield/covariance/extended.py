@@ -1,5 +1,6 @@
 """C = (1 - nugget) R(h/phi) exp(-|t - t'|/phi_time) + nugget I, with any metric and smoothness."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from skewfield.covariance.kernels import Kernel, Matern
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites, distinct_rows
 from skewfield.numerics.jit import Array
+from skewfield.numerics.sparse_factor import pair_distances
 
 _STEP = 1e-4
 
@@ -71,6 +73,16 @@ class ExtendedCovariance(Covariance):
         scale = np.ones(points.shape[1])
         scale[-1] = values[0] / values[-1] if self._has_time else 1.0
         return points * scale
+
+    def within(self, points: Array, values: Array) -> Callable[[Array], Array]:
+        places = self._metric.straighten(points[:, self._axes], values[self._own]) / values[0]
+        times, kernel = points[:, -1:] / values[-1], self.kernel_at(values, True)
+
+        def correlate(near: Array) -> Array:
+            found = (1 - values[1]) * kernel.of_scaled(pair_distances(places, near))
+            return found * np.exp(-pair_distances(times, near)) if self._has_time else found
+
+        return correlate
 
     def kernel_at(self, values: Array, is_long: bool = False) -> Kernel:
         return matern_at(float(values[2]), is_long) if self._has_nu else self.kernel

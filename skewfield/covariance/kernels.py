@@ -53,7 +53,10 @@ class Kernel:
 
     def __call__(self, distance: Array, phi: float) -> Array:
         """Return the correlation at these distances, for the range `phi`."""
-        h = np.asarray(distance, dtype=float) / phi
+        return self.of_scaled(np.asarray(distance, dtype=float) / phi)
+
+    def of_scaled(self, h: Array) -> Array:
+        """Return `correlation`, where some of the distances may be zero."""
         if h.all():
             return self.correlation(h)
         return np.where(h > 0, self.correlation(np.where(h > 0, h, 1.0)), 1.0)

@@ -1,7 +1,7 @@
 """The correlation matrix C = (1 - nugget) R(phi) + nugget I."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist, squareform
 from skewfield.covariance.kernels import Kernel
 from skewfield.covariance.sites import Sites, repeated_rows
 from skewfield.numerics.jit import Array
+from skewfield.numerics.sparse_factor import pair_distances
 from skewfield.parameters import Parameter, Prior, Scales
 
 
@@ -89,6 +90,11 @@ class Covariance:
     def stretched(self, points: Array, values: Array) -> Array:
         """Return points that are nearer to each other the more they are correlated."""
         return points
+
+    def within(self, points: Array, values: Array) -> Callable[[Array], Array]:
+        """Return the function from rows of indices to their points' pairs' correlations."""
+        scaled = points / values[0]
+        return lambda near: (1 - values[1]) * self.kernel.of_scaled(pair_distances(scaled, near))
 
     def kernel_at(self, values: Array) -> Kernel:
         """Return the kernel, with any parameters of its own filled in."""

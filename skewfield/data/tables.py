@@ -1,5 +1,6 @@
 """Reading a table from a file."""
 
+import gzip
 import os
 import warnings
 import zipfile
@@ -10,9 +11,9 @@ import pandas as pd
 
 from skewfield.data import layout, text
 from skewfield.data.columns import as_frame
-from skewfield.errors import InputError, SkewfieldWarning, import_extra, list_some, suggest
+from skewfield.data.layers import MAX_BYTES, check_size, pick, read_layer
+from skewfield.errors import InputError, SkewfieldWarning, import_extra, list_some
 
-MAX_BYTES = 500_000_000
 MAX_CELLS = 100_000_000
 
 
@@ -25,7 +26,7 @@ def read_table(
     header: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    r"""Read CSV, TSV, xlsx, Parquet, or point GeoJSON or GeoPackage.
+    r"""Read CSV, TSV, xlsx, Parquet, or points from a shapefile, GeoJSON or GeoPackage.
 
     The options are needed only where a file is ambiguous, and then the error names them. A cell
     that is not a number, in a column of numbers, is kept as text and reported.
@@ -43,7 +44,7 @@ def read_table(
     header : int, optional
         The line that has the column names, counting from 1.
     sheet : str, optional
-        The workbook's sheet, or the GeoPackage's layer.
+        The workbook's sheet, or the layer of a GeoPackage or a zip of shapefiles.
 
     Returns
     -------
@@ -81,7 +82,7 @@ def read_numbered(
         raise InputError(f"decimal is '.' or ',', not {decimal!r}.")
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    _check_size(path, path.stat().st_size)
+    check_size(path, path.stat().st_size)
     with path.open("rb") as file:
         start = file.read(16)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -89,18 +90,19 @@ def read_numbered(
             f"{path} is an old or password-protected workbook. Save it as xlsx or CSV."
         )
     try:
-        if start.startswith(b"PK\x03\x04"):
+        if (layer := read_layer(path, sheet)) is not None:
+            frame = as_frame(layer)
+        elif start.startswith(b"PK\x03\x04"):
             return layout.to_frame(_workbook_rows(path, sheet), header, decimal, None)
-        if start.startswith(b"PAR1"):
+        elif start.startswith(b"PAR1"):
             frame = _parquet(path)
-        elif start.startswith(b"SQLite format") or path.suffix.lower() in (".geojson", ".json"):
-            frame = _layer(path, sheet, "GPKG" if start.startswith(b"SQLite") else "GeoJSON")
         else:
-            rows, delimiter = text.split(text.decode(path.read_bytes(), encoding), delimiter)
+            rows, delimiter = text.split(text.decode(_bytes(path), encoding), delimiter)
             return layout.to_frame(rows, header, decimal, delimiter)
     except InputError:
         raise
     except (
+        EOFError,
         OSError,
         ValueError,
         LookupError,
@@ -112,27 +114,17 @@ def read_numbered(
     return frame.rename(columns=lambda name: str(name).strip()).set_axis(range(1, len(frame) + 1))
 
 
-def _check_size(path: Path, size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{path} holds {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:,.0f} MB. "
-            "Save only the columns that the model needs."
-        )
-
-
-def _pick(names: list[str], wanted: str | None, kind: str) -> str:
-    if wanted is None and len(names) != 1:
-        raise InputError(
-            f"The file has {len(names)} {kind}s ({list_some(names)}). Set sheet (--sheet)."
-        )
-    if wanted is not None and wanted not in names:
-        raise InputError(f"There is no {kind} {wanted!r}. {suggest(wanted, names)}")
-    return wanted or names[0]
+def _bytes(path: Path) -> bytes:
+    if not (content := path.read_bytes()).startswith(b"\x1f\x8b"):
+        return content
+    with gzip.open(path) as file:
+        check_size(path, len(content := file.read(MAX_BYTES + 1)))
+    return content
 
 
 def _workbook_rows(path: Path, sheet: str | None) -> list[text.Row]:
     with zipfile.ZipFile(path) as archive:
-        _check_size(path, sum(member.file_size for member in archive.infolist()))
+        check_size(path, sum(member.file_size for member in archive.infolist()))
     openpyxl = import_extra("openpyxl", "excel", "Reading xlsx")
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which we do not read.
@@ -150,7 +142,7 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[text.Row]:
             )
         ]
         rows, cells, blanks = [], 0, set()
-        page = sheets[_pick(tables, sheet, "sheet")]
+        page = sheets[pick(tables, sheet, "sheet")]
         for line, row in enumerate(page.iter_rows(), 1):
             rows.append((line, [cell.value for cell in row]))
             # A formula whose result is empty text has been computed, and is typed as text.
@@ -187,11 +179,3 @@ def _parquet(path: Path) -> pd.DataFrame:
     frame = pd.read_parquet(path)
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return frame.reset_index(named) if named else frame
-
-
-def _layer(path: Path, layer: str | None, driver: str) -> pd.DataFrame:
-    geopandas = import_extra("geopandas", "geo", f"Reading {driver}")
-    # Naming the driver keeps GDAL from following a disguised file to other sources.
-    source = f"GeoJSON:{path}" if driver == "GeoJSON" else str(path)
-    layers = geopandas.list_layers(source).dropna(subset="geometry_type")["name"].tolist()
-    return as_frame(geopandas.read_file(source, layer=_pick(layers, layer, "layer")))

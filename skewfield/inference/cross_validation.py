@@ -94,6 +94,7 @@ def cross_validate(
         test = rows[labels == label]
         try:  # Find every fold's faults before any is fitted.
             training = whole.on(rows[labels != label])
+            training.reader.design.extend_splines()
             training.reader.trend(test)
         except InputError as error:
             raise InputError(f"Fold {label} cannot be held out. {error}") from error

@@ -75,6 +75,11 @@ class Design:
                 )
         return matrix
 
+    def extend_splines(self) -> None:
+        """Let B-splines continue their end pieces, for held-out rows just beyond the knots."""
+        for expression in self._side.expressions.values():
+            expression.extends_splines = True
+
     def _cleaned(self, column: pd.Series) -> Any:
         if (levels := self._levels.get(str(column.name))) is None:
             may_be_factor = self._may_have_factors and self._side.uses[str(column.name)] == {"bare"}

@@ -67,6 +67,8 @@ class Expression:
         self.tree, self.label, self._columns = tree, label, columns
         self.uses: dict[str, set[str]] = {}
         self._learnt: dict[ast.expr, dict[str, Any]] = {}
+        self.extends_splines = False
+        """Whether a B-spline goes on beyond its knots, and does not refuse such rows."""
         self._vet(tree, "bare")
 
     @property
@@ -100,6 +102,9 @@ class Expression:
                 name = called(node)
                 named = {str(k.arg): self._value(k.value, columns) for k in keywords}
                 named |= {"_state": self._learnt[node]} if name in LEARNT else {}
+                named = (
+                    {"extrapolation": "extend"} if name == "bs" and self.extends_splines else {}
+                ) | named
                 values = [self._value(each, columns) for each in arguments]
                 if name in _ON_COMPLEX and np.iscomplexobj(values[0]):
                     return _ON_COMPLEX[name](values[0])

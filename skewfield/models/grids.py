@@ -1,6 +1,7 @@
 """A regular grid over the sampled area."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
 from skewfield.data.geography import unwrapped
+from skewfield.data.polygons import inside, read_polygons
 from skewfield.errors import InputError, whole_number
 from skewfield.models.spatial_model import SpatialModel, specification_of
 
@@ -20,6 +22,7 @@ def make_grid(
     *,
     spacing: float | None = None,
     clip: bool = True,
+    boundary: Any = None,
     times: Any = None,
 ) -> pd.DataFrame:
     """Return the centres of square cells that cover a model's sites.
@@ -36,6 +39,9 @@ def make_grid(
         The cells' side in the coordinates' units, in place of `cells`.
     clip : bool
         Whether to keep only the cells within half a cell of the sites' convex hull.
+    boundary : polygon, GeoDataFrame, path-like or array_like, optional
+        Cover this area instead, keeping the cells whose centres are in it. It is reprojected to the
+        model's CRS if it has one of its own. An array or a plain table holds its vertices.
     times : sequence, optional
         For a model with time, repeat the cells at each of these. By default they are up to four of
         the data's own, evenly spread.
@@ -61,6 +67,11 @@ def make_grid(
     raw = specification_of(model).reader.places.raw(model.data)
     if model.lonlat:
         raw[:, 0] = unwrapped(raw[:, 0])
+    if boundary is not None:
+        if len(model.coords) != 2:
+            raise InputError("A boundary needs two coordinates.")
+        area = reduce(lambda a, b: a.union(b), read_polygons(boundary, model.crs))
+        raw, clip = np.reshape(area.bounds, (2, 2)), False
     low, sides = raw.min(axis=0), np.ptp(raw, axis=0)
     try:
         hull = ConvexHull(raw - low) if clip and len(low) > 1 else None
@@ -68,6 +79,7 @@ def make_grid(
         hull = None
     if spacing is None:
         volume = hull.volume if hull else np.prod(sides[sides > 0])
+        volume = volume if boundary is None else area.area
         spacing = (volume / whole_number(cells, "cells")) ** (1 / np.count_nonzero(sides))
     if not spacing > 0 or np.prod(sides / spacing + 1) > MAX_CELLS:
         raise InputError(f"spacing must be positive, and give at most {MAX_CELLS:,} cells.")
@@ -76,6 +88,10 @@ def make_grid(
     for *normal, offset in hull.equations if hull else ():
         points = points[points @ normal + offset <= spacing / 2]
     points = points + low
+    if boundary is not None and not len(
+        points := (points + spacing / 2)[inside(area, points + spacing / 2, False)]
+    ):
+        raise InputError("No cell's centre lies within the boundary. Use a smaller spacing.")
     if model.lonlat:  # The last row or column may overshoot a pole, or meet the first.
         points = points[(points[:, 1] <= 90) & (points[:, 0] < low[0] + 360)]
         points[:, 0] -= 360 * (points[:, 0].max() > 360)

@@ -147,3 +147,24 @@ def pair_differences(groups: Array) -> Array:
                 for g in range(count):
                     gap[g] = a[g] - b[g]
     return found
+
+
+@compiled
+def pair_distances(points: Array, near: Array) -> Array:
+    """Return the lengths of `pair_differences`, for the group of points that each row names."""
+    (count, size), axes = near.shape, points.shape[1]
+    groups, found = np.empty((axes, size, count)), np.zeros((size * (size - 1) // 2, count))
+    for g in range(count):
+        for i in range(size):
+            for axis in range(axes):
+                groups[axis, i, g] = points[near[g, i], axis]
+    for i in range(size):
+        for j in range(i):
+            total = found[i * (i - 1) // 2 + j]
+            for axis in range(axes):
+                a, b = groups[axis, i], groups[axis, j]
+                for g in range(count):
+                    total[g] += (a[g] - b[g]) ** 2
+            for g in range(count):
+                total[g] = np.sqrt(total[g])
+    return found

@@ -1,7 +1,6 @@
 """The self-contained HTML report."""
 
 import base64
-import math
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
+from skewfield.report.style import plain_number, with_plain_numbers
 from skewfield.results.approximation import describe_approximation
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.misfit import misfits
@@ -18,12 +18,8 @@ from skewfield.results.scores import Scores, best_scale
 
 
 def number(value: Any) -> str:
-    """Show a number to about four figures, without an exponent where that is reasonable."""
-    if isinstance(value, str):
-        return value
-    if math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    """Show a number to about four figures, or a sentence, with no exponents."""
+    return with_plain_numbers(value) if isinstance(value, str) else plain_number(value)
 
 
 def render(
@@ -33,6 +29,8 @@ def render(
     *,
     samplers: pd.DataFrame | None,
     map_caption: str,
+    regions: pd.DataFrame,
+    threshold: float | None,
     command: str,
     notes: Sequence[str],
     choice: tuple[str, pd.DataFrame] | None = None,
@@ -43,6 +41,7 @@ def render(
     template = (files("skewfield.report") / "report.html.j2").read_text(encoding="utf-8")
     fit = next(iter(fits.values()))
     summaries = {name: each.summary() for name, each in fits.items()}
+    estimates = fit.summary() if len(fits) == 1 else pd.concat(summaries)
     record = record_of(fit)
     model = record.model
     data, limits = model.observed_frame.copy(), ""
@@ -58,11 +57,13 @@ def render(
         sites=len(model.sites),
         data=data.agg(["min", "median", "mean", "max", "skew"]).T,
         limits=limits,
+        regions=words.describe_regions(regions, threshold),
         effects=fit.effects() if model.groups else None,
         model_in_words=words.describe_model(model),
         priors=words.describe_priors(model, record.kind != "likelihood"),
         verdicts=[(each, words.verdict(each), misfits(record_of(each))) for each in fits.values()],
-        estimates=fit.summary() if len(fits) == 1 else pd.concat(summaries),
+        estimates=estimates,
+        diagnostics=estimates.filter(["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]),
         skewness=words.skewness_evidence(record),
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
         scores=scores,

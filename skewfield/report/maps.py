@@ -16,7 +16,7 @@ from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
+from skewfield.report.style import COLOURS, coordinate_unit, figure, literal, plain_number
 
 _MOST_TIMES = 12
 
@@ -92,18 +92,72 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     >>> len(sf.plots.maps(fit.predict(sf.datasets.load("meuse_grid")[:50]), model).axes)
     2
     """
+    points, panels, frame = _panels(prediction)
+    if (times := times_of(prediction)) is not None:
+        return _by_time(points, times, panels, frame)
+    size = _panel_size(points)
+    canvas, axes = figure(len(panels), 1, size) if size[0] > 6 else figure(1, len(panels), size)
+    for ax, (title, values, *style) in zip(axes, panels, strict=True):
+        _paint(ax, points, values, frame, *style)
+        ax.set_title(literal(title))
+    if model is not None:
+        _mark_sites(axes[1], model, points)
+    return canvas
+
+
+def separate_maps(
+    prediction: xr.Dataset, model: SpatialModel, outlines: dict[Any, Any]
+) -> list[Figure]:
+    """Return each of `maps`' panels by itself: the first large, with the sites and any regions."""
+    (points, panels, frame), found = _panels(prediction), []
+    for k, (title, values, *style) in enumerate(panels):
+        if (times := times_of(prediction)) is not None:
+            found.append(_by_time(points, times, [panels[k]], frame))
+            continue
+        canvas, (ax,) = figure(size=tuple(np.multiply(_panel_size(points), 1 if k else 1.45)))
+        _paint(ax, points, values, frame, *style)
+        ax.set_title(literal(title))
+        _mark_sites(ax, model, points, 6 if k else 14)
+        for name, polygon in () if k else outlines.items():
+            _outline(ax, polygon, name if len(outlines) in range(2, 30) else "")
+        found.append(canvas)
+    return found
+
+
+def _outline(ax: Any, polygon: Any, name: Any) -> None:
+    edge = polygon.boundary
+    for line in getattr(edge, "geoms", [edge]):
+        ax.plot(*np.array(line.coords)[:, :2].T, color="0.15", linewidth=0.9)
+    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1.5}
+    ax.annotate(literal(name), polygon.representative_point().coords[0][:2], ha="center", bbox=box)
+
+
+def _mark_sites(ax: Any, model: SpatialModel, points: Array, size: float = 6) -> None:
+    if len(model.coords) != 2 or len(model.data) > 2000:
+        return
+    marks = specification_of(model).data.coordinates.copy()
+    if model.lonlat:
+        marks[:, 0] = nearest_turn(marks[:, 0], (points[:, 0].min() + points[:, 0].max()) / 2)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # Sites beyond the map must not widen it.
+    measured = np.delete(marks, specification_of(model).data.hidden, axis=0)
+    ax.scatter(*measured.T, s=size, c="white", edgecolors="black", linewidths=0.3)
+    _mark_limits(ax, specification_of(model), marks, 1.8 * size, 2)
+
+
+def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
+    """Return the points; each panel's title, values, label, colours and scale; and their frame."""
     attrs, (names, points) = prediction.attrs, coordinates_of(prediction)
     prefix = "original_" if "original_mean" in prediction else ""
     points = _in_one_piece(points, bool(attrs["lonlat"]))
     centre, spread = "mean", "sd"
     quantity, mean = attrs[f"{prefix}quantity"], prediction[f"{prefix}mean"].to_numpy()
     sd = prediction[f"{prefix}sd"].to_numpy()
-    if not np.isfinite(mean).all():
+    if np.isinf(mean).any():
         centre, mean = "median", prediction[f"{prefix}median"].to_numpy()
         spread = "interval's width"
         sd = (prediction[f"{prefix}upper"] - prediction[f"{prefix}lower"]).to_numpy()
-    reach = float(np.abs(mean).max()) or 1.0
-    is_wide = mean.min() > 0 and mean.max() > 30 * mean.min()
+    reach = float(np.nanmax(np.abs(mean))) or 1.0
+    is_wide = 0 < 30 * np.nanmin(mean) < np.nanmax(mean)
     colours = (
         ("RdBu_r", Normalize(-reach, reach))
         if attrs["target"] == "field"
@@ -128,23 +182,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
         panels.append(
             (title, prediction["exceedance"].to_numpy(), "probability", "YlOrRd", Normalize(0, 1))
         )
-    size, frame = _panel_size(points), (names, bool(attrs["lonlat"]), attrs.get("crs"))
-    if (times := times_of(prediction)) is not None:
-        return _by_time(points, times, panels, frame)
-    canvas, axes = figure(len(panels), 1, size) if size[0] > 6 else figure(1, len(panels), size)
-    for ax, (title, values, *style) in zip(axes, panels, strict=True):
-        _paint(ax, points, values, frame, *style)
-        ax.set_title(literal(title))
-    if model is not None and len(names) == 2 and len(model.data) <= 2000:
-        marks = specification_of(model).data.coordinates.copy()
-        if model.lonlat:
-            marks[:, 0] = nearest_turn(marks[:, 0], (points[:, 0].min() + points[:, 0].max()) / 2)
-        # Sites beyond the map must not widen it.
-        axes[1].set(xlim=axes[1].get_xlim(), ylim=axes[1].get_ylim())
-        measured = np.delete(marks, specification_of(model).data.hidden, axis=0)
-        axes[1].scatter(*measured.T, s=6, c="white", edgecolors="black", linewidths=0.3)
-        _mark_limits(axes[1], specification_of(model), marks, 12)
-    return canvas
+    return points, panels, (names, bool(attrs["lonlat"]), attrs.get("crs"))
 
 
 def _by_time(points: Array, times: Array, panels: list[tuple[Any, ...]], frame: Any) -> Figure:
@@ -168,7 +206,9 @@ def _by_time(points: Array, times: Array, panels: list[tuple[Any, ...]], frame: 
     return canvas
 
 
-def _mark_limits(ax: Any, model: Specification, points: Array, size: float = 24) -> None:
+def _mark_limits(
+    ax: Any, model: Specification, points: Array, size: float = 24, layer: float = 0.9
+) -> None:
     """Show the rows that are not measurements by their shape, with no colour for a value."""
     if model.reader.censoring:
         _, sides, is_zero = model.reader.censoring.read(model.observed_frame)
@@ -183,7 +223,7 @@ def _mark_limits(ax: Any, model: Specification, points: Array, size: float = 24)
                     s=size,
                     marker=marker,
                     label=label,
-                    zorder=0.9 + (size < 20),
+                    zorder=layer,
                     **style,
                 )
 
@@ -235,6 +275,9 @@ def _paint(
             *points.T, c=values, s=size, cmap=colours, norm=norm, linewidths=0, rasterized=True
         )
     ax.set_aspect(1 / max(math.cos(math.radians(points[:, 1].mean())), 0.1) if lonlat else 1)
+    if np.ptp(points[:, 0]) > 10 * np.ptp(points[:, 1]) > 0:  # A strip would be too thin to read.
+        ax.set_aspect("auto")
+        labels[1] += ", stretched"
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.ticklabel_format(style="plain", useOffset=False)
@@ -242,4 +285,6 @@ def _paint(
         drawn, cax=ax.inset_axes((1.03, 0.05, 0.04, 0.9)), label=literal(label)
     )
     if isinstance(norm, LogNorm):
-        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_major_formatter(lambda x, position: plain_number(x))
+    else:
+        bar.ax.ticklabel_format(style="plain", useOffset=False)

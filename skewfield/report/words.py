@@ -8,7 +8,7 @@ from scipy import stats
 
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, density_of
-from skewfield.report.style import distance_unit
+from skewfield.report.style import distance_unit, plain_number
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
@@ -117,3 +117,16 @@ def skewness_evidence(fit: FitRecord) -> str:
         f"{finding} It describes the whitened field at these sites, and would differ for a denser "
         "survey."
     )
+
+
+def describe_regions(regions: pd.DataFrame, threshold: float | None) -> pd.DataFrame:
+    """Return the table of regions with each interval in one cell."""
+    rows = []
+    for _, row in regions.iterrows():
+        mean, lower, upper = (plain_number(row[k], 3) for k in ("mean", "lower", "upper"))
+        rows.append({"mean": mean, "95% interval": f"{lower} to {upper}"})
+        if threshold is not None and row["cells"]:
+            rows[-1][f"share above {plain_number(threshold)}"] = f"{row['share_above']:.0%}"
+            rows[-1]["its interval"] = f"{row['share_lower']:.0%} to {row['share_upper']:.0%}"
+    names = [" · ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in regions.index]
+    return pd.DataFrame(rows, names)

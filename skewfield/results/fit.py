@@ -20,6 +20,7 @@ from skewfield.results.imported import imported
 from skewfield.results.joint_draws import joint_draws
 from skewfield.results.pointwise import score_held_out
 from skewfield.results.record import FitRecord
+from skewfield.results.regions import Regions, predict_regions
 from skewfield.results.scores import Scores, is_original, score_table
 
 
@@ -255,7 +256,8 @@ class Fit:
         Parameters
         ----------
         new : DataFrame, optional
-            Coordinates and covariates. By default, the data's rows that have no response.
+            Coordinates and covariates. By default, the data's rows that have no response. A row
+            with a missing covariate gets NaN, with a warning.
         target : {"response", "field", "rate", "link"}
             A new observation; the field without trend or nugget; or, for counts, the rate or
             prevalence, or its link. A new count needs the row's own exposure or trials.
@@ -347,6 +349,61 @@ class Fit:
         """
         request = prediction.Request(self._record.model, new, target)
         return joint_draws(self._record, request, count, np.random.default_rng(seed), progress)
+
+    def predict_regions(
+        self,
+        grid: Any,
+        by: Any = None,
+        *,
+        threshold: float | None = None,
+        target: str | None = None,
+        prob: float = 0.95,
+        count: int = 1000,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Predict each region's mean, and its share above a threshold, in the response's units.
+
+        Parameters
+        ----------
+        grid : DataFrame
+            Cells of one size, with their covariates. In degrees they are weighted by their area.
+        by : str, polygons or path-like, optional
+            A column of the grid that names each cell's region; or a GeoDataFrame, a dict of
+            polygons or a file of them. By default the whole grid is one region.
+        threshold : float, optional
+            The limit whose share is wanted.
+        target : str, optional
+            As for `predict`. By default the response, or for counts the rate or prevalence.
+        prob, count, seed, progress
+            The intervals' probability; and the rest as for `predict_draws`.
+
+        Returns
+        -------
+        DataFrame
+            By region, and by time if the model has it: ``mean``, ``sd``, ``lower`` and ``upper``
+            of the regional mean; ``share_above``, ``share_lower`` and ``share_upper``; and the
+            number of ``cells``.
+
+        Raises
+        ------
+        InputError
+            As for `predict_draws`, or if no cell lies in any region.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse, grid = sf.datasets.load("meuse"), sf.datasets.load("meuse_grid")
+        >>> fit = sf.fit(sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian"), "ml")
+        >>> fit.predict_regions(grid, by="ffreq", threshold=500, seed=1)["cells"].sum().item()
+        3103
+        """
+        model = self._record.model
+        request = prediction.Request(
+            model, grid, target or ("rate" if model.response.has_latent_field else "response")
+        )
+        settings = threshold, prob, count, np.random.default_rng(seed), progress
+        return predict_regions(self._record, request, Regions(request, by), *settings)
 
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from skewfield.errors import InputError, SkewfieldWarning, choose
+from skewfield.data.columns import as_frame, select
+from skewfield.errors import InputError, SkewfieldWarning, choose, list_some
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
@@ -33,7 +34,17 @@ class Request:
         self.model, self.target = model, choose(model.response.targets, target, "target")
         if new is None and not len(new := model.frame[~model.is_observed]):
             raise InputError("Give the rows to predict; no row of the data lacks a response.")
-        self.rows = NewRows.read(model, new, field_only=self.target == "field")
+        self.frame = as_frame(new)
+        self.kept = np.arange(len(self.frame))
+        """Which of the rows have every covariate, and so are among `rows`."""
+        if self.target != "field":
+            self.kept = self._complete()
+        whole = len(self.kept) == len(self.frame)
+        self.rows = NewRows.read(
+            model,
+            self.frame if whole else self.frame.iloc[self.kept],
+            field_only=self.target == "field",
+        )
         self.sizes, self.original = np.ones(len(self.rows.points)), None
         if self.target == "response":
             self.sizes, self.original = self._own_sizes(), model.original
@@ -52,6 +63,19 @@ class Request:
         )
         ends = {"": (zeros.limit, zeros.atom), "original_": (zeros.original_limit, 0.0)}
         return {prefix: WithZeros.of(each, cut, *ends[prefix]) for prefix, each in found.items()}
+
+    def _complete(self) -> Array:
+        names = [k for k in self.model.reader.covariates if k not in self.model.settings.coords]
+        is_missing = select(self.frame, names).isna()
+        if (gaps := is_missing.any(axis=1).to_numpy()).any():
+            finding = f"{list_some(is_missing.columns[is_missing.any()])} is missing in"
+            if gaps.all():
+                raise InputError(f"{finding} every row, so there is nothing to predict.")
+            message = (
+                f"{finding} {gaps.sum():,} of the {len(gaps):,} rows, which get no prediction."
+            )
+            warnings.warn(message, SkewfieldWarning, stacklevel=4)
+        return np.flatnonzero(~gaps)
 
     def _own_sizes(self) -> Array:
         try:
@@ -91,17 +115,26 @@ class Request:
         """Return the request for some of the rows."""
         other = copy(self)
         other.rows, other.sizes = self.rows[span], self.sizes[span]
+        edges = np.concatenate([[0], self.kept[1:], [len(self.frame)]])
+        first, last = edges[span.start], edges[min(span.stop, len(self.kept))]
+        other.frame, other.kept = self.frame.iloc[first:last], self.kept[span] - first
         return other
 
     def labelled(self, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
         """Return results with the rows' index and coordinates attached."""
-        model, frame = self.model, self.rows.frame
+        model, frame = self.model, self.frame
+        for name, (dims, values) in variables.items() if len(self.kept) < len(frame) else ():
+            spread = np.full(
+                (len(frame), *np.delete(values.shape, axis := dims.index("row"))), np.nan
+            )
+            spread[self.kept] = np.moveaxis(values, axis, 0)
+            variables[name] = dims, np.moveaxis(spread, 0, axis)
         raw = model.reader.places.raw(frame)
         coords: dict[str, Any] = {
             name: ("row", raw[:, k]) for k, name in enumerate(model.settings.coords)
         }
         if time := (places := model.reader.places).time:
-            coords[time], attrs["time"] = ("row", places.spelt(self.rows.points[:, -1])), time
+            coords[time], attrs["time"] = ("row", places.spelt(places.times(frame))), time
         if taken := {*coords} & {*variables, "row", "quantile", "draw"}:
             raise InputError(f"Rename the coordinate {taken.pop()!r}: a result has that name.")
         coords["row"] = frame.index.to_flat_index().to_numpy()

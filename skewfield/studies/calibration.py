@@ -96,7 +96,12 @@ def _fit(
 
 
 def small_model(
-    family: str, field: str, transform: str | None = None, limit: float | None = None
+    family: str,
+    field: str,
+    transform: str | None = None,
+    limit: float | None = None,
+    formula: str = "z ~ c",
+    **options: Any,
 ) -> SpatialModel:
     """Return a model on 12 sites, with priors that keep its counts moderate.
 
@@ -114,11 +119,15 @@ def small_model(
     if transform:
         priors |= {"beta": Prior("Normal", mu=0, sigma=1), "sigma": Prior("Gamma", alpha=6, beta=2)}
     return SpatialModel(
-        "z ~ c",
-        rows.assign(z=np.arange(1, 13) if limit is None else [f"<{limit}"] * 10 + [1, 2]),
+        formula,
+        rows.assign(
+            t=np.arange(12) % 3,
+            z=np.arange(1, 13) if limit is None else [f"<{limit}"] * 10 + [1, 2],
+        ),
         family=family,
         field=field,
         nugget=False,
         priors=priors,
         transform=transform,
+        **options,
     )

@@ -7,16 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from skewfield.covariance.kernels import Matern
 from skewfield.errors import InputError, choose
 from skewfield.fields import FIELDS
 from skewfield.studies import papers
 from skewfield.studies.calibration import calibration_study, small_model
 from skewfield.studies.detection_limits import detection_limits
+from skewfield.studies.regional_means import regional_means
 from skewfield.studies.study import Study
 
 
-def _calibration(name: str, *model: Any) -> Study:
-    study = calibration_study(small_model(*model), draws=250, tune=150, chains=2)
+def _calibration(name: str, *model: Any, **options: Any) -> Study:
+    study = calibration_study(small_model(*model, **options), draws=250, tune=150, chains=2)
     return replace(study, name=name)
 
 
@@ -27,6 +29,12 @@ _CALIBRATIONS |= {
     f"sbc_boxcox_{field}": ("gaussian", field, "boxcox") for field in ("gaussian", "fcsn", "nig")
 }
 _CALIBRATIONS["sbc_censored"] = "gaussian", "fcsn", None, 1.45
+_PARTS: dict[str, dict[str, Any]] = {
+    "anisotropy": {"anisotropic": True},
+    "smoothness": {"kernel": Matern()},
+    "time": {"time": "t"},
+    "groups": {"formula": "z ~ c + (1|t)"},
+}
 STUDIES: dict[str, Callable[[], Study]] = {
     build.__name__: build
     for build in (
@@ -36,8 +44,13 @@ STUDIES: dict[str, Callable[[], Study]] = {
         papers.ml_2021a,
         papers.inla_2014,
         detection_limits,
+        regional_means,
     )
 } | {name: partial(_calibration, name, *model) for name, model in _CALIBRATIONS.items()}
+STUDIES |= {
+    f"sbc_{part}": partial(_calibration, f"sbc_{part}", "gaussian", "fcsn", **options)
+    for part, options in _PARTS.items()
+}
 
 
 def get(name: str) -> Study:
@@ -47,7 +60,9 @@ def get(name: str) -> Study:
     ----------
     name : str
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". Ours:
-        "detection_limits". A calibration check: "sbc_regression", "sbc_censored", or "sbc_" or "sbc_boxcox_" and a field's name.
+        "detection_limits" or "regional_means".
+        A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
+        "sbc_time", "sbc_groups", or "sbc_" or "sbc_boxcox_" and a field's name.
         Or "FILE.py:VARIABLE",
         which runs your file and takes the `Study` in that variable.
 

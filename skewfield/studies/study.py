@@ -142,6 +142,11 @@ def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[
             continue
         row = summary.loc[label]
         draws = np.ravel(chains.get(label, row.iloc[0])) ** power  # A plug-in fit has no chains.
+        if label == "angle" and isinstance(
+            fit, Fit
+        ):  # Ranks need one spelling for every replicate.
+            draws, row = draws % 180, row.copy()
+            row[["lower", "upper"]] += 180 * np.rint((true - row.iloc[0]) / 180)
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}
         found |= {"r_hat": row.get("r_hat", np.nan), "ess": row.get("ess_bulk", np.nan)}

@@ -123,7 +123,7 @@ def test_turning_the_map_turns_the_angle_and_nothing_else():
         .summary()
         .loc["angle"]
     )
-    assert angle["upper"] - angle["lower"] < 45
+    assert angle["upper"] - angle["lower"] < 90  # Unwrapped draws would span nearly 180.
     assert abs((angle["mean"] - 177 + 90) % 180 - 90) < 3 * angle["sd"]
     plain = fit(sf.SpatialModel("z ~ c", data, field="gaussian"), "ml")
     assert "Try anisotropic=True" in str(plain.check())

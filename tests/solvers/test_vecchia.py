@@ -141,7 +141,8 @@ def test_laplace_for_counts_equals_the_dense_one():
     ours, theirs = (each.predict(scattered(20, 3), target="link") for each in (found, exact))
     assert abs((ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < 0.1
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)
-    assert found.loo().elpd == pytest.approx(exact.loo().elpd, rel=0.02)
+    with quietly():
+        assert found.loo().elpd == pytest.approx(exact.loo().elpd, rel=0.02)
     with pytest.raises(sf.InputError, match=r"Use one of: laplace\."):
         sf.fit(sparse, "nuts")
 

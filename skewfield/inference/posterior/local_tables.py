@@ -151,12 +151,16 @@ class LocalTables:
         exact, rows = heights(), len(regression.parts(values)[0].basis)
         probes, exact, error = probes[np.isfinite(exact)], exact[np.isfinite(exact)], math.inf
         width = rows if regression.is_gaussian else len(self._model.sites)
+        # A likelihood fit needs only the top and the 95% region around it.
+        tolerance, most = (
+            (TOLERANCE, _MOST_TERMS) if target.space.use_priors else (2 * TOLERANCE, 60)
+        )
         for degree in range(2, 9):
             regression.tabulate(region_at(degree), keeps_nodes=True)
             regression.parts(values)  # Built once, on every core.
             error = np.nan_to_num(heights() - exact, neginf=-1e9).std()
-            if error < TOLERANCE or term_count(len(self._own), degree + 1) > min(
-                _MOST_TERMS, _MOST_BYTES / (8 * rows * width)
+            if error < tolerance or term_count(len(self._own), degree + 1) > min(
+                most, _MOST_BYTES / (8 * rows * width)
             ):
                 break
         if not (is_fenced or error < 4 * TOLERANCE):

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from hashlib import sha256
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,7 +13,7 @@ from skewfield.numerics.sparse_factor import SparseFactor, pair_differences, reg
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import SingularError
 
-_PAIRS_AT_ONCE, _KEPT_BYTES = 100_000, 6e8
+_PAIRS_AT_ONCE = 60_000
 
 
 def spans_of(count: int, size: int) -> list[slice]:
@@ -81,26 +80,20 @@ class Graph:
         )
         self._is_unused = np.pad(near < 0, ((0, 0), (0, 1)))
         self._near = np.hstack([np.where(near < 0, own, near), own]).astype(np.uint32)
-        self._kept: dict[int, Array] = {}
 
     @property
     def identity(self) -> str:
         """What sets it apart from other graphs of the same sites."""
         return sha256(self._near.tobytes() + self.order.tobytes()).hexdigest()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
-
     def factor(self, values: Array) -> SparseFactor:
         """Return A, with A'A ≈ C⁻¹, or raise `SingularError`."""
         weights, size = np.empty(self._near.shape), self.neighbours + 1
 
+        correlate = self.covariance.within(self.points, values)
+
         def fill(span: slice) -> None:
-            if (separations := self._kept.get(span.start)) is None:
-                separations = separations_within(self.covariance, self.points[self._near[span]])
-                if separations.nbytes * len(self._kept) < _KEPT_BYTES:
-                    self._kept[span.start] = separations
-            pairs = without(self.covariance.between(separations, values), self._is_unused[span])
+            pairs = without(correlate(self._near[span]), self._is_unused[span])
             found = regress_last(pairs, np.ones(pairs.shape[1]), size)
             if not found[-1].min() > 1e-13:
                 raise SingularError
