@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test test-slow lint notebooks benchmarks
+.PHONY: install demo test test-slow lint docs notebooks benchmarks
 
 install: $(INSTALLED)
 
@@ -27,6 +27,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m pip install --quiet -c constraints.txt --group docs
+	$(BIN)/python scripts/run_gallery.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+	echo '<meta http-equiv="refresh" content="0; url=docs/index.html">' > site/index.html
 
 notebooks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt --group notebooks

@@ -6,7 +6,9 @@ loaloa.csv, from R's spaMM (Diggle and others, 2007), with longitude, latitude, 
 """
 
 import numpy as np
+import pandas as pd
 from harness import public_data, report, run
+from helpers import scattered
 
 import skewfield as sf
 
@@ -60,5 +62,23 @@ def loaloa() -> None:
         )
 
 
+def binary_pairs() -> None:
+    """Measure qpem's coverage on 100 presence surveys whose range is a quarter of their width."""
+    truth, options = (
+        {"beta[Intercept]": -0.5, "beta[c]": 0.2, "sigma": 0.8, "phi": 5},
+        {"family": "binomial", "field": "gaussian"},
+    )
+    tables = []
+    for seed in range(100):
+        data = sf.simulate("n ~ c", truth, scattered(243), seed=seed, **options)
+        table = sf.fit(
+            sf.SpatialModel("n ~ c", data, **options), "qpem", seed=seed, progress=False
+        ).summary()
+        tables.append(
+            table.assign(covered=pd.Series(truth).between(table["lower"], table["upper"])).dropna()
+        )
+    print(pd.concat(tables).groupby(level=0)["covered"].agg(["mean", "size"]))
+
+
 if __name__ == "__main__":
-    run(bundled, rongelap, loaloa)
+    run(bundled, rongelap, loaloa, binary_pairs)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -82,3 +83,8 @@ def public_functions():
 def test_a_public_function_says_what_it_returns_and_has_an_example(function):
     assert ">>>" in function.__doc__
     assert "Returns\n" in function.__doc__ or function.__annotations__["return"] is None
+
+
+def test_the_table_of_what_works_with_what_is_the_codes():
+    table = runpy.run_path(str(ROOT / "scripts" / "support_table.py"))["table"]()
+    assert table in (ROOT / "docs" / "methods.md").read_text()
