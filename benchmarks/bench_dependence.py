@@ -1,7 +1,7 @@
 """Direction, smoothness, time and groups: beside GPBoost, on held-out rows, and on real surveys.
 
-The surveys are read from the folder in SKEWFIELD_DATA: gambia.csv, from R's geoR (Diggle and others,
-2002), and de_pm10_2005.csv.gz, from R's gstat (Gräler, Pebesma and Heuvelink, 2016).
+The surveys are read from the folder in SKEWFIELD_DATA: gambia.csv, from R's geoR (Diggle and
+others, 2002), and de_pm10_2005.csv.gz, from R's gstat (Gräler, Pebesma and Heuvelink, 2016).
 """
 
 from functools import partial

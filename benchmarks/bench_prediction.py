@@ -3,6 +3,7 @@
 import tempfile
 from typing import Any
 
+import pandas as pd
 from harness import in_new_process, medians, report, run, timed
 
 import skewfield as sf
@@ -17,7 +18,7 @@ def _fit() -> Any:
 
 
 def speed() -> None:
-    """Compare the 3,103-cell map with the fit, and its 64 draws with all 4,000."""
+    """Compare the 3,103-cell map with the fit."""
     fit = _fit()
     seconds = medians(
         {"fit": _fit, "map": lambda: fit.predict(GRID, threshold=500, progress=False)}, 3
@@ -28,10 +29,22 @@ def speed() -> None:
         most=1,
         note=f"{seconds['map']:.1f} s against {seconds['fit']:.1f} s",
     )
-    few, every = (fit.predict(GRID[::30], draws=count, progress=False) for count in (None, 4000))
-    for name in ("mean", "sd"):
-        error = float(abs((few[name] - every[name]) / every["sd"]).max())
-        report(f"worst Monte Carlo error of the {name}, over the sd", error, most=0.05)
+
+
+def accuracy() -> None:
+    """Compare the draws that a small map and a large one mix with all 4,000."""
+    fit, cells = _fit(), GRID[::30]
+    every = fit.predict(cells, draws=4000, progress=False)
+    for size, rows in (
+        ("small", cells),
+        ("large", pd.concat([cells, *[GRID] * 4], ignore_index=True)),
+    ):
+        few = fit.predict(rows, progress=False)
+        for name in ("mean", "sd", "lower", "upper"):
+            error = abs(few[name].values[: len(cells)] - every[name]) / every["sd"]
+            report(
+                f"{size} map, worst error of {name!r} over the sd", float(error.max()), most=0.05
+            )
 
 
 def _map(path: str, cells: int) -> float:
@@ -57,4 +70,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, scaling)
+    run(speed, accuracy, scaling)

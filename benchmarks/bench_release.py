@@ -29,9 +29,14 @@ def _task(case: str) -> Any:
     if case == "meuse nuts":
         model = sf.models.fcsn_regression("zinc ~ cadmium + lead", meuse)
         return partial(fit, model, draws=1000, tune=1000, chains=2)
-    if case == "meuse map":
+    if case.endswith("map"):
         fitted = fit(sf.SpatialModel("zinc ~ sqrt(dist)", meuse), draws=100, tune=100)
-        return partial(fitted.predict, sf.datasets.load("meuse_grid"), threshold=500)
+        cells = sf.datasets.load("meuse_grid")
+        if case == "large map":
+            fitted.predict(cells[:20], progress=False)  # Compiles.
+            cells = cells.sample(100_000, replace=True, random_state=0, ignore_index=True)
+            cells[["x", "y"]] += rng.uniform(-20, 20, (len(cells), 2))
+        return partial(fitted.predict, cells, threshold=500)
     sites, options = (
         (unit_grid(20), {"kernel": "matern32"}) if case in GRID_METHODS else (scattered(200), {})
     )
@@ -55,10 +60,15 @@ def _seconds(checkout: Path, cache: Path, case: str, repeats: int) -> float:
     return float(subprocess.check_output(command, env=variables))
 
 
+def _baseline(folder: str) -> Path:
+    subprocess.run(["git", "clone", "-qn", ROOT, old := Path(folder, "old")], check=True)
+    subprocess.run(["git", "-C", old, "checkout", "-q", BASELINE], check=True)
+    return old
+
+
 def _compare(is_cold: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
-        subprocess.run(["git", "clone", "-qn", ROOT, old := Path(name, "old")], check=True)
-        subprocess.run(["git", "-C", old, "checkout", "-q", BASELINE], check=True)
+        old = _baseline(name)
         for case in CASES:
             caches = [Path(name, side, case if is_cold else "") for side in ("ours", "theirs")]
             # The sides take turns, so that a drift in the machine's speed hits both.
@@ -84,9 +94,20 @@ def warm() -> None:
     _compare(is_cold=False)
 
 
+def large_map() -> None:
+    """Time an FCSN map of 100,000 cells."""
+    with tempfile.TemporaryDirectory() as name:
+        ours, theirs = (
+            _seconds(checkout, Path(name, side), "large map", 1)
+            for side, checkout in (("ours", ROOT), ("theirs", _baseline(name)))
+        )
+    note = f"{ours:.1f} s against {theirs:.0f} s"
+    report(f"100,000-cell map, speed-up over {BASELINE}", theirs / ours, 5, note=note)
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--time"]:
         task = _task(sys.argv[2])
         print(min(timed(task)[0] for _ in range(int(sys.argv[3]))))
     else:
-        run(cold, warm)
+        run(cold, warm, large_map)

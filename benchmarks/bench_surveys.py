@@ -7,8 +7,7 @@ loaloa.csv, from R's spaMM (Diggle and others, 2007), with longitude, latitude, 
 
 import numpy as np
 import pandas as pd
-from harness import public_data, report, run
-from helpers import scattered
+from harness import public_data, report, run, scattered
 
 import skewfield as sf
 
@@ -28,7 +27,8 @@ def _against_nuts(name: str, model: sf.SpatialModel) -> None:
     note = (
         f"by {found.info['marginals']}; uncorrected {worst['gaussian']:.2f}; sd ratios {ratios}; "
     )
-    note += f"passes: {found.converged}; {found.info['seconds']:.1f} s against {exact.info['seconds']:.0f} s"
+    note += f"passes: {found.converged}; "
+    note += f"{found.info['seconds']:.1f} s against {exact.info['seconds']:.0f} s"
     report(f"{name}, INLA's worst mean in posterior sds", worst["laplace"], most=0.15, note=note)
 
 

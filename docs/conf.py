@@ -1,4 +1,4 @@
-"""Sphinx's settings. The source is the repository's root, so that the pages' links work on a forge too."""
+"""Sphinx's settings. The source is the repository's root, so that links work on a forge too."""
 
 from skewfield import __version__
 

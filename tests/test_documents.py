@@ -19,8 +19,16 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+SLOW_PAGES = "architecture", "censoring", "gis", "mathematics", "pymc"
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in SLOW_PAGES))
+        for p in PAGES
+        if "```python" in p.read_text()
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,6 +39,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert names["sf"] is sf
 
 
+@pytest.mark.slow
 def test_the_command_line_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs" / "command-line.md").read_text().replace("\\\n", "")

@@ -142,7 +142,10 @@ def test_new_parts_together_fit_predict_score_and_simulate(family, method, tmp_p
     options = {"kernel": Cauchy(), "field": StudentField(), "family": family}
     data = sf.simulate("z ~ c", TRUTH | {"df": 4, "nugget": 0.2}, scattered(80), seed=1, **options)
     model = sf.SpatialModel("z ~ c", data, nugget=True, **options)
-    target = posterior_of(specification_of(model))
+    # Larger tables are in single precision, whose rounding would swamp a finite difference.
+    target = posterior_of(
+        specification_of(sf.SpatialModel("z ~ c", data[:40], nugget=True, **options))
+    )
     position = target.start(np.random.default_rng(0)) / 4
     np.testing.assert_allclose(
         target(position)[1], finite_differences(lambda x: target(x)[0], position), atol=1e-4

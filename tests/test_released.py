@@ -27,6 +27,10 @@ def test_every_name_argument_default_and_flag_remains(path):
         elif part == "flags":
             assert found == released, key
         elif released is not None:
+            required = {name for name, _, default in released if default is None}
+            found = [  # Giving a required argument a default breaks no call.
+                [name, kind, None if name in required else default] for name, kind, default in found
+            ]
             positional = [each for each in released if "POSITIONAL" in each[1]]
             assert found[: len(positional)] == positional, key
             assert all(each in found for each in released), key

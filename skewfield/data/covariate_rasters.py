@@ -52,7 +52,7 @@ def read_rasters(
     --------
     >>> import pathlib, tempfile, skewfield as sf
     >>> meuse, grid = sf.datasets.load("meuse"), sf.datasets.load("meuse_grid")
-    >>> fit = sf.fit(sf.SpatialModel("log(zinc) ~ dist", meuse, field="gaussian"), "ml")
+    >>> fit = sf.fit(sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian"), "ml")
     >>> folder = tempfile.TemporaryDirectory()
     >>> sf.write_raster(fit.predict(grid)[["mean"]], path := pathlib.Path(folder.name, "zinc.tif"))
     >>> sf.read_rasters({"zinc": path}).shape

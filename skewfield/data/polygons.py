@@ -85,7 +85,7 @@ def _vertices(source: Any) -> Any:
 
 
 def _names(layer: Any) -> pd.Index:
-    """Return a named index, or else the first column that tells the rows apart; text is preferred."""
+    """Return a named index, or else the first column that tells the rows apart, text first."""
     table = pd.DataFrame(layer.drop(columns=layer.geometry.name))
     usable = [
         c for _, c in table.items() if c.is_unique and c.notna().all() and c.dtype.kind != "f"

@@ -75,6 +75,7 @@ class SpatialField(Continuous):
     neighbours : int, optional
         Use Vecchia's approximation, with each site conditioned on this many others. It has no
         tables, and lifts the limit of 5,000 sites. It is far quicker for a Gaussian field.
+
     Raises
     ------
     InputError

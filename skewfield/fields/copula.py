@@ -63,6 +63,6 @@ class JointSimulation:
 
 
 def standard_errors(factor: Factorisation, new: tuple, old: Array, fresh: Array) -> Array:
-    """Return the errors of kriging a simulated field's `fresh` values from its `old`, over their sds."""
+    """Return the standardised errors of kriging a simulation's `fresh` values from its `old`."""
     weights, variance = factor.kriging_weights(*new)
     return (fresh - weights @ old) / np.sqrt(np.maximum(variance, KNOWN_VARIANCE))[:, None]

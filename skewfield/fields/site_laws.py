@@ -60,7 +60,7 @@ class SiteLaws:
         return replace(self, centre=shift + factor * self.centre, scale=factor * self.scale)
 
     def blurred(self, sd: Array, score: float) -> Self:
-        """Add independent normal noise, as one of several draws whose scores are standard normal."""
+        """Add independent normal noise, as one of several draws with standard normal scores."""
         return self.affine(sd * score, 1.0)
 
     def take(self, index: Array) -> Self:

@@ -2,16 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
 
 from skewfield.errors import InputError
+from skewfield.fields import Field
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.responses.continuous import Residuals
 from skewfield.solvers import SingularError, Solver
 from skewfield.solvers.local import LocalSolver, Region
+
+
+@lru_cache(maxsize=16)
+def _information(field: Field, *law: float) -> float:
+    return field.information(np.array(law))
 
 
 class Regression:
@@ -75,7 +82,7 @@ class Regression:
         """Return the expected information about the weights on the design's columns."""
         residuals, solver = self.parts(values)
         white = residuals.trend.T @ solver.at(values.covariance, False).whitened_basis(True)
-        return white @ white.T * (self.field.information(values.law) / values.sigma**2)
+        return white @ white.T * (_information(self.field, *values.law.tolist()) / values.sigma**2)
 
     def log_likelihood(
         self, values: Values, gradient: Values | None, in_covariance: bool = True

@@ -41,7 +41,8 @@ class Censoring:
         values, sides = self.recorded(training)
         if flags and (unknown := read_flags(training[flags])[1]):
             warnings.warn(
-                f"Rows where {flags!r} is {list_some(map(repr, unknown), 4)} were taken as measured. "
+                f"Rows where {flags!r} is {list_some(map(repr, unknown), 4)} were taken "
+                "as measured. "
                 "To mark a limit, write True, 1, 'left' or '<'; or 'right' or '>'.",
                 SkewfieldWarning,
                 stacklevel=5,

@@ -28,7 +28,8 @@ class Groups:
             found = self.levels[name] = sorted(set(columns.labels(training[name])), key=_natural)
             if not 2 <= len(found) <= MAX_COEFFICIENTS or "/" in name:
                 raise InputError(
-                    f"(1|{name}) needs from 2 to {MAX_COEFFICIENTS} levels, and a name with no '/'. "
+                    f"(1|{name}) needs from 2 to {MAX_COEFFICIENTS} levels, "
+                    "and a name with no '/'. "
                     f"It has {len(found):,}. For a level in every row, use nugget=True."
                 )
             warn_of_similar_levels(name, found)

@@ -35,6 +35,7 @@ def simulate(
     """Draw a response from a model, with one field over all the rows.
 
     Groups get new effects. Above 5,000 sites the field is Vecchia's, by default with 30 neighbours.
+
     Parameters
     ----------
     model : SpatialModel or str
@@ -54,6 +55,7 @@ def simulate(
     DataFrame
         A copy of the rows, with the response, and σw in the column ``latent_field``. A row that
         has a limit keeps it, and is censored again if its draw lies beyond.
+
     Raises
     ------
     InputError

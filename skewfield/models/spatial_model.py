@@ -67,6 +67,7 @@ class SpatialModel:
     neighbours : int, optional
         Use Vecchia's approximation, with each site conditioned on this many others. By default the
         model is exact up to 5,000 sites, and has 20 neighbours beyond.
+
     Attributes
     ----------
     data : DataFrame

@@ -21,7 +21,7 @@ from skewfield.covariance.kernels import Matern
 from skewfield.data import columns
 from skewfield.data.geography import is_in_degrees, warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
-from skewfield.fields import FIELDS, Field
+from skewfield.fields import FIELDS, Field, IndependentField
 from skewfield.models.censoring import Censoring
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
@@ -248,7 +248,10 @@ class Specification:
 
     def _neighbours(self) -> int | None:
         if self.settings.neighbours is None:
-            return USUAL_NEIGHBOURS if len(self.sites) > MAX_DENSE_SITES else None
+            is_large = len(self.sites) > MAX_DENSE_SITES
+            return (
+                USUAL_NEIGHBOURS if is_large and isinstance(self.field, IndependentField) else None
+            )
         if whole_number(self.settings.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
             raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
         return int(self.settings.neighbours)

@@ -14,7 +14,7 @@ _LEAF = 16
 
 
 class Tree(NamedTuple):
-    """Points in the order of a balanced tree's leaves. Node k has the children 2k + 1 and 2k + 2."""
+    """Points in the order of a balanced tree's leaves. Node k has children 2k + 1 and 2k + 2."""
 
     points: Array
     order: Array

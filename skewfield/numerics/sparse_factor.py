@@ -137,7 +137,7 @@ def regress_last(pairs: Array, own: Array, size: int) -> Array:
 
 @compiled
 def pair_differences(groups: Array) -> Array:
-    """Return the gaps within an (axis, point, group) array, with pairs as `regress_last` has them."""
+    """Return the gaps within an (axis, point, group) array, paired as `regress_last` has them."""
     axes, size, count = groups.shape
     found = np.empty((axes, size * (size - 1) // 2, count))
     for axis in range(axes):

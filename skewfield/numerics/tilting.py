@@ -19,12 +19,12 @@ class Tilted(NamedTuple):
     variance: Array
 
     def sites(self, cavity: Array, least: float = LEAST_PRECISION) -> Array:
-        """Return the Gaussian sites that give those moments, or with too low a precision the mean."""
+        """Return Gaussian sites that give those moments, or with too low a precision the mean."""
         precision = np.maximum(1 / self.variance - cavity[0], least)
         return np.array([precision, self.mean * (precision + cavity[0]) - cavity[1]])
 
     def log_ratio(self, mean: Array, variance: Array) -> float:
-        """Return what the factors add to the log integral of an approximation with these moments."""
+        """Return what the factors add to the log integral of a Gaussian with these moments."""
         return float(np.sum(self.log_mass - (mean**2 / variance + np.log(variance) + LOG_2PI) / 2))
 
 

@@ -107,6 +107,7 @@ class Parameters:
         stays at zero, and is never shown.
     columns : dict
         The label and the weight of each column of the design that follows the terms.
+
     Attributes
     ----------
     labels : list of str

@@ -49,7 +49,7 @@ def from_plane(a: float, b: float) -> tuple[float, float, Array]:
 
 
 def around_their_centre(angles: Array) -> Array:
-    """Spell directions within a quarter turn of their circular mean, so that they can be averaged."""
+    """Spell directions within a quarter turn of their circular mean, for averaging."""
     centre = np.angle(np.exp(1j * _PER_DEGREE * angles).mean()) / _PER_DEGREE % 180
     return centre + (angles - centre + 90) % 180 - 90
 

@@ -32,8 +32,10 @@ def too_few_measured(fit: FitRecord) -> Iterator[str]:
     data = fit.model.data
     if data.hidden.size and len(data.measured) < max(0.2 * len(data.y), 10) <= data.hidden.size:
         yield (
-            f"Only {len(data.measured)} of {len(data.y):,} rows are measurements; the rest are limits "
+            f"Only {len(data.measured)} of {len(data.y):,} rows are measurements; "
+            "the rest are limits "
             "or zeros. The data can say where the response passes its limit, but not how far short "
-            "of it the other rows fall. The mean, sigma, the skewness and any transform then rest on "
+            "of it the other rows fall. The mean, sigma, the skewness and "
+            "any transform then rest on "
             "the priors and on the model's shape, so map the chance of exceeding a limit instead."
         )

@@ -32,6 +32,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
         `Scores`; and ``unreliable``, the number of rows with a high Pareto k. If only some fits
         have ``zeros=True`` there is no elpd, and the ranking is by CRPS.
+
     Raises
     ------
     InputError

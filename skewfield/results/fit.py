@@ -172,7 +172,7 @@ class Fit:
         --------
         >>> import skewfield as sf
         >>> meuse = sf.datasets.load("meuse")
-        >>> model = sf.SpatialModel("log(zinc) ~ dist + (1|ffreq)", meuse, field="gaussian")
+        >>> model = sf.SpatialModel("elev ~ dist + (1|ffreq)", meuse, field="gaussian")
         >>> sf.fit(model, "ml", seed=1).effects().index.tolist()
         [('ffreq', '1'), ('ffreq', '2'), ('ffreq', '3')]
         """
@@ -275,6 +275,7 @@ class Fit:
             Whether to show a progress bar.
         scheduler : str, optional
             The address of a Dask scheduler, over whose workers tiles of the rows are spread.
+
         Returns
         -------
         xarray.Dataset

@@ -289,7 +289,7 @@ class Factorisation:
 def kernel_by_whitening(
     factor: Factorisation, w: Array, gradient: Array | None
 ) -> tuple[float, Array]:
-    """Return `Factorisation.gaussian_kernel`, for a table in which whitening is the quickest way."""
+    """Return `Factorisation.gaussian_kernel`, for a table in which whitening is quickest."""
     z = factor.whiten(w)
     w_grad = w if gradient is None else factor.pull_back_whitening(w, -z, gradient)
     return -(z.dot(z) + factor.log_determinant) / 2, w_grad

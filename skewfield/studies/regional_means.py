@@ -45,7 +45,7 @@ def _coverage(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[str, str],
 
 
 def regional_means() -> Study:
-    """Return surveys whose regions' true means are known, because their cells were simulated too."""
+    """Return surveys whose regions' true means are known, as their cells were simulated too."""
     return Study(
         "regional_means", _draw, {field: partial(_fit, field) for field in _LAWS}, 100, _coverage
     )

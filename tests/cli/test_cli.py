@@ -94,7 +94,7 @@ def test_compare_writes_tables_plots_and_a_self_contained_report(run, tmp_path):
     page = (tmp_path / "a/report.html").read_text()
     assert "Do not rely on these results" in page
     assert f"--seed {sf.load('a/fit-hmc.nc').info['seed']}" in page
-    assert page.count("src=") == page.count('src="data:image/png') == 7
+    assert page.count("src=") == page.count('src="data:image/png') == 8
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_an_interrupt_while_mapping_leaves_the_fit_and_no_scraps(run, monkeypatc
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sf.Fit, "predict", interrupt)
+    monkeypatch.setattr("skewfield.results.prediction._tile", interrupt)
     assert run("fit soil.csv 'zinc ~ 1' --method ml --out a")[0] == 130
     assert {path.name for path in (tmp_path / "a").iterdir()} == {"fit.nc", "summary.csv"}
     assert sf.load("a/fit.nc").method == "ml"

@@ -102,6 +102,15 @@ def test_gradients_equal_finite_differences(options):
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)
 
 
+def test_a_local_tables_gradient_equals_finite_differences():
+    data = sf.simulate("z ~ c", BASE | LAWS["fcsn"], rows(120), seed=1)
+    target = posterior_of(specification_of(sf.SpatialModel("z ~ c + (1|lab)", data, time="t")))
+    assert "tabulated" in target.solver.describe()
+    position = target.start(np.random.default_rng(0)) / 8
+    numeric = finite_differences(lambda x: target(x)[0], position)
+    np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)
+
+
 def test_turning_the_map_turns_the_angle_and_nothing_else():
     options = {"anisotropic": True, "field": "gaussian"}
     data = sf.simulate(
@@ -125,14 +134,21 @@ def test_turning_the_map_turns_the_angle_and_nothing_else():
     )
     assert angle["upper"] - angle["lower"] < 90  # Unwrapped draws would span nearly 180.
     assert abs((angle["mean"] - 177 + 90) % 180 - 90) < 3 * angle["sd"]
-    plain = fit(sf.SpatialModel("z ~ c", data, field="gaussian"), "ml")
-    assert "Try anisotropic=True" in str(plain.check())
     # The same survey, a few kilometres across, in degrees.
     degrees = data.assign(
         x=20 + data.x / 111.195 / np.cos(np.radians(50.045)), y=50 + data.y / 111.195
     )
     found = fit(sf.SpatialModel("z ~ c", degrees, lonlat=True, **options), "ml")
     np.testing.assert_allclose(found.estimates, first.estimates, rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("ratio", [0.2, 1.0])
+def test_the_check_suggests_a_direction_only_where_there_is_one(ratio, seed):
+    truth = BASE | {"angle": 30, "ratio": ratio, "phi": 8}
+    data = sf.simulate("z ~ c", truth, rows(400), seed=seed, field="gaussian", anisotropic=True)
+    plain = fit(sf.SpatialModel("z ~ c", data, field="gaussian"), "ml", profile=False)
+    assert ("Try anisotropic=True" in str(plain.check())) == (ratio < 1)
 
 
 def test_with_flat_data_an_ellipse_has_its_prior():
@@ -173,7 +189,9 @@ def test_ml_integrates_the_groups_out_exactly(neighbours):
 
     assert result.loglik == pytest.approx(loglik(result.estimates.to_numpy()), abs=1e-5)
     top = optimize.minimize(
-        lambda v: -loglik(v), result.estimates, bounds=[(None, None)] * 2 + [(1e-6, None)] * 5
+        lambda v: -loglik(v),
+        result.estimates,
+        bounds=[(None, None)] * 2 + [(1e-6, 0.999 if k == "nugget" else None) for k in labels[2:]],
     )
     assert result.loglik == pytest.approx(-top.fun, abs=0.01)
     new = rows(3, 1).assign(lab=["a", "new", None], crew=0)

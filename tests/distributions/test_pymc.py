@@ -15,6 +15,7 @@ from skewfield.models.spatial_model import specification_of
 from skewfield.responses import FAMILIES
 
 
+@pytest.mark.slow
 def test_a_users_model_samples_and_predicts():
     points = scattered(6)[["x", "y"]].to_numpy()
     cov = 0.5 + 0.5 * np.eye(6)

@@ -87,7 +87,12 @@ def test_the_correction_mends_the_gaussian_marginals():
             {"exposure": "m", "priors": {"beta[c]": sf.Prior("Laplace", mu=0, b=1)}},
             "grid",
         ),
-        ("negative_binomial", {"exposure": "m", "nugget": True}, "importance"),
+        pytest.param(
+            "negative_binomial",
+            {"exposure": "m", "nugget": True},
+            "importance",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_inla_is_close_to_a_sampler(family, options, design):

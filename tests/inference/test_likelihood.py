@@ -141,7 +141,7 @@ def test_laplace_equals_its_definition_and_has_exact_gradients(family):
 
 
 @pytest.mark.parametrize("field", SKEWS)
-@pytest.mark.parametrize("method", ["mcemg", "hmcemg"])
+@pytest.mark.parametrize("method", [pytest.param("mcemg", marks=pytest.mark.slow), "hmcemg"])
 def test_monte_carlo_em_reaches_the_brute_force_maximum(method, field):
     data = pd.DataFrame({"x": [0.0, 1.0, 2.5], "y": 0.0, "n": [1, 12, 3]})
     c, line = correlation(data[["x", "y"]], 1.0), np.linspace(-5, 5, 61)
@@ -360,7 +360,7 @@ def test_pairwise_fits_form_no_square_matrix_and_name_lonely_sites():
     assert ((result.estimates - [3, 0.7, 2]).abs() < 4 * result.summary()["se"]).all()
     assert np.isfinite(result.predict(data[:3] + 0.5, target="rate")["sd"]).all()
     assert "pair_distances" not in vars(specification_of(model).data.sites)
-    with pytest.raises(sf.InputError, match="Use one of: qpem, apem"):
+    with pytest.raises(sf.InputError, match="Use one of: laplace, qpem, apem"):
         sf.fit(model, "nuts")
 
 

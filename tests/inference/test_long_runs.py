@@ -43,6 +43,10 @@ def ctrl_c(monkeypatch):
         yield advance
 
     monkeypatch.setattr(driver, "progress_bar", bar)
+    # A shell's background jobs ignore the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("method", ["nuts", "hmc"])

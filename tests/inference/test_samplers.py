@@ -138,7 +138,9 @@ def test_posterior_gradients_equal_finite_differences(family, field):
 
 
 @pytest.mark.parametrize("field", SKEWS)
-@pytest.mark.parametrize("method", ["nuts", "hmc", "metropolis"])
+@pytest.mark.parametrize(
+    "method", ["nuts", "hmc", pytest.param("metropolis", marks=pytest.mark.slow)]
+)
 def test_a_posterior_on_two_sites_equals_numerical_integration(method, field):
     """The intercept, range and skewness are free, so the normaliser and every Jacobian matter."""
     data = pd.DataFrame({"x": [0.0, 1.0], "y": 0.0, "n": [1, 6]})

@@ -117,8 +117,8 @@ def test_the_model_keeps_its_own_copy_and_pickles(meuse):
 
 
 def test_too_many_sites_are_refused_at_once():
-    model = sf.SpatialModel("c ~ 1", scattered(20_000))
-    with pytest.raises(sf.InputError, match=r"20,000 sites .* limit of 5,000.*subsample"):
+    model = sf.SpatialModel("c ~ 1", scattered(20_000), field="csn")
+    with pytest.raises(sf.InputError, match=r"20,000 sites .* limit of 1,000.*subsample"):
         sf.fit(model)
     assert "pair_distances" not in vars(specification_of(model).data.sites)
 

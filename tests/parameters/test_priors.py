@@ -27,13 +27,23 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(_FAMILIES.keys() - {"TanhNormal"}))
+@pytest.mark.parametrize("name", sorted(_FAMILIES.keys() - {"TanhNormal", "ExpRayleigh"}))
 def test_compiled_priors_are_pymcs(name):
     *form, constant = density_of(sf.Prior(name, **PRIORS[name])).compiled
     x = pytensor.tensor.scalar()
     logp = pm.logp(getattr(pm, name).dist(**PRIORS[name]), x)
     expected = pytensor.function([x], [logp, pytensor.grad(logp, x)], mode="FAST_COMPILE")(0.4)
     np.testing.assert_allclose(np.add(log_prior(*form, 0.4), [constant, 0]), expected, rtol=1e-6)
+
+
+def test_exp_rayleigh_is_the_exponential_of_minus_a_rayleigh():
+    *form, constant = density_of(sf.Prior("ExpRayleigh", sigma=0.7)).compiled
+
+    def expected(x):
+        return stats.rayleigh.logpdf(-np.log(x), scale=0.7) - np.log(x)
+
+    slope = (expected(0.4 + 1e-6) - expected(0.4 - 1e-6)) / 2e-6
+    assert np.add(log_prior(*form, 0.4), [constant, 0]) == pytest.approx([expected(0.4), slope])
 
 
 def test_tanh_normal_is_the_tanh_of_a_normal():

@@ -94,7 +94,7 @@ def test_it_saves_simulates_and_cross_validates(sampled, grid, tmp_path):
 
 def test_what_it_cannot_take_is_refused(meuse):
     meuse.loc[[3, 8], "zinc"] = [0, -1]
-    with pytest.raises(sf.InputError, match=r"rows 3.*8.*Leave the transform out"):
+    with pytest.raises(sf.InputError, match=r"rows 3.*8.*leave the transform out"):
         sf.SpatialModel(FORMULA, meuse, transform="boxcox")
     with pytest.raises(sf.InputError, match="transform"):
         sf.SpatialModel("lead ~ 1", meuse, family="poisson", transform="boxcox")

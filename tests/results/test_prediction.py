@@ -135,7 +135,7 @@ def test_faulty_new_rows_are_named(meuse, grid):
     with pytest.raises(sf.InputError, match=r"never saw \(4\) in row 1"):
         result.predict(grid[:2].assign(soil=[1, 4]))
     with pytest.raises(sf.InputError, match="'dist' is missing or infinite in row 2"):
-        result.predict(grid[:4].assign(dist=[0, 0, np.nan, 0]))
+        result.predict(grid[:4].assign(dist=[0, 0, np.inf, 0]))
     with pytest.raises(sf.InputError, match="no column 'dist'"):
         result.predict(grid[["x", "y", "soil"]])
     with pytest.warns(sf.SkewfieldWarning, match="same units"):

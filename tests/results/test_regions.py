@@ -107,7 +107,7 @@ def test_numbers_are_written_for_people():
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    """meuse as a zipped shapefile, a plane as a GeoTIFF in degrees, and polygons in a third system."""
+    """meuse as a zipped shapefile, a plane as a GeoTIFF in degrees, and polygons in a third CRS."""
     folder, meuse = tmp_path_factory.mktemp("gis"), sf.datasets.load("meuse")
     points = geopandas.points_from_xy(meuse.x, meuse.y, crs=28992)
     geopandas.GeoDataFrame(meuse[["zinc"]], geometry=points).to_file(folder / "soil.shp")
@@ -155,7 +155,8 @@ def test_a_grid_fills_its_boundary(files, meuse):
 
 @pytest.fixture(scope="module")
 def report(files):
-    words = f"--covariate east={files}/east.tif --boundary {files}/parcels.gpkg --regions {files}/parcels.gpkg"
+    words = f"--covariate east={files}/east.tif --boundary {files}/parcels.gpkg"
+    words += f" --regions {files}/parcels.gpkg"
     words += f" --spacing 80 --threshold 500 --raster tif --method ml --out {files}/out"
     assert main(["fit", str(files / "soil.zip"), "log(zinc) ~ east", *words.split()]) == 0
     return files / "out" / "report.html"
@@ -188,8 +189,10 @@ def test_one_command_goes_from_gis_files_to_regions(report):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 @pytest.mark.parametrize("width", [375, 1280])
 def test_the_report_fits_a_browser_window(report, width, tmp_path):
-    measure = "d = this.contentDocument; document.title = [d.documentElement.scrollWidth, d.querySelector('.main img').width]"
-    frame = f'<iframe style="width:{width}px;height:800px;border:0" onload="{measure}" srcdoc="{html.escape(report.read_text())}">'
+    measure = "d = this.contentDocument; document.title = "
+    measure += "[d.documentElement.scrollWidth, d.querySelector('.main img').width]"
+    frame = f'<iframe style="width:{width}px;height:800px;border:0" onload="{measure}" '
+    frame += f'srcdoc="{html.escape(report.read_text())}">'
     (tmp_path / "frame.html").write_text(f"{frame}</iframe>")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --hide-scrollbars --dump-dom"

@@ -173,24 +173,25 @@ def assert_calibrated(result):
     assert (result.table["coverage"] - 0.95).abs().max() < 3 * (0.95 * 0.05 / count) ** 0.5
 
 
-def quick(family, field):
+def quick(family, field, replicates):
     study = sf.studies.calibration_study(
         small_model(family, field), "hmc", draws=120, tune=80, chains=1
     )
-    return sf.studies.run(replace(study, replicates=40), workers=1)
+    return sf.studies.run(replace(study, replicates=replicates), workers=1)
 
 
-@pytest.mark.parametrize(("family", "field"), [("gaussian", "fcsn"), ("poisson", "csn")])
-def test_quick_calibration(family, field):
-    assert_calibrated(quick(family, field))
+def test_quick_calibration():
+    assert_calibrated(quick("gaussian", "fcsn", 40))
 
 
-def test_calibration_fails_without_the_csn_normaliser(monkeypatch):
+@pytest.mark.slow
+def test_calibration_passes_with_the_csn_normaliser_and_fails_without_it(monkeypatch):
+    assert_calibrated(quick("poisson", "csn", 200))
     evaluate = NormaliserTable.evaluate
     monkeypatch.setattr(
         NormaliserTable, "evaluate", lambda *arguments: evaluate(*arguments) * [0, 1, 1, 1]
     )
-    found = quick("poisson", "csn").calibration
+    found = quick("poisson", "csn", 200).calibration
     print(found)
     assert not found["uniform"].all()
 

@@ -121,7 +121,7 @@ class FoldedCounts(Folded):
 
 
 class PropagatedCounts(FoldedCounts):
-    """Expectation propagation's Gaussian in place of Laplace's, for binary data and small counts."""
+    """Expectation propagation's Gaussian in place of Laplace's, for binary data and low counts."""
 
     def __init__(self, model: Specification, beta: Array) -> None:
         super().__init__(model, beta)

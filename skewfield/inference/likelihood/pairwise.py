@@ -164,7 +164,8 @@ def _cautions(model: Specification, pairs: Array, radius: float, law: object) ->
             "" if model.field.name == "fcsn" else ", and the intercept is not the whole field's"
         )
         yield (
-            "pair_law='two-site' gives each pair the two-site field, which a pair within a larger skew field "
+            "pair_law='two-site' gives each pair the two-site field, "
+            "which a pair within a larger skew field "
             f"does not follow. The skewness can be far off, even in sign{shifted}. Use hmcemg or "
             "nuts before interpreting it."
         )

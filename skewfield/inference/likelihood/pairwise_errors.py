@@ -93,7 +93,7 @@ class PairwiseErrors:
         return errors, intervals
 
     def _widen(self, intervals: dict[str, tuple[float, float]], law: WholeFieldLaw) -> list[str]:
-        """Let σ and the intercept range as far as any skewness takes them; return those that did."""
+        """Let σ and the intercept range as far as skewness takes them; return those that did."""
         theta, moments = self._space.values(self._position), self._model.field.innovation_moments
         (edge := theta.copy()).law[:] = self._model.field.parameters[0].search_limit
         sd, least = moments(theta.law)[1], moments(edge.law)[1]

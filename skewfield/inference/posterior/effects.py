@@ -12,7 +12,7 @@ from skewfield.parameters import Values
 
 
 class EffectCoordinates:
-    """Built from the likelihood's `information` about `Values.beta`, and its `slope`, at `values`."""
+    """From the likelihood's `information` about `Values.beta`, and its `slope`, at `values`."""
 
     def __init__(self, groups: Groups, values: Values, information: Array, slope: Array) -> None:
         self.size, self._groups, span = sum(groups.sizes), groups, groups.span
@@ -30,7 +30,7 @@ class EffectCoordinates:
         self._owners = np.repeat(np.eye(len(groups.sizes)), groups.sizes, axis=1)
 
     def apply(self, values: Values, scores: Array) -> tuple[float, tuple]:
-        """Fill in the effects; return their log density and Jacobian, and what `pull_back` needs."""
+        """Fill in the effects; return their log density and Jacobian, and `pull_back`'s input."""
         prior = (values.groups**-2).dot(self._owners)
         variance = 1 / (self._precisions + prior)
         mean, sd = (

@@ -66,7 +66,7 @@ class LocalTables:
     def approach(
         self, climb: Callable[[Array], Climb], position: Array, is_tabulated: bool = False
     ) -> Climb:
-        """Climb each table and move it there, until its top is well inside at the posterior's scale."""
+        """Climb each table and move it there, until it holds its top at the posterior's scale."""
         for _ in range(_ROUNDS):
             region = self._regression.region if is_tabulated else self.quadratic(position)
             top, is_tabulated = climb(position), False
@@ -151,10 +151,9 @@ class LocalTables:
         exact, rows = heights(), len(regression.parts(values)[0].basis)
         probes, exact, error = probes[np.isfinite(exact)], exact[np.isfinite(exact)], math.inf
         width = rows if regression.is_gaussian else len(self._model.sites)
-        # A likelihood fit needs only the top and the 95% region around it.
-        tolerance, most = (
-            (TOLERANCE, _MOST_TERMS) if target.space.use_priors else (2 * TOLERANCE, 60)
-        )
+        tolerance, most = TOLERANCE, _MOST_TERMS
+        if not target.space.use_priors:  # With many sites its top is sharp, and nodes are dear.
+            tolerance, most = (2 * TOLERANCE, 60) if is_fenced else (TOLERANCE / 10, most)
         for degree in range(2, 9):
             regression.tabulate(region_at(degree), keeps_nodes=True)
             regression.parts(values)  # Built once, on every core.

@@ -23,6 +23,9 @@ from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
 from skewfield.solvers import SingularError
 
+_FEW_SITES = 30
+"""Up to this many, a factorisation is as quick as a table."""
+
 
 class RegressionTarget(Target):
     """The posterior, or with `use_priors` off the likelihood, of a continuous response."""
@@ -122,7 +125,7 @@ class RegressionTarget(Target):
         climbs = self.climbs(tolerance=1e-4)
         best = climbs[0]
         information = curvature(self, best)
-        if self._tables and not self.model.neighbours:
+        if self._tables and not self.model.neighbours and len(self.model.sites) > _FEW_SITES:
             try:
                 self._tables.cover(best, information)
             except SingularError:

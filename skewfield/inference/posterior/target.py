@@ -109,7 +109,7 @@ class Target(ABC):
         return {"solver": self.solver.describe()}
 
     def _spread(self, values: Values) -> tuple[float, float]:
-        """Put the skewness, a cubic in its stand-in, in that one's place; return two derivatives."""
+        """Put the skewness, a cubic in its stand-in, in its place; return two derivatives."""
         x, low = values.law.item(0), self.slope_at_zero
         values.law[0] = x * (low + (1 - low) * x * x)
         return low + 3 * (1 - low) * x * x, 6 * (1 - low) * x

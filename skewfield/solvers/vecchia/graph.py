@@ -28,7 +28,7 @@ def separations_within(covariance: Covariance, groups: Array) -> Array:
 
 
 def without(pairs: Array, is_unused: Array) -> Array:
-    """Make the unused points of each group, in a (group, point) mask, uncorrelated with the rest."""
+    """Make the unused points, in a (group, point) mask, uncorrelated with the rest."""
     if is_unused.any():
         i, j = np.tril_indices(is_unused.shape[1], -1)
         pairs[is_unused.T[i] | is_unused.T[j]] = 0.0

@@ -53,7 +53,7 @@ def local_matrices(covariance: Covariance, groups: Array, values: Array) -> Arra
 
 
 def anchored(z: Array, direction: Array, variance: Array) -> tuple[Array, Array]:
-    """Adjust local lines so that a Gaussian field would get exactly the kriging mean and variance."""
+    """Adjust local lines so that a Gaussian field gets exactly the kriging mean and variance."""
     unit = direction / np.linalg.norm(direction, axis=1, keepdims=True)
     z = z - unit * np.einsum("ij,ij->i", z, unit)[:, None]
     return z, unit / np.sqrt(np.maximum(variance, KNOWN_VARIANCE))[:, None]
