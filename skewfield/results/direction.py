@@ -18,7 +18,7 @@ def direction_findings(fit: FitRecord) -> Iterator[str]:
     model = fit.model
     if model.parameters.is_free("angle"):
         lower, upper = fit.summary.loc["angle", ["lower", "upper"]]
-        if not upper - lower < 120:
+        if upper - lower >= 120:
             yield (
                 "The data show no clear direction, so do not interpret angle. The model is shrunk "
                 "towards isotropy, and should predict about as well as it."

@@ -530,8 +530,9 @@ class Fit:
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(float_format="{:.4g}".format)
-        note = f"{sentence}\n" if (sentence := describe_approximation(self._record)) else ""
-        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{note}{self.check()}"
+        sentence, findings = describe_approximation(self._record), str(self.check())
+        note = "" if sentence in findings else f"{sentence}\n"
+        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{note}{findings}"
 
 
 def record_of(fit: Fit) -> FitRecord:

@@ -24,6 +24,8 @@ class Region(NamedTuple):
     edge: float
     is_fenced: bool
     """Whether the density falls steeply there. If not, the other solver takes over."""
+    is_tangent: bool = False
+    """Whether it is linear and for a Gaussian field, and follows each site's own residual."""
 
 
 class LocalSolver(Solver):
@@ -45,21 +47,27 @@ class LocalSolver(Solver):
         self, direct: Solver, region: Region, any_root: bool, known: dict[bytes, Array]
     ) -> None:
         super().__init__(direct.sites, direct.covariance, direct.basis)
-        self.direct, self.region = direct, region
+        assert direct.basis is not None
+        self.direct, self.region, basis = direct, region, direct.basis
 
         def compute(node: Array) -> Array:
             if node.tobytes() not in known:
                 factor = direct.factorise(node, False)
-                white = factor.whitened_basis(any_root)
+                white = (
+                    factor.decorrelate(basis.T).T
+                    if region.is_tangent
+                    else factor.whitened_basis(any_root)
+                )
                 mean_log = factor.log_determinant / len(self.sites)
                 known[node.tobytes()] = np.append(white * math.exp(mean_log / 2), mean_log)
             return known[node.tobytes()]
 
-        assert direct.basis is not None
         terms = np.array([region.chart.at(node).terms for node in region.nodes])
         fitted = np.linalg.pinv(terms, 1e-10) @ np.array(thread_map(compute, region.nodes))
         self.logs = fitted[:, -1].copy()
-        self.entries = fitted[:, :-1].reshape(len(fitted) * len(direct.basis), -1)
+        self.entries = fitted[:, :-1].reshape(len(fitted) * len(basis), -1)
+        if region.is_tangent:  # Only their inner products matter.
+            self.entries = np.ascontiguousarray(np.linalg.qr(self.entries.T, mode="r").T)
 
     def at(self, values: Array, with_gradient: bool = True) -> Factorisation:
         reading = self.region.chart.at(values)

@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from helpers import LAWS, fit, quietly, scattered
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import skewfield as sf
@@ -184,3 +185,23 @@ def test_a_large_map_is_as_accurate_as_a_small_one(zinc_fit, grid):
     assert large.attrs["draws"] == 12
     for name in ("mean", "sd", "lower", "upper"):
         assert abs((large[name][:40] - fine[name]) / fine["sd"]).max() < 0.03
+
+
+def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():
+    options = {"field": "gaussian", "anisotropic": True, "kernel": sf.Matern(), "neighbours": 6}
+    truth = {
+        "beta": 0,
+        "sigma": 2,
+        "phi": 12,
+        "nugget": 0.005,
+        "nu": 1.2,
+        "angle": 50,
+        "ratio": 0.4,
+    }
+    data = sf.simulate("z ~ 1", truth, scattered(20_000), seed=1, **options)
+    found = fit(sf.SpatialModel("z ~ 1", data, **options), "ml", profile=False)
+    table = found.summary().drop("beta[Intercept]")
+    assert found.converged
+    assert (abs(table["estimate"] - [truth[k] for k in table.index]) < 4 * table["se"]).all()
+    at_truth = fit(sf.SpatialModel("z ~ 1", data, priors=truth, **options))
+    assert 0 < found.loglik - at_truth.loglik < stats.chi2.isf(1e-3, len(truth)) / 2

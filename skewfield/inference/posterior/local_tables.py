@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skewfield.inference.leapfrog import transition
-from skewfield.inference.optimise import Climb, curvature, whitening
+from skewfield.inference.optimise import Climb, curvature, maximise, whitening
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.regression_likelihood import Regression
 from skewfield.numerics.chart import Chart, ball_points, term_count
@@ -17,7 +17,7 @@ from skewfield.solvers import Region
 
 TOLERANCE = 0.05
 """The sd of a table's error in the log density, over the posterior, that is aimed at."""
-_FIRST_REACH, _WIDEST, _ROUNDS = 0.6, 2.5, 30
+_FIRST_REACH, _WIDEST, _ROUNDS, _TANGENT_STEP = 0.6, 2.5, 30, 1e-3
 _PILOT_DRAWS, _PROBES = 260, 30
 _FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 8e8
 
@@ -32,13 +32,16 @@ class LocalTables:
         self._unit = np.diag(target.space.scale)[self._own, None]
         self._axes = _FIRST_REACH * np.eye(len(self._own))
 
+    def _nodes(self, position: Array, offsets: Array) -> Array:
+        positions = np.tile(position, (len(offsets), 1))
+        positions[:, self._own] += offsets / self._unit.T
+        return np.array([self._target.space.values(each).covariance for each in positions])
+
     def _region(
         self, position: Array, offsets: Array, degree: int, edge: float, is_fenced: bool
     ) -> Region:
         """Return the region whose nodes are offset from a position, on the unconstrained scales."""
-        model, positions = self._model, np.tile(position, (len(offsets), 1))
-        positions[:, self._own] += offsets / self._unit.T
-        nodes = np.array([self._target.space.values(each).covariance for each in positions])
+        model, nodes = self._model, self._nodes(position, offsets)
         smooth = model.covariance.with_nugget(nodes[0], 0.0)
         rough = 1 - model.covariance.at_distance(np.array([model.sites.spacing]), smooth).item()
         chart = Chart(
@@ -62,6 +65,50 @@ class LocalTables:
             region := self._region(position, pattern @ self._axes, 2, 1.0, True)
         )
         return region
+
+    def close_in(self, climb: Callable[[Array], Climb], position: Array) -> Array:
+        """Near a Gaussian field's top by Gauss-Newton steps, which climb the residuals' tangents.
+
+        Its likelihood is that of a sum of squares, so tangents give the curvature too, from one
+        node for each parameter. Far from the top, a quadratic would zigzag along the ridges.
+        """
+        unit, basis = (
+            np.eye(len(self._own)),
+            self._regression.parts(self._target.space.values(position))[0].basis,
+        )
+        if not len(unit) or 8 * basis.size * (len(unit) + 1) > _MOST_BYTES:
+            return position
+        reach, best = 1.0, Climb(position, -math.inf, position)
+        for _ in range(_ROUNDS):
+            ball = self._region(
+                position, reach * np.vstack([0 * unit[0], unit, -unit]), 1, 1.0, True
+            )
+            nodes = self._nodes(position, _TANGENT_STEP * np.vstack([0 * unit[0], unit]))
+            self._regression.tabulate(ball._replace(nodes=nodes, is_tangent=True))
+            if not (here := self._settled(position)).value > best.value:
+                if not np.isfinite(best.value):
+                    break
+                position, reach = (position + best.position) / 2, reach / 2
+                continue
+            top, gain, best = climb(here.position), here.value - best.value, here
+            position, reach = top.position, min(1.0, 1.5 * reach)
+            if min(top.value - here.value, gain) < 0.5:
+                self._axes = self._spread(curvature(self._target, top), 4.0, _FIRST_REACH)
+                break
+        return position
+
+    def _settled(self, position: Array) -> Climb:
+        """Climb in all but the covariance's parameters, where the table is exact."""
+        others = np.delete(np.eye(len(position)), self._own, axis=0)
+
+        def objective(move: Array) -> tuple[float, Array]:
+            value, gradient = self._target(position + move @ others)
+            return value, others @ gradient
+
+        start = np.zeros(len(others))
+        root = whitening(curvature(objective, Climb(start, *objective(start))), 4.0)
+        top = maximise(objective, start, inverse=root @ root, tolerance=1e-2)
+        return Climb(position + top.position @ others, top.value, top.gradient)
 
     def approach(
         self, climb: Callable[[Array], Climb], position: Array, is_tabulated: bool = False

@@ -98,7 +98,7 @@ class RegressionTarget(Target):
 
         try:
             regression.field = GaussianField()
-            top = tables.approach(climb, start)
+            top = tables.approach(climb, tables.close_in(climb, start))
             regression.field = model.field
             if not regression.is_gaussian:
                 tables.quadratic(top.position)
