@@ -178,7 +178,9 @@ def covariance_of(data, values):
 @pytest.mark.parametrize("neighbours", [None, 59])
 def test_ml_integrates_the_groups_out_exactly(neighbours):
     formula, data, options = grouped()
-    result = fit(sf.SpatialModel(formula, data, neighbours=neighbours, **options), "ml")
+    result = fit(
+        sf.SpatialModel(formula, data, neighbours=neighbours, **options), "ml", profile=False
+    )
     labels = result.estimates.index
 
     def loglik(vector):

@@ -176,7 +176,7 @@ def test_many_sites_turn_to_vecchia_and_say_so():
     assert result.info["table_error"] < 0.2
     assert (abs(table["mean"] - [1, 0.5, 1, 0.3, 0.1, 3]) < 4 * table["sd"]).all()
     with pytest.raises(sf.InputError, match="csn field cannot have Vecchia"):
-        sf.SpatialModel("z ~ c", data, field="csn")
+        sf.SpatialModel("z ~ c", data, field="csn", neighbours=20)
 
 
 def test_a_large_map_is_as_accurate_as_a_small_one(zinc_fit, grid):

@@ -20,6 +20,7 @@ from skewfield.inference.optimise import (
     second_differences,
     whitening,
 )
+from skewfield.inference.posterior.local_tables import TOO_ROUGH
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.space import Space
@@ -49,12 +50,18 @@ def ml(
     if is_gaussian and not (model.neighbours or model.groups):
         options |= {"tolerance": 1e-6, "information": target.gaussian_information}
     space, top = target.space, target.climbs(**options)[0]
-    information, loglik, intervals = curvature(target, top), top.value, {}
+    information, around, error = curvature(target, top), top, 0.0
+    if model.neighbours and (profile or not is_gaussian):
+        around, error = target.widened(top)
+        if not is_gaussian:  # A wide table averages out the roots' noise.
+            top, information = around, curvature(target, around)
+    profile = profile and top.converged and error < TOO_ROUGH
+    loglik, intervals = top.value, {}
     for label, declared in model.parameters.declared.items():
         is_own = model.parameters.is_free(label) and not (space.ellipse and label == "phi")
-        if profile and top.converged and declared.is_profiled and is_own:
+        if profile and declared.is_profiled and is_own:
             intervals[label] = profile_interval(
-                target, space, top, information, space.coordinate(label)
+                target, space, around, information, space.coordinate(label)
             )
     values = space.values(top.position)
     loglik -= space.add_prior(values, values.zeros())
@@ -67,6 +74,11 @@ def ml(
     if target.integrated:
         outcome.theta = target.integrated.draw(values, _EFFECT_DRAWS, rng)[None]
     outcome.info["solver"] = target.solver.describe()
+    if not error < TOO_ROUGH:
+        outcome.info["cautions"].append(
+            f"The likelihood is far from quadratic, and its table is off by {error:.1f} in the "
+            "log. So the intervals are Wald's, and rough. Fix a parameter of the covariance."
+        )
     return outcome
 
 

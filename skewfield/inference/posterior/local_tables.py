@@ -17,9 +17,11 @@ from skewfield.solvers import Region
 
 TOLERANCE = 0.05
 """The sd of a table's error in the log density, over the posterior, that is aimed at."""
+TOO_ROUGH = 0.5
+"""The error beyond which what is read from a table cannot be relied on."""
 _FIRST_REACH, _WIDEST, _ROUNDS, _TANGENT_STEP = 0.6, 2.5, 30, 1e-3
-_PILOT_DRAWS, _PROBES = 260, 30
-_FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 8e8
+_PILOT_DRAWS, _PROBES, _CLOSE = 260, 30, 0.05
+_FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 800_000_000
 
 
 class LocalTables:
@@ -61,9 +63,10 @@ class LocalTables:
         unit = np.eye(len(self._own))
         corners = [(unit[i] + unit[j]) / math.sqrt(2) for i in range(len(unit)) for j in range(i)]
         pattern = np.array([np.zeros(len(unit)), *unit, *-unit, *corners])
-        self._regression.tabulate(
-            region := self._region(position, pattern @ self._axes, 2, 1.0, True)
-        )
+        region = self._region(position, pattern @ self._axes, 2, 1.0, True)
+        if self._regression.is_gaussian:  # Free of Lanczos's noise, close nodes give derivatives.
+            region = region._replace(nodes=self._nodes(position, pattern @ self._axes / 20))
+        self._regression.tabulate(region)
         return region
 
     def close_in(self, climb: Callable[[Array], Climb], position: Array) -> Array:
@@ -119,7 +122,9 @@ class LocalTables:
             top, is_tabulated = climb(position), False
             if not np.isfinite(top.value) or not self._own.size or region is None:
                 return top
-            position = top.position
+            centre, position, is_gaussian = position, top.position, self._regression.is_gaussian
+            if is_gaussian and top.value - self._settled(centre).value < _CLOSE:
+                return top  # Its table is exact only near the centre.
             if region.chart.at(self._target.space.values(position).covariance).radius > 0.95:
                 lengths = np.linalg.norm(self._axes, axis=1, keepdims=True)
                 self._axes *= np.clip(_FIRST_REACH / lengths, 1, 2)
@@ -131,13 +136,13 @@ class LocalTables:
                 np.linalg.norm(self._axes, -2) / 8 / np.linalg.norm(wanted, axis=1, keepdims=True)
             )
             self._axes = wanted * np.maximum(floor, 1)
-            if is_fine:
+            if is_fine and not is_gaussian:
                 return top
         top.converged = False
         return top
 
-    def cover(self, top: Climb, information: Array) -> None:
-        """Tabulate over the posterior, at the lowest degree that meets `TOLERANCE`.
+    def cover(self, top: Climb, information: Array) -> float:
+        """Tabulate over the posterior, to `TOLERANCE` if possible, and return the error.
 
         With few sites it is far from normal, so a pilot chain on a rough table places the nodes,
         and if no degree comes near the tolerance the direct solver serves.
@@ -152,8 +157,7 @@ class LocalTables:
 
         probes = top.position + rng.standard_normal((4 if is_fenced else 12, len(root))) @ root
         if is_fenced or not count or not self._target.space.use_priors:
-            self._refine(on_ball, top.position, probes, is_fenced)
-            return
+            return self._refine(on_ball, top.position, probes, is_fenced)
         self._regression.tabulate(on_ball(3)._replace(edge=1.3))
         draws = rng.permutation(self._pilot(top.position, root, rng))
         middle = draws.mean(axis=0)
@@ -168,7 +172,7 @@ class LocalTables:
                 edge=np.quantile([region.chart.at(x).radius for x in region.nodes], 0.97)
             )
 
-        self._refine(on_draws, top.position, draws[:_PROBES], False)
+        return self._refine(on_draws, top.position, draws[:_PROBES], False)
 
     def _pilot(self, centre: Array, root: Array, rng: np.random.Generator) -> Array:
         def density(white: Array) -> tuple[float, Array]:
@@ -184,7 +188,7 @@ class LocalTables:
 
     def _refine(
         self, region_at: Callable[[int], Region], centre: Array, probes: Array, is_fenced: bool
-    ) -> None:
+    ) -> float:
         target, regression, values = (
             self._target,
             self._regression,
@@ -196,18 +200,22 @@ class LocalTables:
 
         regression.tabulate(None)
         exact, rows = heights(), len(regression.parts(values)[0].basis)
-        probes, exact, error = probes[np.isfinite(exact)], exact[np.isfinite(exact)], math.inf
+        probes, exact = probes[np.isfinite(exact)], exact[np.isfinite(exact)]
         width = rows if regression.is_gaussian else len(self._model.sites)
         tolerance, most = TOLERANCE, _MOST_TERMS
         if not target.space.use_priors:  # With many sites its top is sharp, and nodes are dear.
             tolerance, most = (2 * TOLERANCE, 60) if is_fenced else (TOLERANCE / 10, most)
+        errors, most = dict[int, float](), min(most, _MOST_BYTES // (8 * rows * width))
         for degree in range(2, 9):
             regression.tabulate(region_at(degree), keeps_nodes=True)
             regression.parts(values)  # Built once, on every core.
-            error = np.nan_to_num(heights() - exact, neginf=-1e9).std()
-            if error < tolerance or term_count(len(self._own), degree + 1) > min(
-                most, _MOST_BYTES / (8 * rows * width)
-            ):
+            errors[degree] = np.nan_to_num(heights() - exact, neginf=-1e9).std()
+            if errors[degree] < tolerance or term_count(len(self._own), degree + 1) > most:
                 break
-        if not (is_fenced or error < 4 * TOLERANCE):
+        best = min(errors, key=lambda each: errors[each])
+        if not (is_fenced or errors[best] < 4 * TOLERANCE):
             regression.tabulate(None)
+            return 0.0
+        if best != degree:
+            regression.tabulate(region_at(best), keeps_nodes=True)
+        return errors[best]

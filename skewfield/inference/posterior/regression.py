@@ -12,7 +12,7 @@ from skewfield.inference.integrated_effects import IntegratedRegression
 from skewfield.inference.laplace_approximation import average_information
 from skewfield.inference.optimise import Climb, curvature, maximise, whitening
 from skewfield.inference.posterior.emulator import LogLikelihood, emulator_of
-from skewfield.inference.posterior.local_tables import LocalTables
+from skewfield.inference.posterior.local_tables import TOO_ROUGH, LocalTables
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.starting import law_starts, starting_space, starting_values, step_measure
@@ -92,10 +92,7 @@ class RegressionTarget(Target):
         """Find a Gaussian field's top first, which needs no root, and then the field's own."""
         model, regression = self.model, self.regression
 
-        def climb(position: Array) -> Climb:
-            root = whitening(curvature(self, Climb(position, *self(position))), 4.0)
-            return ascend(position, inverse=root @ root, tolerance=1e-4)
-
+        climb = partial(self._climb_from, ascend)
         try:
             regression.field = GaussianField()
             top = tables.approach(climb, tables.close_in(climb, start))
@@ -114,15 +111,29 @@ class RegressionTarget(Target):
                 )
                 top = tables.approach(climb, best.position, is_tabulated=True)
             require_finite(top.value, model)
-            tables.cover(top, curvature(self, top))
         except SingularError:
             require_finite(-np.inf, model)
-        (last := climb(top.position)).converged &= top.converged
-        return last
+        return top
+
+    def _climb_from(self, ascend: Callable[..., Climb], position: Array) -> Climb:
+        root = whitening(curvature(self, Climb(position, *self(position))), 4.0)
+        return ascend(position, inverse=root @ root, tolerance=1e-4)
+
+    def widened(self, top: Climb) -> tuple[Climb, float]:
+        """Tabulate well around the top; return the top of that table, and its error."""
+        assert self._tables
+        try:
+            error = self._tables.cover(top, curvature(self, top))
+        except SingularError:
+            require_finite(-np.inf, self.model)
+        ascend = partial(maximise, self, step_size=step_measure(self.space))
+        (last := self._climb_from(ascend, top.position)).converged &= top.converged
+        return last, error
 
     def centred(self) -> "RegressionTarget":
         """Move the origin to the mode, and whiten by the curvature there."""
         climbs = self.climbs(tolerance=1e-4)
+        climbs = [self.widened(climbs[0])[0]] if self.model.neighbours else climbs
         best = climbs[0]
         information = curvature(self, best)
         if self._tables and not self.model.neighbours and len(self.model.sites) > _FEW_SITES:
@@ -163,7 +174,7 @@ class RegressionTarget(Target):
             region.chart.at(values).radius for values in draws.covariance[evenly(len(draws), 500)]
         ]
         found["table_error"] = error = float(np.std(np.subtract(exact, tabulated)))
-        if error > 0.5 or (region.is_fenced and max(radii) > region.edge):
+        if error > TOO_ROUGH or (region.is_fenced and max(radii) > region.edge):
             found["failures"] = [
                 f"The posterior outgrew the table that stood in for the likelihood, whose error is "
                 f"{error:.2f} in the log. Fix a parameter of the covariance, or narrow its prior."
