@@ -124,7 +124,7 @@ def million() -> None:
     report("ml at a million sites, converged", converged, 1, note=f"{seconds:.0f} s, {peak:.1f} GB")
 
 
-MODIS = {"formula": "temp ~ lon + lat", "field": "gaussian", "neighbours": 30}
+MODIS = {"formula": "temp ~ lon + lat", "field": "gaussian", "neighbours": 30, "anisotropic": True}
 
 
 def modis_scores(train: Any, test: Any, **settings: Any) -> dict[str, float]:
@@ -149,8 +149,9 @@ def modis_settings() -> None:
         return
     train = data[data["test"] == 0]
     is_hidden = data["test"].to_numpy()[::-1][data["test"] == 0] == 1
-    changes = [{}, {"formula": "temp ~ 1"}, {"anisotropic": True}, {"kernel": sf.Matern()}]
-    for change in [*changes, changes[2] | changes[3]]:
+    changes: list[dict[str, Any]] = [{}, {"anisotropic": False}, {"kernel": sf.Matern()}]
+    trends = "1", "poly(lon, 2) * poly(lat, 2)"
+    for change in [*changes, *({"formula": f"temp ~ {trend}"} for trend in trends)]:
         seconds, found = timed(
             modis_scores, train[~is_hidden], train[is_hidden][::3], **MODIS | change
         )

@@ -38,6 +38,7 @@ def ball_points(axes: int, count: int) -> Array:
     uniform = sobol_points(axes + 1, 2 ** count.bit_length()).T
     normal = ndtri(uniform[:, 1:])
     half = normal / np.linalg.norm(normal, axis=1, keepdims=True) * uniform[:, :1] ** (1 / 3)
+    half = np.vstack([np.eye(axes), half])  # A few of Sobol's points can all lie near one plane.
     return np.vstack([np.zeros(axes), np.hstack([half, -half]).reshape(2 * len(half), axes)])[
         :count
     ]

@@ -3,6 +3,7 @@ import pytest
 from helpers import finite_differences
 from scipy import integrate, special, stats
 
+from skewfield.numerics.chart import ball_points, term_count
 from skewfield.numerics.orthant.bivariate import log_bivariate_cdf
 from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.numerics.special import log_cdf
@@ -44,3 +45,9 @@ def test_orthant_value_and_gradients(q):
 def test_equicorrelated_orthant_at_200():
     value = log_orthant(np.zeros(200), (1 + np.eye(200)) / 2)[0]
     assert value == pytest.approx(-np.log(201), abs=0.05)
+
+
+@pytest.mark.parametrize("axes", range(1, 7))
+def test_the_fewest_nodes_reach_every_side_of_the_ball(axes):
+    spreads = np.linalg.svd(ball_points(axes, int(1.4 * term_count(axes, 2)) + 1))[1]
+    assert spreads.min() > 0.5 * spreads.max()

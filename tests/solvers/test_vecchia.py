@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import skewfield as sf
 from skewfield.cli import main
 from skewfield.inference.laplace_approximation import LaplaceApproximation
+from skewfield.inference.regression_likelihood import Regression
 from skewfield.inference.sparse_laplace import SparseLaplace
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
@@ -200,8 +201,12 @@ def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():
     }
     data = sf.simulate("z ~ 1", truth, scattered(20_000), seed=1, **options)
     found = fit(sf.SpatialModel("z ~ 1", data, **options), "ml", profile=False)
-    table = found.summary().drop("beta[Intercept]")
     assert found.converged
-    assert (abs(table["estimate"] - [truth[k] for k in table.index]) < 4 * table["se"]).all()
+    for name in found.estimates.index.drop("beta[Intercept]"):
+        for factor in (0.995, 1.005):
+            moved = found.estimates.to_dict() | {name: factor * found.estimates[name]}
+            model = specification_of(sf.SpatialModel("z ~ 1", data, priors=moved, **options))
+            nearby = Regression(model, None).log_likelihood(model.parameters.fixed, None)
+            assert nearby < found.loglik + 0.01
     at_truth = fit(sf.SpatialModel("z ~ 1", data, priors=truth, **options))
     assert 0 < found.loglik - at_truth.loglik < stats.chi2.isf(1e-3, len(truth)) / 2
