@@ -21,7 +21,7 @@ def _fit(data: Any, method: str, **options: Any) -> tuple[float, bool]:
             sf.SpatialModel("z ~ c", data, neighbours=20, **options), method, seed=1, progress=False
         )
     )
-    return seconds, fit.converged
+    return seconds, fit.converged and bool(fit.summary()["lower"].notna().all())
 
 
 def _warm_fit(data: Any, method: str, field: str) -> tuple[float, bool]:

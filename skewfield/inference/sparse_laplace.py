@@ -68,6 +68,7 @@ class SparseLaplace:
         # Fixed, and in the graph's order, so that neither the seed nor the rows' order matters.
         self._probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBE_BLOCKS, n, WIDTH))
         self._field, self._steps, self.error = np.zeros(n), 0, 0.0
+        self._level = np.zeros(n)
         self._known: dict[bytes, float] = {}
 
     def _mode(self, values: Values) -> _Mode:
@@ -85,8 +86,12 @@ class SparseLaplace:
             )
             return terms[0].sum() - pull @ field / 2, slope - pull, weight
 
-        field = self._field
-        value, slope, weight = evaluate(field)
+        level = np.bincount(self._site_of, trend) / np.bincount(self._site_of)
+        starts = self._field, self._field + self._level - level  # The field may absorb the change.
+        field, (value, slope, weight) = max(
+            ((x, evaluate(x)) for x in starts),
+            key=lambda pair: np.nan_to_num(pair[1][0], nan=-np.inf),
+        )
         for _ in range(100 if np.isfinite(value) else 0):
             step, steps = _Curvature(factor, weight).solve(_block(slope))
             step, self._steps = step[:, 0], max(self._steps, steps)
@@ -96,8 +101,9 @@ class SparseLaplace:
             ):
                 step = step / 2
             field, (value, slope, weight) = field + step, found
-            if np.abs(step).max() < 0.02:  # The next would be of the order of this one's square.
-                self._field = field
+            # The next step's size, about this one's square, is an error at every site.
+            if step @ step < 0.01 and np.abs(step).max() < 0.02:
+                self._field, self._level = field, level
                 return _Mode(field, value, _Curvature(factor, weight))
         raise FloatingPointError("Newton's method did not find the latent field's mode")
 

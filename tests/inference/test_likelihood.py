@@ -21,8 +21,11 @@ from skewfield.covariance.sites import Sites
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood.em import EStep, Expectation, solve
 from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
+from skewfield.inference.likelihood.profile import profile_interval
 from skewfield.inference.likelihood.result import sign_cautions
+from skewfield.inference.optimise import maximise
 from skewfield.inference.space import Space
+from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.reuse import reusing
 from skewfield.results.fit import record_of
@@ -394,3 +397,21 @@ def test_a_method_that_cannot_fit_names_those_that_can(meuse):
         sf.fit(sf.SpatialModel("zinc ~ 1", meuse), "inla")
     with pytest.raises(sf.InputError, match=r"Use one of: nuts, hmc, metropolis, mcemg, hmcemg\."):
         sf.fit(sf.SpatialModel("lime ~ 1", meuse, family="binomial", field="csn"), "apem")
+
+
+def test_a_profile_that_cannot_be_computed_further_is_left_open():
+    model = sf.SpatialModel(
+        "c ~ 0", scattered(9), field="gaussian", priors={"sigma": 1, "nugget": 0}
+    )
+    source, calls = specification_of(model), []
+    space = starting_space(source, starting_values(source)[0], use_priors=False)
+
+    def objective(x):
+        calls.append(x)
+        return (-x @ x / 2, -x) if x[0] < 1 else (-np.inf, 0 * x)
+
+    top = maximise(objective, np.zeros(1))
+    lower, upper = profile_interval(objective, space, top, np.eye(1), 0, patience=2)
+    assert lower == pytest.approx(space.values(np.array([-1.96])).covariance[0], rel=0.02)
+    assert upper == np.inf
+    assert len(calls) < 20

@@ -123,6 +123,10 @@ def _sparse_laplace(
     """Climb by differences, with the curvature measured at the start and near the top."""
     refuse_clashes({*model.features, "count neighbours"}, model.field)
     approximation, position = SparseLaplace(model), np.zeros(space.size)
+    step = min(0.2, 10 / len(model.sites) ** 0.5)
+    # More sites hardly narrow a smooth trend, so its differences stay as long as with few.
+    is_trend = np.arange(space.size) < len(model.parameters.free_beta)
+    space = space.moved(position, np.diag(np.where(is_trend, 0.3 / step, 1.0)))
 
     def height(at: Array) -> float:
         values, _, outside = space.constrain(at)
@@ -131,7 +135,7 @@ def _sparse_laplace(
         )
 
     require_finite(height(position), model)
-    step, measure = min(0.2, 10 / len(model.sites) ** 0.5), step_measure(space)
+    measure = step_measure(space)
     climb = partial(maximise, by_differences(height, step), step_size=measure, max_iterations=limit)
     first = whitening(second_differences(height, position, step), 2.0)
     rough = climb(position, tolerance=0.5, inverse=first @ first)

@@ -277,7 +277,7 @@ def _profile_intervals(
         ends = np.transpose([space.shifted(top.position, z * errors) for z in (-Z_95, Z_95)])
         for k, label in enumerate(model.parameters.free_priors):
             if wanted[k] and label in model.parameters.declared:
-                ends[k] = profile_interval(objective, space, top, information, k)
+                ends[k] = profile_interval(objective, space, top, information, k, patience=5)
             if wanted[k]:
                 estimate = theta.vector[space.free[k]]
                 found[label] = min(ends[k, 0], estimate), max(ends[k, 1], estimate)

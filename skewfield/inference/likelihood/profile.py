@@ -13,12 +13,18 @@ _FURTHEST = 9.0  # On the log or logit scale. Beyond it, an interval is taken to
 
 
 def profile_interval(
-    objective: Objective, space: Space, top: Climb, information: Array, coordinate: int
+    objective: Objective,
+    space: Space,
+    top: Climb,
+    information: Array,
+    coordinate: int,
+    patience: float = math.inf,
 ) -> tuple[float, float]:
     """Return the 95% interval for the parameter that one coordinate of a starting space moves.
 
     Each end is where the root of the deviance, which is nearly linear, reaches 1.96. An end that
-    the likelihood never excludes is the parameter's own bound.
+    the likelihood never excludes is the parameter's own bound. So is one on the way to which the
+    likelihood could not be computed, more than `patience` times.
     """
     others = np.arange(space.size) != coordinate
     axes = np.eye(space.size)[:, others] @ whitening(information[np.ix_(others, others)], 4.0)
@@ -26,11 +32,17 @@ def profile_interval(
     unit, index = space.scale[coordinate, coordinate], space.free[coordinate]
     error = 1 / math.sqrt(max(drift @ information @ drift, unit**2))
 
+    failures: list[Array] = []
+
     def root_deviance(start: Array) -> tuple[float, float, Array]:
         slopes = {}
 
         def inner(free: Array) -> tuple[float, Array]:
+            if len(failures) > patience:
+                slopes[-math.inf] = 0.0
+                return -math.inf, np.zeros(free.size)
             value, gradient = objective(start + axes @ free)
+            failures.extend([] if math.isfinite(value) else [free])
             slopes[value] = gradient[coordinate]
             return value, gradient @ axes
 
@@ -46,17 +58,22 @@ def profile_interval(
     def end(side: int) -> float:
         inside, outside, at = 0.0, math.inf, min(Z_95 * error, 1.5 / unit)
         direction = side * drift
+        failures.clear()
         for _ in range(60):
             root, slope, position = root_deviance(top.position + at * direction)
             if math.isfinite(root):
                 direction = (position - top.position) / at
             inside, outside = (at, outside) if root < Z_95 else (inside, at)
-            if min(inside, inside + side * top.position[coordinate]) * unit > _FURTHEST:
+            reached = min(inside, inside + side * top.position[coordinate]) * unit
+            if reached > _FURTHEST or len(failures) > patience:
                 return (space.parameters.upper if side > 0 else space.parameters.lower)[index]
             newton = at + (Z_95 - root) / (side * slope) if side * slope > 0 else math.inf
-            at = min(newton, at + 1.5 / unit)
-            at = at if inside < at < outside else (inside + outside) / 2
-            if abs(root - Z_95) < 0.05 or (outside - inside) * unit < 1e-3:
+            following, is_close = min(newton, at + 1.5 / unit), abs(root - Z_95) < 0.05
+            if inside < following < outside and (following == newton or not is_close):
+                at = following
+            elif not is_close:
+                at = (inside + outside) / 2
+            if is_close or (outside - inside) * unit < 1e-3:
                 break
         return space.values(top.position + at * direction).vector[index]
 
