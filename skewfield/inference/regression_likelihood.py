@@ -92,6 +92,27 @@ class Regression:
             residuals, solver = self.parts(values)
         except SingularError:
             return -np.inf
+        share, slopes = self.region.direct_share(values.covariance) if self.region else (0, None)
+        if slopes is None or not isinstance(solver, LocalSolver):
+            return self._by(solver, residuals, values, gradient, in_covariance)
+        own = [None if gradient is None else values.zeros() for _ in range(2)]
+        table, direct = (
+            self._by(each, residuals, values, part, in_covariance)
+            for each, part in zip((solver, solver.direct), own, strict=True)
+        )
+        if gradient is not None and own[0] and own[1]:
+            gradient.vector += (1 - share) * own[0].vector + share * own[1].vector
+            gradient.covariance += in_covariance * (direct - table) * slopes
+        return (1 - share) * table + share * direct
+
+    def _by(
+        self,
+        solver: Solver,
+        residuals: Residuals,
+        values: Values,
+        gradient: Values | None,
+        in_covariance: bool,
+    ) -> float:
         factor, modelled = (
             solver.at(values.covariance, gradient is not None and in_covariance),
             residuals.modelled(values),

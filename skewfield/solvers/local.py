@@ -15,6 +15,8 @@ from skewfield.numerics.jit import Array
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import Factorisation, SingularError, Solver, kernel_by_whitening
 
+_HANDOVER = 0.15
+
 
 class Region(NamedTuple):
     """Where to tabulate: a chart, its nodes, and what happens beyond the radius `edge`."""
@@ -26,6 +28,18 @@ class Region(NamedTuple):
     """Whether the density falls steeply there. If not, the other solver takes over."""
     is_tangent: bool = False
     """Whether it is linear and for a Gaussian field, and follows each site's own residual."""
+
+    def direct_share(self, values: Array) -> tuple[float, Array | None]:
+        """Return the weight that a log density gives the other solver, and its slopes if any.
+
+        It rises smoothly towards the edge. At a jump, a sampler would shrink its step for ever.
+        """
+        reading, width = self.chart.at(values), _HANDOVER * self.edge
+        t = 1 + (reading.radius - self.edge) / width
+        if self.is_fenced or not 0 < t < 1:
+            return float(t >= 1 and not self.is_fenced), None
+        slope = 6 * t * (1 - t) / (width * reading.radius)
+        return t * t * (3 - 2 * t), slope * reading.x.dot(reading.jacobian)
 
 
 class LocalSolver(Solver):

@@ -62,9 +62,8 @@ def get(name: str) -> Study:
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". Ours:
         "detection_limits" or "regional_means".
         A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
-        "sbc_time", "sbc_groups", or "sbc_" or "sbc_boxcox_" and a field's name.
-        Or "FILE.py:VARIABLE",
-        which runs your file and takes the `Study` in that variable.
+        "sbc_time", "sbc_groups", "sbc_FIELD" or "sbc_boxcox_FIELD".
+        Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 
     Returns
     -------

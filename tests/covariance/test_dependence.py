@@ -111,6 +111,20 @@ def test_a_local_tables_gradient_equals_finite_differences():
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)
 
 
+def test_the_density_has_no_jump_where_a_local_table_ends():
+    options = {"anisotropic": True, "field": "gaussian"}
+    data = sf.simulate("z ~ c", BASE | PARTS["direction"][1], rows(60), seed=1, **options)
+    target = posterior_of(specification_of(sf.SpatialModel("z ~ c", data, **options)))
+    region, steps = target.regression.region, np.linspace(0, 5, 401)
+    for direction in np.eye(target.size)[-4:]:
+        ray = steps[:, None] * direction
+        ends = [region.direct_share(target.space.values(x).covariance)[0] for x in ray[[0, -1]]]
+        heights, slopes = np.array([(h, g @ direction) for h, g in map(target, ray)]).T
+        assert ends == [0, 1]
+        rises = (slopes[1:] + slopes[:-1]) / 2 * steps[1]
+        np.testing.assert_allclose(np.diff(heights), rises, atol=1e-3)
+
+
 def test_turning_the_map_turns_the_angle_and_nothing_else():
     options = {"anisotropic": True, "field": "gaussian"}
     data = sf.simulate(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skewfield.inference.leapfrog import transition
+from skewfield.inference.leapfrog import State, acceptance, transition
 from skewfield.inference.optimise import Climb, curvature, maximise, whitening
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.regression_likelihood import Regression
@@ -20,7 +20,7 @@ TOLERANCE = 0.05
 TOO_ROUGH = 0.5
 """The error beyond which what is read from a table cannot be relied on."""
 _FIRST_REACH, _WIDEST, _ROUNDS, _TANGENT_STEP = 0.6, 2.5, 30, 1e-3
-_PILOT_DRAWS, _PROBES, _CLOSE = 260, 30, 0.05
+_PILOT_DRAWS, _PROBES, _CLOSE = 320, 90, 0.05
 _FENCED_SITES, _MOST_TERMS, _MOST_BYTES = 3000, 220, 800_000_000
 
 
@@ -145,7 +145,7 @@ class LocalTables:
         """Tabulate over the posterior, to `TOLERANCE` if possible, and return the error.
 
         With few sites it is far from normal, so a pilot chain on a rough table places the nodes,
-        and if no degree comes near the tolerance the direct solver serves.
+        and the direct solver serves wherever no degree reaches the tolerance.
         """
         count, root, rng = len(self._own), whitening(information, 3.0), np.random.default_rng(0)
         axes = self._spread(information, 3 + math.sqrt(count), _WIDEST)
@@ -175,15 +175,30 @@ class LocalTables:
         return self._refine(on_draws, top.position, draws[:_PROBES], False)
 
     def _pilot(self, centre: Array, root: Array, rng: np.random.Generator) -> Array:
+        """Move on the rough table, which can have false peaks, so the direct solver has a veto."""
+
         def density(white: Array) -> tuple[float, Array]:
             value, gradient = self._target(centre + root @ white)
             return value, gradient @ root
 
-        state, draws = (np.zeros(len(root)), *density(np.zeros(len(root)))), []
+        def shortfall(state: State) -> float:
+            with self._regression.directly():
+                return self._target(centre + root @ state[0], False)[0] - state[1]
+
+        state: State = (np.zeros(len(root)), *density(np.zeros(len(root))))
+        gap, draws, between_vetoes = (
+            shortfall(state),
+            list[Array](),
+            1 + len(self._model.sites) // 400,
+        )
         with np.errstate(all="ignore"):
-            for _ in range(_PILOT_DRAWS):
-                state = transition(density, state, rng.uniform(0.15, 0.6), 6, rng)[0]
-                draws.append(centre + root @ state[0])
+            while len(draws) < _PILOT_DRAWS:
+                run = [state]
+                for _ in range(between_vetoes):
+                    run.append(transition(density, run[-1], rng.uniform(0.15, 0.6), 6, rng)[0])
+                if is_kept := rng.random() < acceptance((new_gap := shortfall(run[-1])) - gap):
+                    state, gap = run[-1], new_gap
+                draws += [centre + root @ (each if is_kept else state)[0] for each in run[1:]]
         return np.array(draws)
 
     def _refine(
@@ -213,9 +228,16 @@ class LocalTables:
             if errors[degree] < tolerance or term_count(len(self._own), degree + 1) > most:
                 break
         best = min(errors, key=lambda each: errors[each])
-        if not (is_fenced or errors[best] < 4 * TOLERANCE):
-            regression.tabulate(None)
-            return 0.0
+        region = region_at(best)
         if best != degree:
-            regression.tabulate(region_at(best), keeps_nodes=True)
-        return errors[best]
+            regression.tabulate(region, keeps_nodes=True)
+        if is_fenced or errors[best] < tolerance:
+            return errors[best]
+        # Errors grow outwards, so the edge is drawn in until the direct solver takes the worst.
+        radii = [region.chart.at(target.space.values(probe).covariance).radius for probe in probes]
+        for edge in np.quantile(radii, np.arange(0.95, 0.3, -0.1)):
+            regression.tabulate(region._replace(edge=min(edge, region.edge)), keeps_nodes=True)
+            if (error := np.nan_to_num(heights() - exact, neginf=-1e9).std()) < TOLERANCE:
+                return error
+        regression.tabulate(None)
+        return 0.0
