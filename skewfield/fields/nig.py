@@ -17,7 +17,7 @@ from skewfield.fields.base import IndependentField
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.special import LOG_2PI
 from skewfield.numerics.spline import polynomial_pieces, read_piece
-from skewfield.parameters import Parameter, Prior
+from skewfield.parameters import Parameter, Prior, Scales
 
 _LOWEST, _HIGHEST, _PER_UNIT = -36.0, 20.0, 4
 _LOG_G = polynomial_pieces(
@@ -58,6 +58,13 @@ def _log_pdf(z: Array, s: float, kappa: float, law_grad: Array) -> tuple[Array, 
     return logs, z_grad
 
 
+def _tail_prior(scales: Scales) -> Prior:
+    """Shrink a latent field's tail (Cabral, Bolin and Rue, 2023): counts cannot bound it."""
+    if scales.is_latent:
+        return Prior("Exponential", lam=2)
+    return Prior("LogNormal", mu=-1.5, sigma=2)
+
+
 class NormalInverseGaussianField(IndependentField):
     """The innovations have mean 0, variance 1, skewness 3s√κ and excess kurtosis 3κ(1 + 4s²)."""
 
@@ -76,7 +83,7 @@ class NormalInverseGaussianField(IndependentField):
         Parameter(
             "tail",
             "how heavy the tails are: near 0 they are Gaussian, and above 1 outliers are common",
-            lambda scales: Prior("LogNormal", mu=-1.5, sigma=2),
+            _tail_prior,
             lower=0,
             start=0.2,
         ),

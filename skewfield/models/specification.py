@@ -310,6 +310,7 @@ class Specification:
             self.sites.spacing,
             self.sites.extent,
             *self.sites.time_scales,
+            is_latent=self.response.has_latent_field,
         )
         absent = () if self.settings.nugget else ("nugget",)
         priors = coefficient_priors(self.data.terms, self.terms, scales)

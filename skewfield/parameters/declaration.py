@@ -24,6 +24,8 @@ class Scales:
     interval: float = 1.0
     duration: float = 1.0
     """The usual gap between times, and from the first to the last."""
+    is_latent: bool = False
+    """Whether the field is seen only through counts."""
 
 
 @dataclass(frozen=True)
