@@ -15,6 +15,7 @@ from skewfield.numerics.lanczos import conjugate_gradients, log_forms
 from skewfield.numerics.sparse_factor import (
     WIDTH,
     SparseFactor,
+    blocks_of_columns,
     gram_times,
     solve,
     solve_transposed,
@@ -125,6 +126,28 @@ class SparseLaplace:
                 mode.value + constant - (forms.mean() + np.log(mode.curvature.diagonal).sum()) / 2
             )
         return self._known[key]
+
+    def trend_step(self, values: Values) -> Array:
+        """Return Newton's step for the free coefficients, towards their joint mode with the field."""
+        model, data, mode, site_of = (
+            self._model,
+            self._model.data,
+            self._mode(values),
+            self._site_of,
+        )
+        eta = data.design @ values.beta + mode.field[site_of]
+        slope, weight = model.counts.row_terms(data, eta, values.response)[1:3]
+        rows, total = data.design[:, model.parameters.free_beta], np.bincount(site_of, weight)
+        # Split into each site's mean and the rest, so that no large terms cancel.
+        sums = np.column_stack([np.bincount(site_of, weight * column) for column in rows.T])
+        means = sums / np.maximum(total, 1e-300)[:, None]
+        within, count = rows - means[site_of], rows.shape[1]
+        pulls = [gram_times(mode.curvature.factor, block) for block in blocks_of_columns(means)]
+        moves = np.hstack([mode.curvature.solve(pull)[0] for pull in pulls])[:, :count]
+        information = sums.T @ moves + within.T * weight @ within
+        return np.linalg.solve(
+            information, mode.field @ np.hstack(pulls)[:, :count] + slope @ within
+        )
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """Draw fields, the second half mirroring the first so that their mean is exact."""

@@ -1,6 +1,5 @@
 """Maximising a likelihood that can be evaluated: exactly, or by Laplace's approximation."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,12 @@ from skewfield.inference.integrated_effects import IntegratedCounts
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.profile import profile_interval
+from skewfield.inference.likelihood.sparse_climb import SparseClimb
 from skewfield.inference.optimise import (
     Climb,
-    by_differences,
     curvature,
     maximise,
     on_space,
-    second_differences,
-    whitening,
 )
 from skewfield.inference.posterior.local_tables import TOO_ROUGH
 from skewfield.inference.posterior.regression import RegressionTarget
@@ -120,30 +117,10 @@ def laplace(
 def _sparse_laplace(
     model: Specification, space: Space, limit: int, rng: np.random.Generator
 ) -> Outcome:
-    """Climb by differences, with the curvature measured at the start and near the top."""
     refuse_clashes({*model.features, "count neighbours"}, model.field)
-    approximation, position = SparseLaplace(model), np.zeros(space.size)
-    step = min(0.2, 10 / len(model.sites) ** 0.5)
-    # More sites hardly narrow a smooth trend, so its differences stay as long as with few.
-    is_trend = np.arange(space.size) < len(model.parameters.free_beta)
-    space = space.moved(position, np.diag(np.where(is_trend, 0.3 / step, 1.0)))
-
-    def height(at: Array) -> float:
-        values, _, outside = space.constrain(at)
-        return outside or approximation.log_marginal(values) + space.add_prior(
-            values, values.zeros()
-        )
-
-    require_finite(height(position), model)
-    measure = step_measure(space)
-    climb = partial(maximise, by_differences(height, step), step_size=measure, max_iterations=limit)
-    first = whitening(second_differences(height, position, step), 2.0)
-    rough = climb(position, tolerance=0.5, inverse=first @ first)
-    second = whitening(information := second_differences(height, rough.position, step), 8.0)
-    top = climb(rough.position, tolerance=0.02, inverse=second @ second)
-    if top.value > rough.value + 0.02:
-        information = second_differences(height, top.position, step)
-    top.path[:0], values = rough.path[:-1], space.values(top.position)
+    approximation = SparseLaplace(model)
+    space, top, information = SparseClimb(model, approximation, space).run(limit)
+    values = space.values(top.position)
     latent = approximation.draw(values, _SPARSE_DRAWS, rng)
     outcome = _report(
         model, space, top, information, approximation.log_marginal(values), latent=latent
