@@ -13,9 +13,9 @@ from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.mixture import Mixture
 from skewfield.numerics.special import LOG_2PI, log_cdf
 
-# A factor with a slope under this is replaced, within ± _REACH, by its quartic Taylor polynomial.
+# A factor with a slope under this is replaced, within ± _REACH, by its sextic Taylor polynomial.
 # Most of a root field's n + 1 factors are that flat. The error in a moment is under 1e-5 sd.
-_FLAT, _REACH = 0.05, 9.0
+_FLAT, _REACH = 0.18, 9.0
 _DROP = 20.0
 
 
@@ -68,7 +68,7 @@ def _probits(offsets: Array, slopes: Array, v: float) -> tuple[float, float, flo
 @helper
 def _sort_factors(offsets: Array, slopes: Array, steep: Array, taylor: Array) -> int:
     """Copy the steep factors out and count them; sum the rest into `taylor`."""
-    count, c0, c1, c2, c3, c4 = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    count, c0, c1, c2, c3, c4, c5, c6 = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for j in range(offsets.size):
         x, b = offsets[j], slopes[j]
         if abs(b) > _FLAT:
@@ -79,9 +79,13 @@ def _sort_factors(offsets: Array, slopes: Array, steep: Array, taylor: Array) ->
         second = -first * (x + first)
         third = -second * (x + 2 * first) - first
         fourth = -third * (x + 2 * first) - 2 * second * (1 + second)
+        fifth = -fourth * (x + 2 * first) - 3 * third * (1 + 2 * second)
+        sixth = -fifth * (x + 2 * first) - 4 * fourth * (1 + 2 * second) - 6 * third**2
         c0, c1, c2 = c0 + log_mass, c1 + first * b, c2 + second * b**2
         c3, c4 = c3 + third * b**3, c4 + fourth * b**4
+        c5, c6 = c5 + fifth * b**5, c6 + sixth * b**6
     taylor[0], taylor[1], taylor[2], taylor[3], taylor[4] = c0, c1, c2 / 2, c3 / 6, c4 / 24
+    taylor[5], taylor[6] = c5 / 120, c6 / 720
     return count
 
 
@@ -109,7 +113,7 @@ def _integrate(
     size = centres.size
     summary = np.empty((5, size))
     masses, cumulative = np.empty((size, points)), np.empty((size, points))
-    steep, c, bends = np.empty((2, offsets.shape[1])), np.empty(5), np.empty(points)
+    steep, c, bends = np.empty((2, offsets.shape[1])), np.empty(7), np.empty(points)
     for i in range(size):
         centre, scale = centres[i], scales[i]
         count = _sort_factors(offsets[i], slopes[i], steep, c)
@@ -123,9 +127,10 @@ def _integrate(
                 value, slope, curve = _probits(offsets[i], slopes[i], v)
             else:
                 value, slope, curve = _probits(near_offsets, near_slopes, v)
-                value += c[0] + v * (c[1] + v * (c[2] + v * (c[3] + v * c[4])))
-                slope += c[1] + v * (2 * c[2] + v * (3 * c[3] + v * 4 * c[4]))
-                curve -= 2 * c[2]
+                flat, flat_slope = c[6], 0.0
+                for k in range(5, -1, -1):
+                    flat, flat_slope = flat * v + c[k], flat_slope * v + flat
+                value, slope, curve = value + flat, slope + flat_slope, curve - 2 * c[2]
             term = count_terms_at(counts, i, centre, scale, v)
             value, slope = value + term[0] - v * v / 2, slope + term[1] - v
             curve += 1 + term[2]

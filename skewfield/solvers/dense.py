@@ -33,6 +33,12 @@ _WEIGHTS = 2 / math.pi * _STEP * _NODES
 _WEIGHTS[0] /= 1 - math.exp(-_STEP)
 
 
+def _quadrature(least: float) -> tuple[Array, Array]:
+    """Return t² and the weights, with the nodes merged that lie far below a least variance."""
+    first = np.searchsorted(_NODES**2, 1e-8 * least)
+    return _NODES[first:] ** 2, np.append(_WEIGHTS[: first + 1].sum(), _WEIGHTS[first + 1 :])
+
+
 class SingularError(FloatingPointError):
     """Rounding has swamped the correlation matrix, so the density is taken to be zero."""
 
@@ -252,10 +258,11 @@ class Factorisation:
         rotated, w_rotated = cross @ vectors, w @ vectors
         mean, variance = self._krige(w_rotated, rotated, own)
         # The bordered matrix's inverse root, from its Schur complement at each node.
-        resolvent = 1 / (values[:, None] + _NODES**2)
-        total, explained = own[:, None] + _NODES**2, (rotated * rotated) @ resolvent
+        squares, weights = _quadrature(variance.min(initial=values[0]))
+        resolvent = 1 / (values[:, None] + squares)
+        total, explained = own[:, None] + squares, (rotated * rotated) @ resolvent
         explained[variance == 0] = 0
-        weights = _WEIGHTS / (total - explained)
+        weights = weights / (total - explained)
         smoothed = rotated @ (resolvent * w_rotated[:, None])
         z, direction = np.empty((2, len(own), len(w) + 1))
         change = ((smoothed - mean[:, None]) * weights) @ resolvent.T
