@@ -66,6 +66,7 @@ class Field:
     max_sites = MAX_DENSE_SITES
     max_vecchia_sites = 0
     """Its limits with the dense solver, and with Vecchia's approximation."""
+    usual_neighbours = 20
     has_light_tails = False
     slope_at_zero = 1.0
     """Below 1, it spreads out small skewnesses for samplers, where the density changes fast."""

@@ -155,6 +155,7 @@ class StationaryField(SkewNormalField):
     """The innovations are γ|t| + √(1 - γ²) e, whose mean is not zero."""
 
     name = "stationary_csn"
+    usual_neighbours = 40  # Its mean, C^½ times a constant, rests on correlations far away.
     description = "a stationary closed skew-normal field; its intercept is a location, not a mean"
 
     def moment_slopes(self, law: Array) -> Array:

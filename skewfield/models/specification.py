@@ -38,7 +38,7 @@ from skewfield.solvers import Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 
-USUAL_NEIGHBOURS, MOST_NEIGHBOURS = 20, 100
+MOST_NEIGHBOURS = 100
 
 
 @dataclass
@@ -174,7 +174,7 @@ class Specification:
     def graph(self) -> Graph:
         """The sites that each is conditioned on, in Vecchia's approximation."""
         return self.graph_of(
-            self.sites, np.arange(len(self.sites)), self.neighbours or USUAL_NEIGHBOURS
+            self.sites, np.arange(len(self.sites)), self.neighbours or self.field.usual_neighbours
         )
 
     def graph_of(self, sites: Sites, chosen: Array, neighbours: int) -> Graph:
@@ -249,9 +249,8 @@ class Specification:
     def _neighbours(self) -> int | None:
         if self.settings.neighbours is None:
             is_large = len(self.sites) > MAX_DENSE_SITES
-            return (
-                USUAL_NEIGHBOURS if is_large and isinstance(self.field, IndependentField) else None
-            )
+            has_roots = isinstance(self.field, IndependentField)
+            return self.field.usual_neighbours if is_large and has_roots else None
         if whole_number(self.settings.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
             raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
         return int(self.settings.neighbours)

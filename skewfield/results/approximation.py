@@ -25,16 +25,22 @@ def central_sites(fit: FitRecord, count: int) -> Array:
 def information_lost(fit: FitRecord) -> float:
     """Return the nats a site that twice the neighbours would gain, on average over data.
 
-    That is the fall in the Kullback-Leibler divergence from the exact Gaussian field.
+    That is the fall in the Kullback-Leibler divergence from the exact Gaussian field, plus what
+    is lost through the field's mean if its innovations have one.
     """
     model, chosen = fit.model, central_sites(fit, _PATCH)
     sites, values = model.sites.take(chosen), np.median(fit.draws.covariance, axis=0)
     graphs = (model.graph_of(sites, chosen, k * (fit.neighbours or 0)) for k in (1, 2))
+    law = np.median(fit.draws.law, axis=0)
     try:
-        ours, finer = (VecchiaSolver(graph).at(values, False).log_determinant for graph in graphs)
+        ours, finer = (VecchiaSolver(graph).at(values, False) for graph in graphs)
+        lost = max(ours.log_determinant - finer.log_determinant, 0.0) / len(sites)
+        if mean := model.field.innovation_moments(law)[0]:
+            means = ours.whiten(finer.colour(np.full(len(sites), mean)))
+            lost += model.field.information(law) * means.var()
     except SingularError:
         return np.inf
-    return max(ours - finer, 0.0) / (2 * len(sites))
+    return float(lost) / 2
 
 
 def describe_approximation(fit: FitRecord) -> str:

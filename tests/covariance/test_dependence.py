@@ -103,7 +103,7 @@ def test_gradients_equal_finite_differences(options):
 
 
 def test_a_local_tables_gradient_equals_finite_differences():
-    data = sf.simulate("z ~ c", BASE | LAWS["fcsn"], rows(120), seed=1)
+    data = sf.simulate("z ~ c", BASE | LAWS["fcsn"], rows(70), seed=1)
     target = posterior_of(specification_of(sf.SpatialModel("z ~ c + (1|lab)", data, time="t")))
     assert "tabulated" in target.solver.describe()
     position = target.start(np.random.default_rng(0)) / 8

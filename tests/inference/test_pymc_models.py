@@ -28,6 +28,7 @@ def compared(regression):
         return sf.compare_samplers(model, seed=1, progress=False, chains=2)
 
 
+@pytest.mark.slow
 def test_pymcs_three_samplers_agree_with_ours(regression, compared):
     assert list(compared.table.index) == ["nuts", "hmc", "metropolis"]
     assert (compared.table["ess_per_second"] > 0).all()

@@ -1,5 +1,7 @@
 """Vecchia's approximation, held to the dense solver."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -44,6 +46,8 @@ def test_the_order_and_the_neighbours_are_those_of_their_definitions(n):
 )
 def test_density_predictions_and_leave_one_out_equal_the_exact_ones(field, n, neighbours, error):
     data, new = survey(n, field), scattered(60, 3)
+    if field == "stationary_csn" and n > 1000:  # As documented, its mean needs twice as many.
+        neighbours *= 2
     models = (
         sf.SpatialModel("z ~ c", data, field=field, priors=TRUTH | LAWS[field], neighbours=k)
         for k in (None, neighbours)
@@ -55,9 +59,24 @@ def test_density_predictions_and_leave_one_out_equal_the_exact_ones(field, n, ne
         name: float(abs((ours[name] - theirs[name]) / theirs["sd"]).max())
         for name in ("mean", "sd")
     }
-    print(found.loglik - exact.loglik, gaps)
     assert max(gaps.values()) < error
     assert found.loo().elpd == pytest.approx(exact.loo().elpd, abs=n * error / 10)
+
+
+def test_the_check_measures_what_a_stationary_fields_mean_loses():
+    options = {"field": "stationary_csn", "priors": TRUTH | LAWS["stationary_csn"]}
+    data, rng = survey(400, "stationary_csn"), np.random.default_rng(0)
+    models = [sf.SpatialModel("z ~ c", data, neighbours=k, **options) for k in (None, 8, 16)]
+    field, values = specification_of(models[0]).field, specification_of(models[0]).parameters.fixed
+    exact, *factors = (
+        specification_of(each).solver().at(values.covariance, False) for each in models
+    )
+    gains = [
+        np.diff([field.log_density(each, w, values, None)[0] for each in factors])
+        for w in field.draw(exact, values.law, 200, rng)
+    ]
+    stated = float(re.search(r"gain (\S+) nats in 1,000", str(fit(models[1])))[1]) * 0.4
+    assert stated == pytest.approx(np.mean(gains), abs=3 * np.std(gains) / 200**0.5)
 
 
 @pytest.mark.parametrize("field", FIELDS)

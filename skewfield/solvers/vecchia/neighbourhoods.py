@@ -80,7 +80,8 @@ class Reach:
     @cached_property
     def _roots(self) -> tuple[Array, Array, Array]:
         sites, graph = self._sites, self._sites.graph
-        count = min(BORDER_SITES, 2 * graph.neighbours, sites.near.shape[1])
+        wanted = max(BORDER_SITES, 3 * graph.neighbours // 2)  # More neighbours ask for accuracy.
+        count = min(wanted, 2 * graph.neighbours, sites.near.shape[1])
         matrices = local_matrices(
             graph.covariance, sites.groups[:, [*range(count), -1]], self._values
         )
