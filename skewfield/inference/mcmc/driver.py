@@ -23,7 +23,7 @@ from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import Advance, core_count, progress_bar, thread_map
 
 DRAWS, MOST_DRAWS = 1000, 8000
-
+_MOST_RESTARTS = 2
 type Chain = Callable[[Any, Settings, np.random.Generator], Iterator[Draw]]
 
 
@@ -98,6 +98,7 @@ class Sampler:
             target = self.make_target(model)
         settings = settings if target.is_worth_threads else replace(settings, threads=1)
         run, runs = self.start(target, settings, rng), 0
+        restarts_left = _MOST_RESTARTS if target_accept is None else 0
         while True:
             more, runs = run.settings.draws - len(run.kept[0]), runs + 1
             total = settings.chains * (run.warm_up() + more)
@@ -109,12 +110,12 @@ class Sampler:
                     raise
                 raise Interrupted(_outcome(run, runs, is_whole=False)) from None
             outcome = _outcome(run, runs)
-            if draws is not None or runs == 3:
+            if draws is not None:
                 return outcome
-            if not (following := _next_run(model, outcome, run.settings, target_accept is None)):
+            if not (following := _next_run(model, outcome, run.settings, restarts_left > 0)):
                 return outcome
             if following.target_accept > run.settings.target_accept:  # Divergent draws are biased.
-                run = self.start(target, following, rng)
+                run, restarts_left = self.start(target, following, rng), restarts_left - 1
             run.settings = following
 
 
