@@ -60,6 +60,7 @@ def test_the_wheel_and_a_git_url_run_the_main_job_with_no_extras(tmp_path):
     def call(*words):
         return subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
 
+    example = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
     assert call(sys.executable, "-m", "venv", "env").returncode == 0
     pip, command = tmp_path / "env/bin/pip", tmp_path / "env/bin/skewfield"
     assert call(pip, "wheel", "--no-deps", "--wheel-dir", ".", ROOT).returncode == 0
@@ -81,6 +82,9 @@ def test_the_wheel_and_a_git_url_run_the_main_job_with_no_extras(tmp_path):
         )
         assert done.returncode == 0, done.stderr
         assert (tmp_path / f"out{k}/report.html").stat().st_size > 100_000
+        done = call(tmp_path / "env/bin/python", "-c", example)
+        assert done.returncode == 0, done.stderr
+        (tmp_path / "zinc.png").unlink()
     assert (
         "'geo' extra"
         in call(

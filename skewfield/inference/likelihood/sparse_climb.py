@@ -22,7 +22,7 @@ from skewfield.numerics.jit import Array
 class SparseClimb:
     """Climbs first with the trend at its joint mode with the field, and then in everything.
 
-    That mode lies within about a standard error of the trend's estimate, and costs no differences.
+    That mode is near the trend's estimate, and costs no differences.
     """
 
     def __init__(self, model: Specification, likelihood: SparseLaplace, space: Space) -> None:
@@ -80,7 +80,8 @@ class SparseClimb:
             inverse=root @ root,
             step_size=measure,
         )
-        if top.value > rough.value + 0.5:  # It moved by over a standard error.
+        moved = np.abs(top.position - near) / np.linalg.norm(root, axis=1)
+        if (moved[count:] > 0.5).any():  # The curvature hardly depends on the trend.
             information = second_differences(self._height, top.position, step)
         top.path[:0] = [(self._with_trend(others), value) for others, value in rough.path[:-1]]
         return self._space, top, information
