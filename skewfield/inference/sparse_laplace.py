@@ -128,13 +128,9 @@ class SparseLaplace:
         return self._known[key]
 
     def trend_step(self, values: Values) -> Array:
-        """Return Newton's step for the free coefficients, towards their joint mode with the field."""
-        model, data, mode, site_of = (
-            self._model,
-            self._model.data,
-            self._mode(values),
-            self._site_of,
-        )
+        """Return Newton's step for the free coefficients, to their joint mode with the field."""
+        model, data, site_of = self._model, self._model.data, self._site_of
+        mode = self._mode(values)
         eta = data.design @ values.beta + mode.field[site_of]
         slope, weight = model.counts.row_terms(data, eta, values.response)[1:3]
         rows, total = data.design[:, model.parameters.free_beta], np.bincount(site_of, weight)
