@@ -34,10 +34,12 @@ class Region(NamedTuple):
 
         It rises smoothly towards the edge. At a jump, a sampler would shrink its step for ever.
         """
+        if self.is_fenced:
+            return 0.0, None
         reading, width = self.chart.at(values), _HANDOVER * self.edge
         t = 1 + (reading.radius - self.edge) / width
-        if self.is_fenced or not 0 < t < 1:
-            return float(t >= 1 and not self.is_fenced), None
+        if not 0 < t < 1:
+            return float(t >= 1), None
         slope = 6 * t * (1 - t) / (width * reading.radius)
         return t * t * (3 - 2 * t), slope * reading.x.dot(reading.jacobian)
 

@@ -216,6 +216,10 @@ class LocalTables:
         regression.tabulate(None)
         exact, rows = heights(), len(regression.parts(values)[0].basis)
         probes, exact = probes[np.isfinite(exact)], exact[np.isfinite(exact)]
+
+        def table_error() -> float:
+            return np.nan_to_num(heights() - exact, neginf=-1e9).std()
+
         width = rows if regression.is_gaussian else len(self._model.sites)
         tolerance, most = TOLERANCE, _MOST_TERMS
         if not target.space.use_priors:  # With many sites its top is sharp, and nodes are dear.
@@ -224,7 +228,7 @@ class LocalTables:
         for degree in range(2, 9):
             regression.tabulate(region_at(degree), keeps_nodes=True)
             regression.parts(values)  # Built once, on every core.
-            errors[degree] = np.nan_to_num(heights() - exact, neginf=-1e9).std()
+            errors[degree] = table_error()
             if errors[degree] < tolerance or term_count(len(self._own), degree + 1) > most:
                 break
         best = min(errors, key=lambda each: errors[each])
@@ -237,7 +241,7 @@ class LocalTables:
         radii = [region.chart.at(target.space.values(probe).covariance).radius for probe in probes]
         for edge in np.quantile(radii, np.arange(0.95, 0.3, -0.1)):
             regression.tabulate(region._replace(edge=min(edge, region.edge)), keeps_nodes=True)
-            if (error := np.nan_to_num(heights() - exact, neginf=-1e9).std()) < TOLERANCE:
+            if (error := table_error()) < TOLERANCE:
                 return error
         regression.tabulate(None)
         return 0.0
