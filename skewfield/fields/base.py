@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp
@@ -12,6 +14,7 @@ from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
 from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
 from skewfield.fields.propagation import GaussianFactors, InnovationFactors
 from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
+from skewfield.numerics.addresses import address, caller
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.tilting import Tilted
 from skewfield.parameters import Parameter, Values
@@ -19,6 +22,16 @@ from skewfield.solvers import Factorisation, SingularError
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
 _STEP, _TILT_NODES = 1e-5, 64
+_VECTOR = numba.float64[::1]
+_SUM_LOG_PDF = numba.types.Tuple((numba.float64, _VECTOR))(_VECTOR, _VECTOR, _VECTOR)
+call_sum_log_pdf = caller(_SUM_LOG_PDF)
+"""Calls what `address_of_sum_log_pdf` found, from compiled code."""
+
+
+@cache
+def address_of_sum_log_pdf(function: Callable[..., Any]) -> int:
+    """Return where the code is of a compiled `IndependentField.sum_log_pdf`."""
+    return address(function, _SUM_LOG_PDF)
 
 
 @brief
@@ -68,6 +81,8 @@ class Field:
     """Its limits with the dense solver, and with Vecchia's approximation."""
     usual_neighbours = 20
     has_light_tails = False
+    has_several_peaks = False
+    """Whether a posterior often has more than one peak in the skewness, for samplers to jump to."""
     slope_at_zero = 1.0
     """Below 1, it spreads out small skewnesses for samplers, where the density changes fast."""
 
@@ -181,6 +196,10 @@ class IndependentField(Field):
         law_grad += [slopes.sum() for slopes in self._law_slopes(z, law)]
         below, at, above = self.log_pdf(z + np.array([[-_STEP], [0], [_STEP]]), law)
         return at.sum(), (above - below) / (2 * _STEP)
+
+    def density_address(self) -> int:
+        """Return where `sum_log_pdf` is, if it is compiled and the innovations standard; else 0."""
+        return 0
 
     def peak(self, law: Array) -> tuple[float, float]:
         """Return roughly where the density peaks, and the peak's width if that is under 1."""

@@ -6,8 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from skewfield.covariance import Covariance, Sites, with_nugget
-from skewfield.fields.base import GaussianMatch
-from skewfield.fields.csn_normaliser import LOG_PROPAGATED, direct_log_normaliser, normaliser_table
+from skewfield.fields.base import MEAN, SITE_PRECISION, VARIANCE_FACTOR, GaussianMatch
+from skewfield.fields.csn_normaliser import (
+    LOG_MEAN,
+    LOG_PROPAGATED,
+    LOG_SITE,
+    direct_log_normaliser,
+    normaliser_table,
+)
 from skewfield.fields.gaussian import gaussian_log_density
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.fields.propagation import SiteFactors
@@ -29,15 +35,37 @@ def _sum_log_cdf(x: Array) -> tuple[float, Array]:
     return total, slopes
 
 
-def _chain(nugget: float, gamma: float) -> Array:
-    """Return the chain rule from (value, φ, ρ) to (value, φ, nugget, γ), for ρ = γ²(1 - nugget)."""
-    return np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, -(gamma**2), 2 * gamma * (1 - nugget)]])
+@brief
+def _chained(column: Array, nugget: float, gamma: float) -> tuple[float, float, float, float]:
+    """Turn (value, φ's slope, ρ's) into (value, φ's, nugget's, γ's), for ρ = γ²(1 - nugget)."""
+    return column[0], column[1], -(gamma**2) * column[2], 2 * gamma * (1 - nugget) * column[2]
+
+
+@brief
+def _match(table: Array, nugget: float, gamma: float, found: Array) -> None:
+    """Fill in `GaussianMatch`, a column each for the values, φ, the nugget and γ.
+
+    The probit factors act as expectation propagation's Gaussian sites do, on average.
+    """
+    log_mean = _chained(table[:, LOG_MEAN], nugget, gamma)
+    log_site = _chained(table[:, LOG_SITE], nugget, gamma)
+    square, smooth = gamma**2, 1 - nugget
+    unit_mean, site = math.exp(log_mean[0]), math.exp(log_site[0])
+    damping = 1 / (1 + site * (1 - square))
+    mean, precision = gamma * smooth * unit_mean, square * site * damping
+    found[MEAN, 0], found[VARIANCE_FACTOR, 0], found[SITE_PRECISION, 0] = mean, 1.0, precision
+    for j in range(1, 4):
+        found[MEAN, j] = mean * log_mean[j]
+        found[SITE_PRECISION, j] = precision * damping * log_site[j]
+    found[MEAN, 2] -= gamma * unit_mean
+    found[MEAN, 3] += smooth * unit_mean
+    found[SITE_PRECISION, 3] += 2 * gamma * site * damping * (1 + precision)
 
 
 class ClosedSkewNormalField(SkewNormalShape):
     """The density of w is N(w; 0, C) ∏ Φ(γwᵢ / √(1 - γ²)), over a normaliser."""
 
-    name, max_sites, slope_at_zero = "csn", 1000, 0.15
+    name, max_sites, slope_at_zero, has_several_peaks = "csn", 1000, 0.15, True
     description = "a closed skew-normal field; its intercept is a location, not a mean"
 
     def standard_log_density(
@@ -54,9 +82,10 @@ class ClosedSkewNormalField(SkewNormalShape):
         if math.isnan(log_z[0]):
             raise SingularError
         if gradient is not None:
-            log_z = log_z @ _chain(nugget, gamma)
-            gradient.covariance -= log_z[1:-1]
-            gradient.law += form[3] * slopes.dot(vector) - log_z[-1]
+            _, by_phi, by_nugget, by_gamma = _chained(log_z, nugget, gamma)
+            gradient.covariance[0] -= by_phi
+            gradient.covariance[1] -= by_nugget
+            gradient.law[0] += form[3] * slopes.dot(vector) - by_gamma
             w_grad += form[0] * factor.contract(slopes)
         return value + probits - log_z[0], w_grad
 
@@ -80,7 +109,9 @@ class ClosedSkewNormalField(SkewNormalShape):
         table, form = normaliser_table(factor.sites, factor.covariance), self.form(values.law)
         # EP's own normaliser, since most of its error is in the likelihood's integral too.
         log_z = table.evaluate(phi, gamma**2 * (1 - nugget))[:, LOG_PROPAGATED]
-        return SiteFactors(factor, values, (form[0], form[3]), log_z @ _chain(nugget, gamma))
+        return SiteFactors(
+            factor, values, (form[0], form[3]), np.array(_chained(log_z, nugget, gamma))
+        )
 
     def wall(self, law: Array) -> tuple[float, float]:
         room = math.sqrt(1 - (gamma := law.item()) ** 2)
@@ -95,21 +126,13 @@ class ClosedSkewNormalField(SkewNormalShape):
         table = normaliser_table(sites, covariance)
 
         def match(values: Values) -> GaussianMatch:
-            # The probit factors act as expectation propagation's Gaussian sites do, on average.
-            (phi, nugget), gamma = values.covariance.tolist(), values.law.item()
-            square, smooth = gamma**2, 1 - nugget
-            _, log_mean, log_site, _ = table.evaluate(phi, square * smooth).T @ _chain(
-                nugget, gamma
+            (phi, nugget), gamma, found = (
+                values.covariance.tolist(),
+                values.law.item(),
+                np.zeros((3, 4)),
             )
-            unit_mean, site = math.exp(log_mean[0]), math.exp(log_site[0])
-            damping = 1 / (1 + site * (1 - square))
-            mean, precision = gamma * smooth * unit_mean, square * site * damping
-            rows = np.array([mean * log_mean, 0 * log_mean, precision * damping * log_site])
-            rows[0, 2:] += -gamma * unit_mean, smooth * unit_mean
-            rows[2, 3] += 2 * gamma * site * damping * (1 + precision)
-            return GaussianMatch(
-                np.array([mean, 1, precision]), rows[:, 1:3].copy(), rows[:, 3:].copy()
-            )
+            _match(table.evaluate(phi, gamma**2 * (1 - nugget)), nugget, gamma, found)
+            return GaussianMatch(found[:, 0].copy(), found[:, 1:3].copy(), found[:, 3:].copy())
 
         return match
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skewfield.fields.base import IndependentField
+from skewfield.fields.base import IndependentField, address_of_sum_log_pdf
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.special import LOG_2PI
 from skewfield.numerics.spline import polynomial_pieces, read_piece
@@ -58,6 +58,12 @@ def _log_pdf(z: Array, s: float, kappa: float, law_grad: Array) -> tuple[Array, 
     return logs, z_grad
 
 
+@compiled
+def _sum_log_pdf(z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
+    logs, z_grad = _log_pdf(z, law[0], law[1], law_grad)
+    return logs.sum(), z_grad
+
+
 def _tail_prior(scales: Scales) -> Prior:
     """Shrink a latent field's tail (Cabral, Bolin and Rue, 2023): counts cannot bound it."""
     if scales.is_latent:
@@ -93,8 +99,10 @@ class NormalInverseGaussianField(IndependentField):
         return _log_pdf(np.ravel(z), law[0], law[1], np.zeros(2))[0].reshape(np.shape(z))
 
     def sum_log_pdf(self, z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
-        logs, z_grad = _log_pdf(z, law.item(0), law.item(1), law_grad)
-        return logs.sum(), z_grad
+        return _sum_log_pdf(z, law, law_grad)
+
+    def density_address(self) -> int:
+        return address_of_sum_log_pdf(_sum_log_pdf)
 
     def draw_innovations(self, law: Array, shape: Any, rng: np.random.Generator) -> Array:
         s, kappa = law

@@ -8,7 +8,14 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from skewfield.covariance import Covariance, Sites, VarianceCurves
-from skewfield.fields.base import MEAN, VARIANCE_FACTOR, Field, GaussianMatch, IndependentField
+from skewfield.fields.base import (
+    MEAN,
+    VARIANCE_FACTOR,
+    Field,
+    GaussianMatch,
+    IndependentField,
+    address_of_sum_log_pdf,
+)
 from skewfield.fields.probit_conditional import ProbitLaws, probit_grid_points
 from skewfield.fields.site_laws import nearest_on_lines
 from skewfield.numerics.jit import Array, brief
@@ -126,6 +133,19 @@ class SkewNormalField(SkewNormalShape, IndependentField):
         return ProbitLaws(at + move, length / gain, offsets, direction * (shape * length)[:, None])
 
 
+@brief
+def _standard_form(lam: float) -> tuple[float, ...]:
+    inverse = 1 / math.hypot(1, lam)
+    shift, d_shift = HALF_NORMAL_MEAN * lam * inverse, HALF_NORMAL_MEAN * inverse**3
+    gain = math.sqrt(1 - shift * shift)
+    return lam, gain, shift, 1.0, -shift * d_shift / gain, d_shift
+
+
+@brief
+def _standard_sum_log_pdf(z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
+    return _sum_log_pdf(z, _standard_form(law[0]), law_grad)
+
+
 class FlexibleField(SkewNormalField):
     """The innovations are standardised, so w has mean 0 and covariance C for every shape λ."""
 
@@ -142,10 +162,10 @@ class FlexibleField(SkewNormalField):
     )
 
     def form(self, law: Array) -> tuple[float, ...]:
-        inverse = 1 / math.hypot(1, lam := law.item())
-        shift, d_shift = HALF_NORMAL_MEAN * lam * inverse, HALF_NORMAL_MEAN * inverse**3
-        gain = math.sqrt(1 - shift * shift)
-        return lam, gain, shift, 1.0, -shift * d_shift / gain, d_shift
+        return _standard_form(law.item())
+
+    def density_address(self) -> int:
+        return address_of_sum_log_pdf(_standard_sum_log_pdf)
 
     def from_shape(self, shape: float) -> float:
         return shape

@@ -9,6 +9,8 @@ from skewfield.numerics.jit import Array
 
 type State = tuple[Array, float, Array]
 """A position, its log density and its gradient."""
+MOST_ENERGY_ERROR = 1000
+"""Beyond it, a path has diverged."""
 
 
 def transition(
@@ -28,12 +30,16 @@ def transition(
         logp, gradient = density(position)
         momentum += step / 2 * gradient
         error = float(momentum @ momentum) / 2 - logp - energy
-        if not error < 1000:
+        if not error < MOST_ENERGY_ERROR:
             break
     chance = acceptance(-error)
     if rng.random() < chance:
         state, energy = (position, logp, gradient), energy + error
-    stats = {"diverging": not error < 1000, "acceptance_rate": chance, "energy": energy}
+    stats = {
+        "diverging": not error < MOST_ENERGY_ERROR,
+        "acceptance_rate": chance,
+        "energy": energy,
+    }
     return state, stats | {"lp": state[1], "n_steps": steps, "step_size": step}
 
 

@@ -18,7 +18,7 @@ _LIMITED = -1
 
 
 @brief
-def _constrain(
+def constrain_into(
     position: Array, frame: Array, free: Array, spec: Array, theta: Array, slopes: Array
 ) -> float:
     """Fill `theta` and `slopes`; NumPy allocates them faster than Numba can hand them back."""
@@ -44,7 +44,8 @@ def _constrain(
 
 
 @brief
-def _add_prior(theta: Array, theta_grad: Array, free: Array, spec: Array) -> float:
+def add_log_prior(theta: Array, theta_grad: Array, free: Array, spec: Array) -> float:
+    """Return the log prior, and add its gradient."""
     total = 0.0
     for k in range(free.size):
         value, slope = log_prior(spec[k, 2], spec[k, 3], spec[k, 4], spec[k, 5], theta[free[k]])
@@ -54,7 +55,10 @@ def _add_prior(theta: Array, theta_grad: Array, free: Array, spec: Array) -> flo
 
 
 @brief
-def _pull_back(theta_grad: Array, slopes: Array, frame: Array, free: Array, bend: float) -> Array:
+def pull_back_constraint(
+    theta_grad: Array, slopes: Array, frame: Array, free: Array, bend: float
+) -> Array:
+    """Return the gradient in the position, with `bend` times the log Jacobian's."""
     gradient = np.zeros(free.size)
     for k in range(free.size):
         u_grad = theta_grad[free[k]] * slopes[0, k] + bend * slopes[1, k]
@@ -113,6 +117,11 @@ class Space:
         other.frame = np.ascontiguousarray(np.vstack([axes, self.unconstrained(position)]))
         return other
 
+    def arrays_of(self, coordinates: list[int]) -> tuple[Array, Array, Array]:
+        """Return the `frame`, `free` and `spec` of a few parameters' own unconstrained values."""
+        size = len(coordinates)
+        return np.eye(size + 1, size), self.free[coordinates], self._spec[coordinates]
+
     def unconstrained(self, position: Array) -> Array:
         """Return centre + scale @ position."""
         return self.frame[-1] + self.scale @ position
@@ -123,7 +132,7 @@ class Space:
         The Jacobian leaves out the constant determinant of `scale`.
         """
         theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
-        log_jacobian = _constrain(position, self.frame, self.free, self._spec, theta, slopes)
+        log_jacobian = constrain_into(position, self.frame, self.free, self._spec, theta, slopes)
         if self.ellipse and log_jacobian > -np.inf:
             slopes = np.vstack([slopes, np.zeros((2, self.size))])
             log_jacobian += self._unfold(self.ellipse, theta, slopes)
@@ -158,13 +167,13 @@ class Space:
         """Return the free parameters after moving each along its own unconstrained scale."""
         frame = np.vstack([self.scale * 0, self.unconstrained(position) + shifts])
         theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
-        _constrain(position, frame, self.free, self._spec, theta, slopes)
+        constrain_into(position, frame, self.free, self._spec, theta, slopes)
         return theta[self.free]
 
     def add_prior(self, values: Values, gradient: Values) -> float:
         """Return the log prior, or without priors any shrinkage, and add its gradient."""
         if self.use_priors:
-            return _add_prior(values.vector, gradient.vector, self.free, self._spec)
+            return add_log_prior(values.vector, gradient.vector, self.free, self._spec)
         total = 0.0
         for at, sd in self._shrunk:  # A normal penalty on an ellipse's vector.
             scaled = math.log(values.vector[at]) / sd
@@ -174,7 +183,9 @@ class Space:
 
     def pull_back(self, gradient: Values, slopes: Array) -> Array:
         """Turn a gradient in θ into one in the position, with the Jacobian's own."""
-        found = _pull_back(gradient.vector, slopes, self.frame, self.free, float(self.use_priors))
+        found = pull_back_constraint(
+            gradient.vector, slopes, self.frame, self.free, float(self.use_priors)
+        )
         if self.ellipse:
             found += slopes[2:] @ gradient.vector[self.free] @ self.frame[list(self.ellipse[:2])]
         return found

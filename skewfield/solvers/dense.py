@@ -18,6 +18,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import (
     inverse_from_factor,
     is_singular,
+    pack,
     root_differences,
     symmetric_root,
 )
@@ -143,6 +144,10 @@ class Factorisation:
         """Return the symmetric C^(-1/2)."""
         values, vectors = self.spectrum
         return (vectors / np.sqrt(values)) @ vectors.T
+
+    def packed_inverse_root(self) -> Array:
+        """Return its lower triangle, as `pack` stores it."""
+        return pack(self.inverse_root())
 
     def root(self) -> Array:
         """Return the symmetric C^(1/2), even of a singular C."""

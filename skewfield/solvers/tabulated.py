@@ -128,6 +128,9 @@ class _Tabulated(Factorisation):
             return super().inverse_root()
         return unpack(self._rows[0], len(self.sites))
 
+    def packed_inverse_root(self) -> Array:
+        return self._rows[0] if self.basis is None else super().packed_inverse_root()
+
     def whiten(self, w: Array) -> Array:
         return packed_times(self._rows[0], w) if self.basis is None else _mix(self._rows, w)
 

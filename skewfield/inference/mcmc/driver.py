@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from skewfield.errors import InputError, whole_number
-from skewfield.inference.mcmc import gibbs, hmc, metropolis, nuts
+from skewfield.inference.mcmc import gibbs, hmc, interweaving, metropolis, nuts
 from skewfield.inference.mcmc.chain import Draw, Run, Settings
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
@@ -154,7 +154,13 @@ def _next_run(
     return None if following == settings else following
 
 
-NUTS = Sampler("nuts", nuts.NutsRun, (0.9, 0.95))
+def _start_nuts(target: Target, settings: Settings, rng: np.random.Generator) -> Run:
+    if move := interweaving.move_for(target):
+        return StepwiseRun(partial(interweaving.chain, move), target, settings, rng)
+    return nuts.NutsRun(target, settings, rng)
+
+
+NUTS = Sampler("nuts", _start_nuts, (0.9, 0.95))
 HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), (0.9, 0.95))
 METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), (0.25, 0.25))
 GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), (0.3, 0.3), gibbs.Conditionals)

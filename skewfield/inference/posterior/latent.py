@@ -11,7 +11,12 @@ from skewfield.fields import GaussianMatch, IndependentField
 from skewfield.inference.integrated_effects import IntegratedCounts
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import curvature, maximise, on_space
-from skewfield.inference.posterior.latent_coordinates import FieldModes, pull_back_field, to_field
+from skewfield.inference.posterior.latent_coordinates import (
+    FieldModes,
+    from_field,
+    pull_back_field,
+    to_field,
+)
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.posterior.wall import pull_back_softening, soften
 from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
@@ -28,7 +33,7 @@ _TOLERANCE = 1e-6
 
 
 @brief
-def _count_likelihood(
+def count_log_likelihood(
     likelihood: Likelihood,
     rows: tuple,
     beta: Array,
@@ -36,6 +41,7 @@ def _count_likelihood(
     beta_grad: Array,
     own_grad: Array,
 ) -> tuple[float, Array]:
+    """Return log p(y | field), less its constants, and its gradient; add to the other two."""
     (y, sizes, design, site_of), logp, field_grad = rows, 0.0, np.zeros(field.size)
     for r in range(y.size):
         eta = dot(design[r], beta) + field[site_of[r]]
@@ -59,6 +65,8 @@ class LatentTarget(Target):
     ----------
     reference : tuple
         The values there, and the field's `Mode`.
+    strength : {"weak", "moderate", "rich"}
+        How much the counts say about the field at a site.
     warp : Warp or None
         What non-centres the law of the innovations, if anything does.
     """
@@ -95,10 +103,12 @@ class LatentTarget(Target):
         self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
         if not values.response.size:
             self._constant = model.counts.row_constants(data, values.response).sum()
-        # The counts' precision at a site, over the field's. Strong counts want a centred field.
+        # The counts' precision at a site, over the field's.
         precision = np.mean(np.diag(mode.cov) * mode.curvature.weight)
-        self.is_weak = precision < 15
-        self.warp = warp_for(model.field, 1 / (1 + precision / 10)) if self.is_weak else None
+        self.strength = "weak" if precision < 0.5 else "moderate" if precision < 15 else "rich"
+        # Past weak counts, a warp disturbs the modes that they pin, and so shortens the steps.
+        share = 1 / (1 + precision / 10)
+        self.warp = warp_for(model.field, share) if self.strength == "weak" else None
         require_finite(self(np.zeros(self.size))[0], model)
 
     def log_likelihood(
@@ -116,12 +126,31 @@ class LatentTarget(Target):
         density = _AtParameters(self, values, self.match(values), False)
         return partial(density, gradient=values.zeros() if with_gradient else None)
 
+    def moved(self, position: Array, shifts: Array, field: Array) -> Array:
+        """Return the position with this σw, and these shifts in the unconstrained parameters.
+
+        The coefficients and effects keep their values. There must be no warp, and no wall.
+        """
+        space, found = self.space, position.copy()
+        found[: space.size] += np.linalg.solve(space.scale, shifts)
+        values, match, slope = self.parameters_at(found)
+        if self.stretch:
+            beta, terms = self.parameters_at(position)[0].beta, self.model.terms
+            back = np.eye(space.size)[space.coordinate("beta[Intercept]")]
+            back *= (beta - values.beta)[terms.index("Intercept")] / slope
+            found[: space.size] += np.linalg.solve(space.scale, back)
+            values.beta[:] = beta
+        if self.effects:
+            self.effects.apply(values, found[space.size : -field.size])
+        found[-field.size :] = _AtParameters(self, values, match, False).coordinates(field)
+        return found
+
     def count_likelihood(
         self, values: Values, field: Array, gradient: Values
     ) -> tuple[float, Array]:
         """Return log p(y | field) and its gradient in the field; add θ's to `gradient`."""
         family, own = self.model.counts, values.response
-        logp, field_grad = _count_likelihood(
+        logp, field_grad = count_log_likelihood(
             family.likelihood(own), self.rows, values.beta, field, gradient.beta, gradient.response
         )
         return logp + (
@@ -144,7 +173,7 @@ class _AtParameters:
             (values.beta, values.sigma, variances, match.values, extra),
         )
         self._bend: Any = target.warp and target.warp(values.law)
-        wall = model.field.wall(values.law) if target.is_weak else (0.0, 0.0)
+        wall = model.field.wall(values.law) if target.strength != "rich" else (0.0, 0.0)
         self._depth, self._depth_slope = wall
 
     def field(self, latent: Array) -> Array:
@@ -154,6 +183,11 @@ class _AtParameters:
         return self._values.sigma * factor.colour(
             warp(self._bend, factor.whiten(field) / self._values.sigma)[0]
         )
+
+    def coordinates(self, field: Array) -> Array:
+        assert self._bend is None
+        assert not self._depth
+        return from_field(self._target.modes.inverse, *self._modes[1:], field)
 
     def __call__(self, latent: Array, gradient: Values | None) -> tuple[float, Array]:
         field, log_jacobian = to_field(*self._modes, latent)

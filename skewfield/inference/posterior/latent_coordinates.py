@@ -8,6 +8,7 @@ exact, so a poor approximation costs speed, never accuracy.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class FieldModes:
         self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
         self.variances = VarianceCurves(model.sites, model.covariance, dual, values.covariance)
 
+    @cached_property
+    def inverse(self) -> Array:
+        """B's inverse, after its rounding."""
+        return np.linalg.inv(self.arrays[0].astype(float))
+
 
 type Given = tuple[Array, float, Array, Array, float]
 """β, σ, the modes' variances, `GaussianMatch.values` and the family's extra variance."""
@@ -84,6 +90,16 @@ def to_field(
     for i in range(latent.size):
         field[i] = dot(amplitudes, basis[i])
     return field, log_jacobian
+
+
+@compiled
+def from_field(inverse: Array, known: Array, trend: Array, given: Given, field: Array) -> Array:
+    """Return the latent coordinates that `to_field` turns into a field."""
+    latent = np.empty(field.size)
+    for k in range(field.size):
+        prior, data, _, _, mean = _posterior(known, trend, given, k)
+        latent[k] = (dot(field, inverse[k]) - mean) * math.sqrt(prior + data)
+    return latent
 
 
 @compiled

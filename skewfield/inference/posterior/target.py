@@ -85,14 +85,17 @@ class Target(ABC):
                 return logp, np.concatenate((pulled, latent_grad)) if latent.size else pulled
         return -np.inf, np.zeros(position.size)
 
-    def unpack(self, position: Array) -> tuple[Array, Array]:
-        """Return the parameter vector and the latent field at a position."""
+    def parameters_at(self, position: Array) -> tuple[Values, GaussianMatch, float]:
+        """Return θ without any effects, its match, and the intercept's slope in its stand-in."""
         values = self.space.values(position)
         if self.slope_at_zero < 1:
             self._spread(values)
         match = self.match(values)
-        if self.stretch:
-            self.stretch.apply(values, match)
+        return values, match, math.exp(self.stretch.apply(values, match)[0] if self.stretch else 0)
+
+    def unpack(self, position: Array) -> tuple[Array, Array]:
+        """Return the parameter vector and the latent field at a position."""
+        values, match, _ = self.parameters_at(position)
         latent = position[self.space.size :]
         if self.effects:
             self.effects.apply(values, latent[: self.effects.size])
