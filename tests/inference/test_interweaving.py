@@ -14,6 +14,7 @@ from skewfield.inference.mcmc.interweaving import move_for
 from skewfield.inference.mcmc.law_steps import LawSteps
 from skewfield.inference.mcmc.ridge_jumps import RidgeJumps
 from skewfield.inference.posterior.held_covariance import HeldCovariance, held_log_density
+from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
@@ -154,7 +155,7 @@ def test_ridge_jumps_alone_sample_the_skewness_after_a_misleading_warm_up():
 
 @pytest.mark.parametrize("field", ["nig", "csn"])
 def test_an_interwoven_run_repeats_on_threads_and_has_nutpies_statistics(field, monkeypatch):
-    monkeypatch.setattr("skewfield.inference.mcmc.driver.replace", lambda settings, **_: settings)
+    monkeypatch.setattr(LatentTarget, "is_worth_threads", property(lambda _: True, lambda *_: None))
     model, short = counts(field), {"draws": 5, "tune": 40, "chains": 2}
     assert move_for(target_of(model))
     one, two = (fit(model, cores=cores, **short) for cores in (1, 2))

@@ -13,6 +13,7 @@ import numpy as np
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.mcmc import gibbs, hmc, interweaving, metropolis, nuts
 from skewfield.inference.mcmc.chain import Draw, Run, Settings
+from skewfield.inference.mcmc.law_steps import LawSteps
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.posterior.regression import RegressionTarget
@@ -66,8 +67,8 @@ class Sampler:
 
     name: str
     start: Callable[[Any, Settings, np.random.Generator], Run]
-    target_accepts: tuple[float, float]
-    """The acceptance rates to tune for, as a rule and with counts at few sites."""
+    usual_accept: Callable[[Any], float]
+    """Gives the acceptance rate to tune for on a target."""
     make_target: Callable[[Specification], Any] = posterior_of
 
     def __call__(
@@ -85,18 +86,13 @@ class Sampler:
         """Sample. Unless `draws` is given, a run that falls short is extended."""
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-        # Few counts leave σ and φ a long tail, which large steps diverge in.
-        is_fragile = model.response.has_latent_field and len(model.sites) < 200
-        settings = Settings(
-            whole_number(DRAWS if draws is None else draws, "draws", least=4),
-            whole_number(tune, "tune"),
-            whole_number(chains, "chains"),
-            float(target_accept or self.target_accepts[is_fragile]),
-            min(whole_number(core_count() if cores is None else cores, "cores"), chains),
-        )
+        length = whole_number(DRAWS if draws is None else draws, "draws", least=4)
+        tune, chains = whole_number(tune, "tune"), whole_number(chains, "chains")
+        threads = min(whole_number(core_count() if cores is None else cores, "cores"), chains)
         with progress_bar("Preparing", None, progress):
             target = self.make_target(model)
-        settings = settings if target.is_worth_threads else replace(settings, threads=1)
+        accept = float(target_accept or self.usual_accept(target))
+        settings = Settings(length, tune, chains, accept, threads if target.is_worth_threads else 1)
         run, runs = self.start(target, settings, rng), 0
         restarts_left = _MOST_RESTARTS if target_accept is None else 0
         while True:
@@ -154,13 +150,25 @@ def _next_run(
     return None if following == settings else following
 
 
+def _hamiltonian_accept(target: Target, rates: tuple[float, float] = (0.9, 0.95)) -> float:
+    # Few counts leave σ and φ a long tail, which large steps diverge in.
+    return rates[target.model.response.has_latent_field and len(target.model.sites) < 200]
+
+
+def _nuts_accept(target: Target) -> float:
+    # With the skewness taken over, longer steps are safe, and they carry σ and φ further.
+    if interweaving.move_for(target) is LawSteps:
+        return _hamiltonian_accept(target, (0.83, 0.9))
+    return _hamiltonian_accept(target)
+
+
 def _start_nuts(target: Target, settings: Settings, rng: np.random.Generator) -> Run:
     if move := interweaving.move_for(target):
         return StepwiseRun(partial(interweaving.chain, move), target, settings, rng)
     return nuts.NutsRun(target, settings, rng)
 
 
-NUTS = Sampler("nuts", _start_nuts, (0.9, 0.95))
-HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), (0.9, 0.95))
-METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), (0.25, 0.25))
-GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), (0.3, 0.3), gibbs.Conditionals)
+NUTS = Sampler("nuts", _start_nuts, _nuts_accept)
+HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), _hamiltonian_accept)
+METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), lambda target: 0.25)
+GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), lambda target: 0.3, gibbs.Conditionals)
