@@ -145,6 +145,12 @@ class Specification:
         self._warn()
 
     @property
+    def is_binary(self) -> bool:
+        """Whether the data are successes, with one trial at each site."""
+        data = self.data
+        return self.response.size_name == "trials" and bool(data.by_site(data.sizes).max() == 1)
+
+    @property
     def observed_frame(self) -> pd.DataFrame:
         """The rows of `frame` that have a response."""
         return self.frame[self.is_observed]

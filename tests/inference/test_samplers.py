@@ -12,10 +12,11 @@ from helpers import (
     quietly,
     scattered,
 )
-from scipy import stats
+from scipy import special, stats
 
 import skewfield as sf
 from skewfield.inference.mcmc.driver import posterior_of
+from skewfield.inference.posterior.saturation import SaturatedStretch
 from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
@@ -135,6 +136,42 @@ def test_posterior_gradients_equal_finite_differences(family, field):
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize("field", LAWS)
+def test_gradients_on_binary_data_equal_finite_differences(field):
+    data = scattered(12).assign(z=lambda d: 1 * (d.x + 3 * d.c > 5))
+    model = sf.SpatialModel("z ~ c", data, family="binomial", field=field, nugget=True)
+    target = posterior_of(specification_of(model))
+    assert isinstance(target.stretch, SaturatedStretch)
+    position = target.start(np.random.default_rng(0)) / 2
+    numeric = finite_differences(lambda x: target(x)[0], position)
+    np.testing.assert_allclose(target(position)[1], numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize("field", ["gaussian", "stationary_csn"])
+def test_the_binary_posterior_is_the_models_density_times_a_numerical_jacobian(field):
+    data = scattered(6).assign(z=[0, 1, 1, 0, 1, 0])
+    priors = {
+        "beta": sf.Prior("Normal", mu=0, sigma=2),
+        "sigma": sf.Prior("HalfNormal", sigma=3),
+        "phi": sf.Prior("Gamma", alpha=2, beta=1),
+    }
+    model = sf.SpatialModel("z ~ c", data, family="binomial", field=field, priors=priors)
+    target, rng, gaps = posterior_of(specification_of(model)), np.random.default_rng(0), []
+
+    def natural(position):
+        theta, latent = target.unpack(position)
+        return np.append(theta[target.space.free], latent)
+
+    for position in rng.normal(size=(4, target.size)):
+        (b0, b1, sigma, phi, *skew), f = np.split(natural(position), [-6])
+        logp = stats.bernoulli.logpmf(data.z, special.expit(b0 + b1 * data.c + f)).sum()
+        logp += field_logp(field, correlation(data[["x", "y"]], phi), f, sigma, *skew)
+        logp += stats.norm.logpdf([b0, b1, sigma], 0, [2, 2, 3]).sum() + stats.gamma.logpdf(phi, 2)
+        jacobian = np.linalg.slogdet(finite_differences(natural, position))[1]
+        gaps.append(target(position)[0] - logp - jacobian)
+    assert np.ptp(gaps) < 1e-4
 
 
 @pytest.mark.parametrize("field", SKEWS)

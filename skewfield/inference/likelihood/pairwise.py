@@ -154,7 +154,7 @@ def _cautions(model: Specification, pairs: Array, radius: float, law: object) ->
             f"No other site lies within {radius:.4g} of {name_rows(data.index[alone])}, so the "
             "estimates ignore the counts there. Raise radius to include them."
         )
-    if data.by_site(data.sizes).max() == 1 and model.response.size_name == "trials":
+    if model.is_binary:
         yield (
             "Pairs of binary values say little about sigma, and a sigma that is too large inflates "
             "every coefficient. Check them by hmcemg or nuts, on a part of the data if need be."

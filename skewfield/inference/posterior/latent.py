@@ -17,10 +17,12 @@ from skewfield.inference.posterior.latent_coordinates import (
     pull_back_field,
     to_field,
 )
+from skewfield.inference.posterior.saturation import SaturatedStretch, Saturation
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.posterior.wall import pull_back_softening, soften
 from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
 from skewfield.inference.regression_likelihood import require_finite
+from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
@@ -55,6 +57,12 @@ def count_log_likelihood(
     return logp, field_grad
 
 
+def _are_all_free(space: Space, model: Specification) -> bool:
+    """Say whether every weight on the design is an unbounded coefficient: no offset or effect."""
+    is_whole = model.data.design.shape[1] == len(model.terms)
+    return is_whole and all(space.is_unbounded(f"beta[{term}]") for term in model.terms)
+
+
 class LatentTarget(Target):
     """The joint posterior of the parameters and the latent field.
 
@@ -67,6 +75,8 @@ class LatentTarget(Target):
         The values there, and the field's `Mode`.
     strength : {"weak", "moderate", "rich"}
         How much the counts say about the field at a site.
+    saturation : Saturation or None
+        The gain, for binary data.
     warp : Warp or None
         What non-centres the law of the innovations, if anything does.
     """
@@ -100,15 +110,19 @@ class LatentTarget(Target):
             information = approximation.information(values)[np.ix_(at, at)]
             self.add_effects(values, information, mode.terms[1] @ data.design)
         self.modes = FieldModes(model, values, mode)
+        self.saturation = Saturation(self.modes, values) if model.is_binary else None
+        if self.saturation and self.stretch and _are_all_free(space, model):
+            self.stretch = SaturatedStretch(self.stretch, self.saturation)
         self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
         if not values.response.size:
             self._constant = model.counts.row_constants(data, values.response).sum()
         # The counts' precision at a site, over the field's.
         precision = np.mean(np.diag(mode.cov) * mode.curvature.weight)
-        self.strength = "weak" if precision < 0.5 else "moderate" if precision < 15 else "rich"
+        is_weak = precision < 0.5 or model.is_binary
+        self.strength = "weak" if is_weak else "moderate" if precision < 15 else "rich"
         # Past weak counts, a warp disturbs the modes that they pin, and so shortens the steps.
         share = 1 / (1 + precision / 10)
-        self.warp = warp_for(model.field, share) if self.strength == "weak" else None
+        self.warp = warp_for(model.field, share) if is_weak else None
         require_finite(self(np.zeros(self.size))[0], model)
 
     def log_likelihood(
@@ -129,7 +143,7 @@ class LatentTarget(Target):
     def moved(self, position: Array, shifts: Array, field: Array) -> Array:
         """Return the position with this σw, and these shifts in the unconstrained parameters.
 
-        The coefficients and effects keep their values. There must be no warp, and no wall.
+        The coefficients and effects keep their values. There must be no warp, wall or gain.
         """
         space, found = self.space, position.copy()
         found[: space.size] += np.linalg.solve(space.scale, shifts)
@@ -168,10 +182,10 @@ class _AtParameters:
         self._factor = target.solver.at(values.covariance, with_gradient)
         extra, self._extra_slope = model.counts.extra_variance(sum(values.response.tolist()))
         variances = target.modes.variances(values.covariance)
-        self._modes = (
-            *target.modes.arrays,
-            (values.beta, values.sigma, variances, match.values, extra),
-        )
+        self._gains = target.saturation and target.saturation(values.sigma, variances)
+        gain = self._gains[0] if self._gains else 1.0
+        given = values.beta, values.sigma, variances, match.values, extra, gain
+        self._modes = (*target.modes.arrays, given)
         self._bend: Any = target.warp and target.warp(values.law)
         wall = model.field.wall(values.law) if target.strength != "rich" else (0.0, 0.0)
         self._depth, self._depth_slope = wall
@@ -198,10 +212,13 @@ class _AtParameters:
             return -np.inf, latent
         if gradient is None:
             return logp + log_jacobian, latent
-        latent_grad, sigma_grad, match_grad, extra_grad = pull_back_field(
+        latent_grad, sigma_grad, match_grad, extra_grad, gain_grad = pull_back_field(
             *self._modes, latent, field_grad, gradient.beta, gradient.covariance
         )
         gradient.sigma += sigma_grad
+        if self._gains:
+            gradient.sigma += gain_grad * self._gains[1]
+            gradient.covariance += gain_grad * self._gains[2]
         if gradient.response.size:
             gradient.response += extra_grad * self._extra_slope
         if gradient.law.size:

@@ -22,6 +22,8 @@ from skewfield.responses import Mode
 
 # Rows of FieldModes.known, each with a value for each mode.
 _SQUARED_LENGTH, _ONES, _DATA_VARIANCE, _BY_EXTRA_VARIANCE, _OBSERVED = range(5)
+# With binary data, expectation propagation's noise grows by about this share of the squared gain.
+_NOISE_SHARE = 0.45
 
 
 class FieldModes:
@@ -56,24 +58,32 @@ class FieldModes:
         self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
         self.variances = VarianceCurves(model.sites, model.covariance, dual, values.covariance)
 
+    def unresolved(self, values: Values) -> Array:
+        """Return weights on the modes' variances, for the share of σ² that data leave at a site."""
+        known, prior = self.arrays[1], values.sigma**2 * self.variances(values.covariance)[0]
+        return known[_SQUARED_LENGTH] / (1 + prior / known[_DATA_VARIANCE]) / prior.size
+
     @cached_property
     def inverse(self) -> Array:
         """B's inverse, after its rounding."""
         return np.linalg.inv(self.arrays[0].astype(float))
 
 
-type Given = tuple[Array, float, Array, Array, float]
-"""β, σ, the modes' variances, `GaussianMatch.values` and the family's extra variance."""
+type Given = tuple[Array, float, Array, Array, float, float]
+"""β, σ, the modes' variances, `GaussianMatch.values`, the family's extra variance, and the gain
+on what the data show."""
 
 
 @helper
 def _posterior(known: Array, trend: Array, given: Given, k: int) -> tuple[float, ...]:
     """Return mode k's prior and data precisions, its prior and data means, and its mean."""
-    beta, sigma, variances, match, extra = given
+    beta, sigma, variances, match, extra, gain = given
     prior = 1 / (match[VARIANCE_FACTOR] * variances[0, k])
     prior = (prior + match[SITE_PRECISION] * known[_SQUARED_LENGTH, k]) / sigma**2
-    data = 1 / (known[_DATA_VARIANCE, k] + known[_BY_EXTRA_VARIANCE, k] * extra)
-    centre, seen = sigma * match[MEAN] * known[_ONES, k], known[_OBSERVED, k] - dot(trend[k], beta)
+    noise = (1 + _NOISE_SHARE * (gain**2 - 1)) * known[_DATA_VARIANCE, k]
+    data = 1 / (noise + known[_BY_EXTRA_VARIANCE, k] * extra)
+    centre = sigma * match[MEAN] * known[_ONES, k]
+    seen = gain * known[_OBSERVED, k] - dot(trend[k], beta)
     return prior, data, centre, seen, (prior * centre + data * seen) / (prior + data)
 
 
@@ -112,9 +122,9 @@ def pull_back_field(
     field_grad: Array,
     beta_grad: Array,
     covariance_grad: Array,
-) -> tuple[Array, float, Array, float]:
-    """Add to two gradients; return those in `latent`, σ, the match and the extra variance."""
-    n, (_, sigma, variances, match, _) = latent.size, given
+) -> tuple[Array, float, Array, float, float]:
+    """Add to two gradients; return those in `latent`, σ, match, extra variance and gain."""
+    n, (_, sigma, variances, match, _, gain), gain_grad = latent.size, given, 0.0
     latent_grad, match_grad, sigma_grad, extra_grad = np.zeros(n), np.zeros(3), 0.0, 0.0
     for i in range(n):
         loadings, weight = basis[i], field_grad[i]
@@ -128,7 +138,10 @@ def pull_back_field(
         prior_grad = total_grad + share * (centre - mean)
         for j in range(beta_grad.size):
             beta_grad[j] -= share * data * trend[k, j]
-        extra_grad -= (total_grad + share * (seen - mean)) * data**2 * known[_BY_EXTRA_VARIANCE, k]
+        noise_grad = -(total_grad + share * (seen - mean)) * data**2
+        extra_grad += noise_grad * known[_BY_EXTRA_VARIANCE, k]
+        gain_grad += 2 * _NOISE_SHARE * noise_grad * gain * known[_DATA_VARIANCE, k]
+        gain_grad += share * data * known[_OBSERVED, k]
         log_variance_grad = -prior_grad / (match[VARIANCE_FACTOR] * variances[0, k] * sigma**2)
         sigma_grad += (share * centre - 2 * prior_grad) * prior / sigma
         for j in range(covariance_grad.size):
@@ -136,4 +149,4 @@ def pull_back_field(
         match_grad[MEAN] += share * prior * sigma * known[_ONES, k]
         match_grad[VARIANCE_FACTOR] += log_variance_grad / match[VARIANCE_FACTOR]
         match_grad[SITE_PRECISION] += prior_grad * known[_SQUARED_LENGTH, k] / sigma**2
-    return latent_grad, sigma_grad, match_grad, extra_grad
+    return latent_grad, sigma_grad, match_grad, extra_grad, gain_grad

@@ -35,7 +35,7 @@ class Target(ABC):
         self.centres = [np.zeros(space.size)]
         """Modes of the parameters, to start chains around."""
         can_stretch = space.use_priors and space.is_unbounded("beta[Intercept]")
-        self.stretch = InterceptStretch(model, noise) if can_stretch else None
+        self.stretch: Any = InterceptStretch(model, noise) if can_stretch else None
         prior = model.parameters.free_priors.get(str(model.field.skew_name))
         is_whole = prior is not None and density_of(prior)[1:3] == (-1, 1)
         self.slope_at_zero = model.field.slope_at_zero if is_whole and space.use_priors else 1.0
