@@ -15,8 +15,8 @@ def _compare(sites: int, kind: str) -> None:
     truth = {"beta": [level, 0.5], "sigma": 1, "phi": 2, "lam": 2.5}
     data, rates = sf.simulate("n ~ c", truth, scattered(sites), family=family, seed=1), {}
     for field in ("gaussian", *SKEW_FIELDS):
-        small = sf.SpatialModel("n ~ c", data[:20], family=family, field=field)
-        sf.fit(small, draws=4, tune=5, progress=False)  # Loads the compiled code.
+        small = sf.SpatialModel("n ~ c", data[:60], family=family, field=field)
+        sf.fit(small, draws=4, tune=5, progress=False)  # Loads the code, large tables' too.
         model = sf.SpatialModel("n ~ c", data, family=family, field=field)
         fit = sf.fit(model, seed=1, progress=False)
         ess, seconds, name = (
