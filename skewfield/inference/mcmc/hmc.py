@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from skewfield.inference.leapfrog import transition
-from skewfield.inference.mcmc.chain import Metric, Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
+from skewfield.inference.mcmc.metric import Metric
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 

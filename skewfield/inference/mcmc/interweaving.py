@@ -10,8 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Draw, Metric, Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import Draw, Settings, StepSize, Warmup
 from skewfield.inference.mcmc.law_steps import LawSteps
+from skewfield.inference.mcmc.metric import Metric
 from skewfield.inference.mcmc.no_u_turn import transition
 from skewfield.inference.mcmc.ridge_jumps import RidgeJumps
 from skewfield.inference.posterior.latent import LatentTarget

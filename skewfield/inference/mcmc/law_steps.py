@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from skewfield.fields import IndependentField
-from skewfield.inference.mcmc.chain import StepSize, Warmup, stretch
+from skewfield.inference.mcmc.chain import StepSize, Warmup
+from skewfield.inference.mcmc.metric import stretch
 from skewfield.inference.posterior.held_covariance import HeldCovariance, held_log_density
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.numerics.jit import Array, compiled
