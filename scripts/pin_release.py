@@ -9,20 +9,66 @@ import json
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 import skewfield as sf
 from skewfield.cli.arguments import parser
 from skewfield.inference.methods import METHODS
 
 SIDS = {"family": "poisson", "exposure": "births74"}
-FITS: dict[str, tuple[str, str, dict[str, Any], dict[str, Any]]] = {
-    "nuts": ("meuse", "log(zinc) ~ sqrt(dist) + C(soil)", {}, {"draws": 40, "chains": 2}),
-    "ml": ("meuse", "zinc ~ scale(dist) * C(ffreq)", {"kernel": "matern32"}, {}),
-    "hmc": ("sids", "deaths74 ~ 1", SIDS | {"field": "csn"}, {"draws": 20, "chains": 2}),
-    "inla": ("sids", "deaths74 ~ 1", SIDS | {"field": "gaussian"}, {"draws": 40}),
-    "qpem": ("meuse", "copper ~ log(elev)", {"field": "gaussian", "family": "poisson"}, {}),
+GAUSSIAN = {"field": "gaussian"}
+FEW = {"draws": 20, "chains": 2}
+
+
+class Pinned(NamedTuple):
+    """A small fit to save: its method, data, formula, the model's settings and the method's."""
+
+    method: str
+    data: str
+    formula: str
+    settings: dict[str, Any]
+    options: dict[str, Any]
+
+
+FITS = {
+    "nuts": Pinned("nuts", "meuse", "log(zinc) ~ sqrt(dist) + C(soil)", {}, FEW | {"draws": 40}),
+    "ml": Pinned("ml", "meuse", "zinc ~ scale(dist) * C(ffreq)", {"kernel": "matern32"}, {}),
+    "hmc": Pinned("hmc", "sids", "deaths74 ~ 1", SIDS | {"field": "csn"}, FEW),
+    "inla": Pinned("inla", "sids", "deaths74 ~ 1", SIDS | GAUSSIAN, {"draws": 40}),
+    "qpem": Pinned("qpem", "meuse", "copper ~ log(elev)", GAUSSIAN | {"family": "poisson"}, {}),
+    "limits": Pinned("nuts", "survey", "log(reported) ~ dist", {}, FEW),
+    "flags": Pinned("hmc", "survey", "log(clipped) ~ 1", GAUSSIAN | {"censored": "flag"}, FEW),
+    "zeros": Pinned("nuts", "survey", "rain ~ 1", {"zeros": True, "transform": "boxcox"}, FEW),
+    "groups": Pinned("nuts", "survey", "log(zinc) ~ dist + (1|lab)", {"field": "nig"}, FEW),
+    "groups_ml": Pinned("ml", "survey", "log(zinc) ~ offset(dist) + (1|lab)", GAUSSIAN, {}),
+    "groups_laplace": Pinned(
+        "laplace", "survey", "copper ~ (1|lab)", GAUSSIAN | {"family": "negative_binomial"}, {}
+    ),
+    "dates": Pinned("hmc", "survey", "log(zinc) ~ C(day)", GAUSSIAN | {"time": "day"}, FEW),
+    "years": Pinned("ml", "survey", "log(zinc) ~ 1", {"time": "year", "anisotropic": True}, {}),
+    "neighbours": Pinned("nuts", "survey", "log(zinc) ~ dist", {"neighbours": 10}, FEW),
+    "neighbours_ml": Pinned("ml", "survey", "log(zinc) ~ 1", GAUSSIAN | {"neighbours": 10}, {}),
 }
+
+
+def rows(name: str) -> pd.DataFrame:
+    """Return a quarter of a bundled set; "survey" is meuse with limits, zeros, labs and days."""
+    if name != "survey":
+        return sf.datasets.load(name)[::4]
+    data = sf.datasets.load("meuse")[::4]
+    turn = np.arange(len(data))
+    return data.assign(
+        reported=data["cadmium"].astype(object).where(data["cadmium"] >= 1, "<1"),
+        clipped=data["zinc"].clip(150, 900),
+        flag=np.select([data["zinc"] < 150, data["zinc"] > 900], ["left", "right"], ""),
+        rain=(data["zinc"] - 200).clip(lower=0),
+        lab=np.array(["north", "south", "east", "west"])[turn % 4],
+        day=np.array(["30/03/2024", "01/04/2024", "02/04/2024"])[turn % 3],
+        year=2020 + turn % 3,
+    )
 
 
 def arguments(function: Any) -> list[list[str | None]]:
@@ -70,7 +116,7 @@ def interface() -> dict[str, Any]:
 def results(fit: Any) -> dict[str, Any]:
     """Return what a user would read from a fit."""
     new = fit.model.data[:3].assign(x=lambda rows: rows.x + rows.x.std() / 3)
-    threshold = float(new.iloc[:, 0].mean())
+    threshold = float(pd.to_numeric(new.iloc[:, 0], errors="coerce").mean())
     prediction = fit.predict(new, threshold=threshold, quantiles=[0.3], progress=False)
     return {
         "terms": fit.model.terms,
@@ -91,11 +137,12 @@ def main(folder: Path) -> None:
         for key, value in entries.items()
     ]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for method, (name, formula, settings, options) in FITS.items():
-        model = sf.SpatialModel(formula, sf.datasets.load(name)[::4], **settings)
-        sf.fit(model, method, seed=1, progress=False, **options).save(folder / f"{method}.nc")
-        found = results(sf.load(folder / f"{method}.nc"))
-        (folder / f"{method}.json").write_text(json.dumps(found) + "\n")
+    for name, pinned in FITS.items():
+        model = sf.SpatialModel(pinned.formula, rows(pinned.data), **pinned.settings)
+        fit = sf.fit(model, pinned.method, seed=1, progress=False, **pinned.options)
+        fit.save(folder / f"{name}.nc")
+        found = results(sf.load(folder / f"{name}.nc"))
+        (folder / f"{name}.json").write_text(json.dumps(found) + "\n")
 
 
 if __name__ == "__main__":
