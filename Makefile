@@ -8,7 +8,7 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || { python=$$(sh scripts/find-python.sh) && "$$python" -m venv .venv; }
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e '.[dask,excel,geo]' --group dev
+	$(BIN)/python -m pip install --quiet --compile -c constraints.txt -e '.[dask,excel,geo,jax]' --group dev
 	touch $@
 
 demo: install

@@ -8,7 +8,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,20 +18,55 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
+from skewfield.errors import InputError
+
 type Advance = Callable[[float], None]
 
 _QUIET_SECONDS, _POOL = 30.0, "skewfield"
+_is_on_one_core = ContextVar("is_on_one_core", default=False)
+_import_lock = threading.Lock()
 _blas_lock = threading.Lock()
 _blas_users: list[Callable[[], None]] = []
 
 
 def core_count() -> int:
-    """Return how many cores to use: SKEWFIELD_CORES, or all that this process may run on."""
+    """Return how many cores to use: SKEWFIELD_CORES, or all that this process may keep busy."""
+    if _is_on_one_core.get():
+        return 1
     if limit := os.environ.get("SKEWFIELD_CORES"):
+        if not limit.strip().isdigit():
+            raise InputError(f"SKEWFIELD_CORES must be a whole number, not {limit!r}.")
         return max(1, int(limit))
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return _available_cores()
+
+
+@cache
+def _available_cores() -> int:
+    from joblib import cpu_count  # It allows for the affinity, and for a container's CPU quota.
+
+    return cpu_count()
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Keep this thread's work from spreading, because other workers have the other cores."""
+    token = _is_on_one_core.set(True)
+    try:
+        yield
+    finally:
+        _is_on_one_core.reset(token)
+
+
+def finish_lazy_imports(*, ahead: bool = False) -> None:
+    """Load JAX, if ArviZ has left it as a lazy module, or with `ahead` if it ever might.
+
+    SciPy looks into that module, and before Python 3.12.3 two threads cannot do so at once.
+    """
+    if sys.version_info >= (3, 12, 3):
+        return
+    with _import_lock:
+        if "jax" in sys.modules or (ahead and find_spec("jax")):
+            getattr(import_module("jax"), "Array", None)
 
 
 @cache
@@ -69,6 +106,7 @@ def thread_map[T, R](
     with single_threaded_blas():
         if threads <= 1:
             return [function(item) for item in items]
+        finish_lazy_imports()
         pool = ThreadPoolExecutor(threads, _POOL)
         try:
             return list(pool.map(function, items))

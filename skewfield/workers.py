@@ -1,9 +1,13 @@
 """Running independent tasks here, in local processes, or on a Dask cluster."""
 
-import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
-from skewfield.errors import InputError, import_extra, whole_number
+from skewfield.errors import InputError, SkewfieldWarning, import_extra, whole_number
+from skewfield.runtime import finish_lazy_imports, on_one_core
+
+_PATIENCE = 5  # Seconds.
 
 
 def completed[K, R](
@@ -22,8 +26,24 @@ def completed[K, R](
 
 
 def _on_one_core[K, R](key: K, task: Callable[[], R]) -> tuple[K, R]:
-    os.environ["SKEWFIELD_CORES"] = "1"
-    return key, task()
+    with on_one_core():
+        return key, task()
+
+
+def _beside_other_threads[K, R](key: K, task: Callable[[], R]) -> tuple[K, R]:
+    finish_lazy_imports(ahead=True)
+    return _on_one_core(key, task)
+
+
+def _wait_for_a_worker(client: Any, address: str) -> None:
+    """Say so if the cluster is empty. It may be one that grows only once it has tasks."""
+    try:
+        client.wait_for_workers(1, timeout=_PATIENCE)
+    except TimeoutError:
+        message = (
+            f"The Dask scheduler at {address} has no worker yet. Waiting for one; Ctrl-C stops."
+        )
+        warnings.warn(message, SkewfieldWarning, stacklevel=5)
 
 
 def _on_dask[K, R](tasks: Mapping[K, Callable[[], R]], address: str) -> Iterator[tuple[K, R]]:
@@ -34,8 +54,10 @@ def _on_dask[K, R](tasks: Mapping[K, Callable[[], R]], address: str) -> Iterator
         raise InputError(f"Cannot reach a Dask scheduler at {address}. Is one running?") from error
     with client:
         futures = [
-            client.submit(_on_one_core, key, task, pure=False) for key, task in tasks.items()
+            client.submit(_beside_other_threads, key, task, pure=False)
+            for key, task in tasks.items()
         ]
+        _wait_for_a_worker(client, address)
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
             future.release()  # Or a worker's death would have it computed again.

@@ -104,7 +104,19 @@ def fit(model, method="nuts", seed=1, **options):
 
 
 def assert_agree(first, second, tolerance=4):
-    """Two samplers' means differ by no more than their Monte Carlo errors allow."""
+    """Two samplers' means and sds differ by no more than their Monte Carlo errors allow."""
     a, b = first.summary(), second.summary()
+    assert sorted(a.index) == sorted(b.index)
     z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
-    assert z.abs().max() < tolerance, z
+    assert (z.abs() < tolerance).all(), z
+    spreads = [_spreads(each).reindex(a.index) for each in (first, second)]
+    z = (spreads[0]["sd"] - spreads[1]["sd"]) / np.hypot(*(each["mcse_sd"] for each in spreads))
+    assert (z.abs() < tolerance).all(), z
+
+
+def _spreads(result):
+    import arviz as az
+
+    posterior = result.idata["posterior"].to_dataset()
+    names = {label.split("[")[0] for label in result.summary().index} | {*result.summary().index}
+    return az.summary(posterior[[k for k in posterior if k in names]], round_to="none")

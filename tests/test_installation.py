@@ -100,3 +100,22 @@ def test_the_wheel_and_a_git_url_run_the_main_job_with_no_extras(tmp_path):
             "map",
         ).stderr
     )
+
+
+@pytest.mark.slow
+def test_the_lowest_declared_versions_run_the_readme(tmp_path):
+    """Every direct dependency is installed at the lowest version that the others allow."""
+    example = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    example += (
+        "import shapely; sf.make_grid(fit.model, boundary=shapely.box(179e3, 33e4, 18e4, 331e3))"
+    )
+    python = tmp_path / "env/bin/python"
+    install = ["pip", "install", "--python", python, "--resolution", "lowest-direct"]
+    for words in (
+        [sys.executable, "-m", "venv", "--without-pip", "env"],
+        [sys.executable, "-m", "uv", *install, "--editable", f"{ROOT}[dask,excel,geo,jax]"],
+        [python, "-c", example],
+    ):
+        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "zinc.png").exists()

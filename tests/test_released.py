@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import quietly
 
 import skewfield as sf
 
@@ -43,7 +44,8 @@ def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
     sf.load(path).save(tmp_path / "again.nc")
     for fit in (sf.load(path), sf.load(tmp_path / "again.nc")):
-        found = SCRIPT["results"](fit)
+        with quietly():
+            found = SCRIPT["results"](fit)
         assert (found["terms"], found["groups"]) == (expected["terms"], expected["groups"])
         np.testing.assert_allclose(found["log_density"], expected["log_density"], rtol=1e-6)
         assert list(found["prediction"]) == list(expected["prediction"])
@@ -70,3 +72,11 @@ def test_results_keep_their_members(zinc_fit):
     }
     for names, owner in members.items():
         assert set(names.split()) <= set(dir(owner))
+
+
+def test_a_format_2_fit_whose_table_was_misread_opens_and_asks_for_a_refit():
+    for path in sorted(FIXTURES.glob("misread/*.h5")):
+        loaded = sf.load(path)
+        assert any("Fit it again" in failure for failure in loaded.check().failures), path.name
+        assert np.isfinite(loaded.predict(loaded.model.data[:2])["mean"]).all()
+    assert path.stem == "swapped_dates"

@@ -51,9 +51,14 @@ _MODEL: Flags = {
     "--exposure": ("for poisson and negative_binomial", _COLUMN),
     "--trials": ("for binomial", _COLUMN),
     "--censored": ("marks limits: 1, left or <; right or >. Cells such as <0.5 need none", _COLUMN),
+    "--detection-limit": ("the limit of cells such as ND: a column or a number", {"metavar": "X"}),
     "--zeros": ("exact zeros are a point mass, as in rainfall", _SWITCH),
     "--anisotropic": ("the range depends on direction", _SWITCH),
     "--time": ("numbers or dates, for a field that changes over time", _COLUMN),
+    "--time-format": (
+        "where the column does not show: day_first, month_first or number",
+        {"metavar": "FORMAT"},
+    ),
     "--neighbours": ("Vecchia's approximation (default: 20 above 5,000 sites)", _COUNT),
     "--prior": ('"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable', _REPEATED),
 }

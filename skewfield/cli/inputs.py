@@ -62,9 +62,12 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
     plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
-    plain += " anisotropic time neighbours"
+    plain += " anisotropic time time_format neighbours"
     found = {name: getattr(arguments, name) for name in plain.split()}
     found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
+    found["detection_limit"] = arguments.detection_limit
+    with suppress(TypeError, ValueError):
+        found["detection_limit"] = float(arguments.detection_limit)
     crs = arguments.crs or ("EPSG:4326" if arguments.lonlat else None)
     found |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
     found |= {

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from skewfield.cli import inputs
 from skewfield.data.geography import parse_crs
+from skewfield.data.layers import names_a_file
 from skewfield.data.polygons import inside, read_polygons
 from skewfield.data.rasters import (
     SIDECARS,
@@ -105,7 +105,7 @@ class Map:
         if not arguments.grid:
             cells = 5000 if arguments.boundary or arguments.regions else 1500
             area = arguments.boundary or (
-                arguments.regions if Path(arguments.regions or "").is_file() else None
+                arguments.regions if names_a_file(arguments.regions or "") else None
             )
             return make_grid(
                 model,
@@ -114,7 +114,7 @@ class Map:
                 boundary=area,
                 times=arguments.times or None,
             )
-        grid = inputs.grid(arguments)
+        grid = specification_of(model).reader.places.reprojected(inputs.grid(arguments), model.crs)
         if not arguments.boundary:
             return grid
         points = specification_of(model).reader.places.raw(grid)
@@ -122,7 +122,7 @@ class Map:
             np.any(
                 [
                     inside(each, points, model.lonlat)
-                    for each in read_polygons(arguments.boundary, model.crs)
+                    for each in read_polygons(arguments.boundary, specification_of(model).survey)
                 ],
                 axis=0,
             )

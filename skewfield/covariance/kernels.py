@@ -1,6 +1,7 @@
 """Correlation as a function of distance."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Real
 
@@ -160,4 +161,4 @@ def as_kernel(kernel: str | Kernel) -> Kernel:
             f"{kernel}.correlation must return an array like its argument, between -1 and 1, "
             "that tends to 1 as the distance tends to 0."
         )
-    return kernel
+    return deepcopy(kernel)  # Tables are built as needed, so a later edit would reach only some.

@@ -131,3 +131,13 @@ def is_word(cell: object) -> bool:
 
 def _is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def is_blank(column: pd.Series) -> Any:
+    """Mark the cells that a column of numbers leaves empty, as it does with NaN, "" and "-"."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna().to_numpy()
+    codes, distinct = pd.factorize(column.astype(object))
+    blanks = _MISSING | _MISSING_NUMBER
+    found = [isinstance(cell, str) and tidy(cell).casefold() in blanks for cell in distinct]
+    return np.array([*found, True])[codes]

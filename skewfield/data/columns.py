@@ -85,6 +85,22 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=frame.index)
 
 
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Copy out one column, which is found as `select` finds it."""
+    return select(frame, [name])[name]
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    """Say whether `select` would find a column."""
+    return folded(name) in map(folded, frame.columns)
+
+
+def spelling(frame: pd.DataFrame, name: str) -> str:
+    """Return the table's own spelling of a column, so that a write replaces the old values."""
+    alike = [each for each in frame if folded(each) == folded(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
 def numbers(column: pd.Series, *, may_be_factor: bool = False) -> NDArray[np.float64]:
     """Return a column as finite floats, or name the rows that are not."""
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_complex_dtype(column):

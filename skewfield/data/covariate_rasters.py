@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
-from skewfield.data.geography import nearest_turn, parse_crs
+from skewfield.data.geography import is_latitude_first
+from skewfield.data.layers import pick, split_source
+from skewfield.data.reprojection import Reprojection
 from skewfield.errors import InputError, SkewfieldWarning, import_extra
 
 MAX_CELLS, _STRIP_CELLS = 10_000_000, 20_000_000
+_FILL_VALUES = (-999, -9999, -99999, -999999, -32768, -32767, 32767, 65535, -(2**31), 2**31 - 1)
 
 
 def read_rasters(
@@ -24,12 +27,13 @@ def read_rasters(
     coords: Sequence[str] = ("x", "y"),
     crs: str | None = None,
 ) -> pd.DataFrame:
-    """Read GeoTIFFs of one band as columns. Each row gets the value of the cell that it lies in.
+    """Read GeoTIFFs as columns. Each row gets the value of the cell that it lies in.
 
     Parameters
     ----------
     files : dict of str to path-like
-        The file for each column. They may differ in projection, extent and resolution.
+        The file for each column. They may differ in projection, extent and resolution. One of
+        several bands is named after its file, by number or description: "climate.tif:2".
     at : DataFrame, optional
         Rows to read the values at. By default they are the first file's cells that have a value.
     coords : sequence of str
@@ -41,7 +45,8 @@ def read_rasters(
     Returns
     -------
     DataFrame
-        The rows with the new columns, which are NaN where a raster has no value.
+        The rows with the new columns, which are NaN where a raster has no value. A fill
+        value such as -9999 counts as none, with a warning, even if the file does not declare it.
 
     Raises
     ------
@@ -61,6 +66,8 @@ def read_rasters(
     """
     if not isinstance(files, Mapping) or not files or len(coords) != 2:
         raise InputError("read_rasters takes a dict such as {'dist': 'dist.tif'}, and two coords.")
+    if is_latitude_first(coords):
+        coords = coords[::-1]
     frame = (
         _cells(next(iter(files.values())), coords, crs)
         if at is None
@@ -70,8 +77,10 @@ def read_rasters(
     points = np.column_stack([columns.numbers(chosen[name]) for name in coords])
     crs = crs or columns.crs_of(frame, points)
     for name, path in files.items():
-        with _opened(path) as raster:
-            frame[name] = _values(raster, _moved(points, crs, raster))
+        with _opened(path) as (raster, band):
+            move = Reprojection(crs, _crs_of(raster), ("the rows", Path(raster.name).name))
+            middle = _affine(raster.transform, raster.width / 2, raster.height / 2)[0]
+            frame[name] = _values(raster, band, move.points(points, middle))
         if frame[name].isna().all():
             raise InputError(
                 f"{path} has no value at any of the rows. Check that it covers them, and that "
@@ -83,42 +92,37 @@ def read_rasters(
 
 
 @contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
+def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[Any, int]]:
+    """Yield a raster, and the number of the band that its path names."""
     rasterio = import_extra("rasterio", "geo", "Reading GeoTIFF")
-    if not Path(path).is_file():
-        raise InputError(f"There is no file {path}.")
+    path, name = split_source(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
             # Naming the driver keeps GDAL from following a disguised file to other sources.
             raster = rasterio.open(Path(path), driver="GTiff")
         with raster:
-            if raster.count != 1:
-                raise InputError(
-                    f"{path} has {raster.count} bands. Save the one that you want by itself."
-                )
-            yield raster
+            bands = {text or str(k): k for k, text in enumerate(raster.descriptions, 1)}
+            if name and name.isdigit() and int(name) in raster.indexes:
+                yield raster, int(name)
+            else:
+                yield raster, bands[pick(list(bands), name, "band")]
     except (rasterio.errors.RasterioError, rasterio.errors.NotGeoreferencedWarning) as error:
         raise InputError(
             f"{path} is damaged, or not a GeoTIFF with a place: {str(error)[:150]}"
         ) from error
 
 
-def _cells(path: str | os.PathLike[str], coords: Sequence[str], crs: str | None) -> pd.DataFrame:
-    with _opened(path) as raster:
-        from rasterio.warp import calculate_default_transform
+def _crs_of(raster: Any) -> str | None:
+    return raster.crs.to_string() if raster.crs else None
 
+
+def _cells(path: str | os.PathLike[str], coords: Sequence[str], crs: str | None) -> pd.DataFrame:
+    with _opened(path) as (raster, _):
         place, width, height = raster.transform, raster.width, raster.height
-        if (
-            crs
-            and raster.crs
-            and not parse_crs(crs).equals(raster.crs.to_wkt(), ignore_axis_order=True)
-        ):
-            target = parse_crs(crs).to_wkt()
-            place, width, height = calculate_default_transform(
-                raster.crs, target, width, height, *raster.bounds
-            )
-        crs = crs or (raster.crs.to_string() if raster.crs else None)
+        if (move := Reprojection(_crs_of(raster), crs)).moves:
+            place, width, height = _lattice_over(raster, move)
+        crs = crs or _crs_of(raster)
     if width * height > MAX_CELLS:
         raise InputError(f"{path} has over {MAX_CELLS:,} cells. Read it at a coarser make_grid.")
     row, column = (index.ravel() + 0.5 for index in np.indices((height, width)))
@@ -131,36 +135,48 @@ def _affine(place: Any, x: Any, y: Any) -> tuple[Any, Any]:
     return place.a * x + place.b * y + place.c, place.d * x + place.e * y + place.f
 
 
-def _moved(points: Any, crs: str | None, raster: Any) -> tuple[Any, Any]:
-    x, y = points.T
-    if crs and raster.crs:
-        from pyproj import Transformer
+def _lattice_over(raster: Any, move: Reprojection) -> tuple[Any, int, int]:
+    """Return square cells over a raster in another system, as many along its diagonal."""
+    from rasterio import Affine
+    from shapely import Polygon
 
-        x, y = Transformer.from_crs(parse_crs(crs), raster.crs.to_wkt(), always_xy=True).transform(
-            x, y
-        )
-    elif crs or raster.crs:
-        lacking = Path(raster.name).name if crs else "the rows"
-        message = (
-            f"There is no CRS for {lacking}, so the raster and the rows are taken to share one."
-        )
-        warnings.warn(message, SkewfieldWarning, stacklevel=3)
-    if raster.crs and raster.crs.is_geographic:
-        x = nearest_turn(x, (raster.bounds.left + raster.bounds.right) / 2)
-    return x, y
+    corners = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * [[raster.width], [raster.height]]
+    outline = Polygon(np.transpose(_affine(raster.transform, *corners)))
+    west, south, east, north = move.polygon(outline).bounds
+    side = np.hypot(east - west, north - south) / np.hypot(raster.width, raster.height)
+    width, height = np.ceil(np.array([east - west, north - south]) / side).astype(int)
+    return Affine(side, 0, west, 0, -side, north), width, height
 
 
-def _values(raster: Any, points: tuple[Any, Any]) -> Any:
+def _values(raster: Any, band: int, points: Any) -> Any:
     """Read strips of the raster, so that its size does not matter."""
     with np.errstate(invalid="ignore"):
-        column, row = np.floor(_affine(~raster.transform, *points))
+        column, row = np.floor(_affine(~raster.transform, *points.T))
     is_inside = (column >= 0) & (column < raster.width) & (row >= 0) & (row < raster.height)
-    found, step = np.full(len(row), np.nan), max(1, _STRIP_CELLS // raster.width)
+    found = np.full(len(row), np.nan)
+    step = max(1, _STRIP_CELLS // raster.width)
     for start in np.unique(row[is_inside] // step).astype(int) * step:
         own = is_inside & (row >= start) & (row < start + step)
         window = (start, min(start + step, raster.height)), (0, raster.width)
-        cells = raster.read(1, window=window, masked=True)[
-            row[own].astype(int) - start, column[own].astype(int)
-        ]
+        strip = raster.read(band, window=window, masked=True)
+        cells = strip[row[own].astype(int) - start, column[own].astype(int)]
         found[own] = cells.astype(float).filled(np.nan)
-    return found * raster.scales[0] + raster.offsets[0]
+    found = _without_fill_values(found, Path(raster.name).name)
+    return found * raster.scales[band - 1] + raster.offsets[band - 1]
+
+
+def _without_fill_values(values: Any, file: str) -> Any:
+    """Empty the cells that hold a usual mark for no data, far from every other value."""
+    is_mark = np.isin(values, _FILL_VALUES) | (np.abs(values) > 1e19)
+    rest = values[~is_mark & ~np.isnan(values)]
+    if rest.size:
+        gap = np.maximum(rest.min() - values, values - rest.max())
+        is_mark &= gap > np.minimum(np.ptp(rest), np.abs(values) / 2)
+    if is_mark.any():
+        warnings.warn(
+            f"{file} has {values[is_mark][0]:g} at {is_mark.sum():,} rows, far from its other "
+            "values, so that was taken to mean no data. Declare it as the file's nodata value.",
+            SkewfieldWarning,
+            stacklevel=4,
+        )
+    return np.where(is_mark, np.nan, values)

@@ -1,15 +1,29 @@
 """Longitudes that wrap, and reference systems that have many spellings."""
 
-import warnings
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skewfield.errors import InputError, SkewfieldWarning, import_extra
+from skewfield.errors import InputError, import_extra
 
 _WGS84 = ("EPSG:4326", "OGC:CRS84")
+_AXES = dict.fromkeys(("lat", "latitude"), "lat")
+_AXES |= dict.fromkeys(("lon", "long", "lng", "longitude"), "lon")
+
+
+def axis_named(name: str) -> str | None:
+    """Return "lon" or "lat" if a name such as "decimalLatitude" or "LON_DD" says which it is."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return next((_AXES[word] for word in words if word in _AXES), None)
+
+
+def is_latitude_first(names: Sequence[str]) -> bool:
+    """Say whether two columns' names show that a latitude comes before its longitude."""
+    return list(map(axis_named, names)) in (["lat", "lon"], ["lat", None], [None, "lon"])
 
 
 def unwrapped(longitude: NDArray[Any]) -> NDArray[Any]:
@@ -52,37 +66,9 @@ def is_in_degrees(crs: str | None) -> bool | None:
     return _plain(crs) in _WGS84 or None
 
 
-def is_same_crs(first: str, second: str, points: NDArray[Any]) -> bool | None:
-    """Say whether two systems give these points one meaning; None if there is no telling."""
-    if _plain(first) == _plain(second) or {_plain(first), _plain(second)} == set(_WGS84):
-        return True
-    try:
-        systems = [parse_crs(crs).to_2d() for crs in (first, second)]
-    except InputError:
-        return None
-    if (same := systems[0].equals(systems[1], ignore_axis_order=True)) or points.shape[1] < 2:
-        return bool(same)
-    from pyproj import Transformer
-    from pyproj.exceptions import ProjError
-
-    sample = points[:: 1 + len(points) // 20, :2]
-    with suppress(ProjError):
-        moved = Transformer.from_crs(systems[0], systems[1], always_xy=True).transform(
-            *sample.T.tolist()
-        )
-        millimetre = 1e-8 if systems[0].is_geographic else 1e-3
-        return np.allclose(np.transpose(moved), sample, rtol=0, atol=millimetre)
-    return False
-
-
-def warn_if_other_crs(
-    these: str, crs: str | None, those: str, expected: str | None, points: NDArray[Any]
-) -> None:
-    """Warn if some rows' reference system is not, or may not be, the one expected."""
-    if crs and expected and not (same := is_same_crs(crs, expected, points)):
-        cure = "Reproject them." if same is False else "If those differ, reproject them."
-        message = f"{these} are in {crs[:40]}, and {those} in {expected[:40]}. {cure}"
-        warnings.warn(message, SkewfieldWarning, stacklevel=5)
+def is_same_name(first: str, second: str) -> bool:
+    """Say whether two systems are one, as far as their names show."""
+    return _plain(first) == _plain(second) or {_plain(first), _plain(second)} == set(_WGS84)
 
 
 def _plain(crs: str) -> str:

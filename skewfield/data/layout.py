@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data.cells import Column, is_word, readings, tidy
+from skewfield.data.qualifiers import split_result
 from skewfield.data.suspects import summary_rows
 from skewfield.data.text import Row
 from skewfield.errors import InputError, SkewfieldWarning, list_some
@@ -132,11 +133,13 @@ def _check_widths(names: list[str], body: list[Row]) -> None:
 
 
 def _report(column: Column, values: pd.Series) -> None:
-    if column.faults:
-        found = list_some(
-            (f"{column.cells[i]!r} on line {column.lines[i]}" for i in column.faults), 3
-        )
-        message = f"Column {column.name!r} holds numbers, and also {found}. A model will refuse it."
+    # A laboratory's marks stay as text, for a model to read in its response.
+    results = {i: split_result(column.cells[i]) for i in column.faults}
+    if faults := [i for i, r in results.items() if not r.is_qualified or r.number is None]:
+        found = list_some((f"{column.cells[i]!r} on line {column.lines[i]}" for i in faults), 3)
+        message = f"Column {column.name!r} holds numbers, and also {found}. A model will refuse it"
+        lack_limits = all(results[i].is_qualified for i in faults)
+        message += " unless it is given the detection_limit." if lack_limits else "."
     elif (
         column.is_numeric
         and (odd := values.isin(_SENTINELS)).any()

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from skewfield.data.geography import is_in_degrees, parse_crs, unwrapped
+from skewfield.data.geography import is_in_degrees, is_latitude_first, parse_crs, unwrapped
+from skewfield.data.times import time_label
 from skewfield.errors import InputError, SkewfieldWarning, choose, import_extra
 
 MAX_CELLS = 50_000_000
@@ -74,13 +75,6 @@ def times_of(prediction: xr.Dataset) -> NDArray[Any] | None:
     return prediction[name].to_numpy() if (name := prediction.attrs.get("time")) else None
 
 
-def time_label(time: Any) -> str:
-    """Write a time as briefly as it allows."""
-    return (
-        np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else f"{time:.10g}"
-    )
-
-
 def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
     """Return a prediction's variables, with each quantile as one of its own."""
     layers = {}
@@ -130,9 +124,9 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     )
     path, attrs = Path(path), dict(prediction.attrs)
     attrs |= {"lonlat": 1} if is_in_degrees(attrs.get("crs")) else {}
-    lattice = Lattice(
-        coordinates_of(prediction)[1], bool(attrs.get("lonlat")), times_of(prediction)
-    )
+    names, points = coordinates_of(prediction)
+    points = points[:, ::-1] if is_latitude_first(names) else points
+    lattice = Lattice(points, bool(attrs.get("lonlat")), times_of(prediction))
     images = {name: lattice.image(values) for name, values in layers_of(prediction).items()}
     with tempfile.TemporaryDirectory(prefix=f".{path.stem}-", dir=path.parent) as scratch:
         write(Path(scratch, path.name), lattice, images, attrs)
@@ -190,12 +184,19 @@ def _netcdf(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[st
             for k, image in images.items()
         },
         {"x": ("x", lattice.x, axes["x"]), "y": ("y", lattice.y, axes["y"])},
-        attrs | ({"Conventions": "CF-1.8"} if is_cf else {}),
+        {k: np.int32(v) if isinstance(v, int) else v for k, v in attrs.items()}  # CF has no int64.
+        | ({"Conventions": "CF-1.8"} if is_cf else {}),
     )
+    encoding: dict[str, Any] = {axis: {"_FillValue": None} for axis in "xy"}
     if lattice.times is not None:
-        grid = grid.assign_coords(
-            time=("time", lattice.times, {"axis": "T", "long_name": attrs["time"]})
-        )
+        described: dict[str, Any] = {"long_name": attrs["time"]}
+        encoding["time"] = {"_FillValue": None, "dtype": "float64"}
+        if lattice.times.dtype.kind == "M":
+            described |= {"axis": "T", "standard_name": "time"}
+            encoding["time"]["units"] = "seconds since 1970-01-01"
+        else:  # CF's own time axis needs an origin and a unit, which plain numbers do not have.
+            described["units"] = "1"
+        grid = grid.assign_coords(time=("time", lattice.times, described))
     if mapping:
         grid["spatial_ref"] = (), np.int32(0), mapping
-    grid.to_netcdf(path, engine="h5netcdf", encoding={axis: {"_FillValue": None} for axis in "xy"})
+    grid.to_netcdf(path, engine="h5netcdf", encoding=encoding)

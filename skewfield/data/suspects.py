@@ -42,13 +42,18 @@ def summary_rows(frame: pd.DataFrame) -> tuple[NDArray[np.bool_], NDArray[np.boo
     return is_labelled, (is_labelled & (is_total + is_mean > 0)) | is_unmistakable
 
 
+def plain_spelling(level: str) -> str:
+    """Reduce a level to what tells it from others: not its case, spacing or punctuation."""
+    text = unicodedata.normalize("NFKC", level).casefold()
+    # Marks next to a digit, as in 1.5 or -2, and signs, as in A+ or <5, do tell levels apart.
+    return re.sub(r"[\s_]|[^\w\s+<>=≤≥](?!\d)", "", text) or level
+
+
 def warn_of_similar_levels(column: str, levels: Iterable[str]) -> None:
     """Warn of levels that differ only by case, spacing or punctuation."""
     spellings = defaultdict(list)
     for level in levels:
-        text = unicodedata.normalize("NFKC", level).casefold()
-        # Marks next to a digit, as in 1.5 or -2, and signs, as in A+ or <5, do tell levels apart.
-        spellings[re.sub(r"[\s_]|[^\w\s+<>=≤≥](?!\d)", "", text) or level].append(level)
+        spellings[plain_spelling(level)].append(level)
     if alike := [" and ".join(map(repr, each)) for each in spellings.values() if len(each) > 1]:
         warnings.warn(
             f"Column {column!r} has levels that differ only by case, spacing or punctuation: "

@@ -11,7 +11,14 @@ import pandas as pd
 
 from skewfield.data import layout, text
 from skewfield.data.columns import as_frame
-from skewfield.data.layers import MAX_BYTES, check_size, pick, read_layer
+from skewfield.data.layers import (
+    MAX_BYTES,
+    check_size,
+    damage_reported,
+    pick,
+    read_layer,
+    split_source,
+)
 from skewfield.errors import InputError, SkewfieldWarning, import_extra, list_some
 
 MAX_CELLS = 100_000_000
@@ -34,7 +41,7 @@ def read_table(
     Parameters
     ----------
     path : path-like
-        The file.
+        The file. A sheet or a layer may follow it, as in "survey.gpkg:samples".
     encoding : str, optional
         Such as "cp1256".
     delimiter : str, optional
@@ -77,11 +84,12 @@ def read_numbered(
     sheet: str | None = None,
 ) -> pd.DataFrame:
     """Do the work of `read_table`, labelling rows as the user's own editor numbers them."""
-    path = Path(path)
+    path, named = split_source(path)
+    if named and sheet not in (None, named):
+        raise InputError(f"The path names {named!r}, and sheet names {sheet!r}. Drop one.")
+    sheet = named or sheet
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is '.' or ',', not {decimal!r}.")
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
     check_size(path, path.stat().st_size)
     with path.open("rb") as file:
         start = file.read(16)
@@ -89,8 +97,8 @@ def read_numbered(
         raise InputError(
             f"{path} is an old or password-protected workbook. Save it as xlsx or CSV."
         )
-    try:
-        if (layer := read_layer(path, sheet)) is not None:
+    with damage_reported(path, "a table"):
+        if (layer := read_layer(path, sheet, "Point")) is not None:
             frame = as_frame(layer)
         elif start.startswith(b"PK\x03\x04"):
             return layout.to_frame(_workbook_rows(path, sheet), header, decimal, None)
@@ -99,18 +107,6 @@ def read_numbered(
         else:
             rows, delimiter = text.split(text.decode(_bytes(path), encoding), delimiter)
             return layout.to_frame(rows, header, decimal, delimiter)
-    except InputError:
-        raise
-    except (
-        EOFError,
-        OSError,
-        ValueError,
-        LookupError,
-        RuntimeError,
-        SyntaxError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise InputError(f"{path} is damaged or not a table: {str(error)[:150]}") from error
     return frame.rename(columns=lambda name: str(name).strip()).set_axis(range(1, len(frame) + 1))
 
 

@@ -10,8 +10,9 @@ from pytensor.tensor import TensorVariable
 
 from skewfield.distributions.drawing import Law, LawRV
 from skewfield.distributions.fcsn import FCSNLogp
-from skewfield.distributions.ops import Routine, require_size
+from skewfield.distributions.ops import apply
 from skewfield.distributions.parameters import as_floats, mean_and_covariance, with_length
+from skewfield.distributions.routine import Routine, require_size
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.probability import draw_selected, is_covariance, log_orthant
@@ -24,7 +25,12 @@ class _LogOrthant(Routine):
 
     def __call__(self, *arrays: Array) -> Sequence[Any]:
         require_size(len(arrays[1]), *arrays)
-        return log_orthant(*arrays)
+        try:
+            return log_orthant(*arrays)
+        except (
+            FloatingPointError
+        ):  # The density is then -inf, which samplers count as a divergence.
+            return np.nan, *map(np.zeros_like, arrays)
 
 
 class _ClosedSkewNormal(Law):
@@ -120,9 +126,9 @@ class CSN(Continuous):
         """Return the log density; -inf unless `cov` and `delta` are positive definite."""
         residual = value - mu
         logp = (
-            FCSNLogp("cholesky").apply(residual, cov, 0.0)[0]
-            + _LogOrthant().apply(pt.matvec(gamma, residual) - nu, delta)[0]
-            - _LogOrthant().apply(-nu, _omega(cov, gamma, delta))[0]
+            apply(FCSNLogp("cholesky"), residual, cov, 0.0)[0]
+            + apply(_LogOrthant(), pt.matvec(gamma, residual) - nu, delta)[0]
+            - apply(_LogOrthant(), -nu, _omega(cov, gamma, delta))[0]
         )
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
@@ -274,7 +280,7 @@ def _omega(cov: Any, gamma: Any, delta: Any) -> TensorVariable:
 
 def _moments(mu: Any, cov: Any, gamma: Any, nu: Any, delta: Any) -> tuple[Any, Any]:
     # A normal CDF's Hessian in its argument is twice its gradient in the covariance.
-    _, psi, half_hessian = _LogOrthant().apply(-nu, _omega(cov, gamma, delta))
+    _, psi, half_hessian = apply(_LogOrthant(), -nu, _omega(cov, gamma, delta))
     cross = gamma @ cov
     curvature = 2 * half_hessian - psi[..., :, None] * psi[..., None, :]
     return mu + pt.vecmat(psi, cross), cov + cross.mT @ curvature @ cross

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
@@ -12,7 +13,9 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from skewfield.distributions.ops import Call, Routine
+from skewfield.distributions.ops import Call
+from skewfield.distributions.routine import Routine
+from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 
 
@@ -74,6 +77,7 @@ class LawRV(SymbolicRandomVariable):
         signature = ",".join(f"({','.join(names)})" for names in axes)
         call = Call(law, f"{signature}->({','.join([*axes[0], axes[1][-1]])})")
         draws = call(pt.constant(law.token, dtype="int64"), seeds, *inner)
+        draws = draws.astype(pytensor.config.floatX)
         return cls(inputs=[rng, size, *inner], outputs=[next_rng, draws], law=law)(
             rng, size, *parameters
         )
@@ -85,4 +89,12 @@ class LawRV(SymbolicRandomVariable):
 
 @_logprob.register(LawRV)
 def _logp(op: LawRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
-    return maybe_resize(op.law.logp(values[0], *parameters), size)
+    value = values[0]
+    length = parameters[0].type.shape[-1] or 1
+    if value.ndim == 0 or (value.type.shape[-1] == 1 and length != 1):
+        # PyTensor would repeat each value along the vector, and score that.
+        raise InputError(
+            f"The last axis of a {op.name}'s value has an entry for each site or coordinate, and "
+            f"this value has shape {value.type.shape}. Give a column as data['z'], not data[['z']]."
+        )
+    return maybe_resize(op.law.logp(value, *parameters), size)

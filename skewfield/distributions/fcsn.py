@@ -9,8 +9,9 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 
 from skewfield.distributions.drawing import Law, LawRV
-from skewfield.distributions.ops import Routine, require_size
+from skewfield.distributions.ops import apply
 from skewfield.distributions.parameters import as_floats, mean_and_covariance
+from skewfield.distributions.routine import Routine, require_size
 from skewfield.errors import choose
 from skewfield.fields.skew_normal import FlexibleField
 from skewfield.numerics.jit import Array
@@ -69,7 +70,7 @@ class _FlexibleLaw(Law):
         return _INNOVATIONS.draw_innovations(lam, (count, len(cov)), rng) @ _ROOTS[self.root](cov).T
 
     def logp(self, value: Any, *parameters: Any) -> TensorVariable:
-        return FCSNLogp(self.root).apply(value - parameters[0], *parameters[1:])[0]
+        return apply(FCSNLogp(self.root), value - parameters[0], *parameters[1:])[0]
 
 
 class FCSNRV(LawRV):

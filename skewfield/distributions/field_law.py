@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,8 +13,9 @@ from skewfield.covariance import Covariance, Sites
 from skewfield.distributions.drawing import Law
 from skewfield.distributions.innovations import PyMCField
 from skewfield.distributions.linear_trend import linear_trend
-from skewfield.distributions.ops import Routine, require_size
+from skewfield.distributions.ops import apply
 from skewfield.distributions.parameters import fixed_value
+from skewfield.distributions.routine import Routine, require_size
 from skewfield.fields import Field
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, blocks_of, declared_by
@@ -83,9 +85,9 @@ class FieldLaw(Law):
         observed = fixed_value(value) if value.ndim == 1 else None
         trend = None if observed is None else linear_trend(mu, n)
         if observed is None or trend is None or not np.isfinite(observed).all():
-            return _FieldLogp(self, None).apply(value - mu, vector)[0]
+            return apply(_FieldLogp(self, None), value - mu, vector)[0]
         require_size(n, observed)
-        return _FieldLogp(self, Residuals(trend[0], observed)).apply(trend[1], vector)[0]
+        return apply(_FieldLogp(self, Residuals(trend[0], observed)), trend[1], vector)[0]
 
 
 class _FieldLogp(Routine):
@@ -125,8 +127,8 @@ def stacked(scalars: list[TensorVariable]) -> TensorVariable:
 
 
 def _identity(part: Any) -> Any:
-    """Tell parts apart: ours by what they are, and a user's by the object itself."""
+    """Tell parts apart: ours by what they are, and never take two of a user's for one."""
     if isinstance(part, PyMCField):
         return part.identity
     is_ours = type(part).__module__.startswith("skewfield.")
-    return (type(part).__name__, vars(part)) if is_ours else id(part)
+    return (type(part).__name__, vars(part)) if is_ours else uuid4()

@@ -4,10 +4,8 @@ A compiled graph holds only a call back into Python, with a token that names the
 is small, can be cached, serves any data, and never holds a stale copy of our code.
 """
 
-import re
 import zlib
 from collections.abc import Sequence
-from hashlib import sha256
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -20,55 +18,28 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
+from wrapt import register_post_import_hook
 
-from skewfield.errors import InputError
+from skewfield.distributions.routine import Routine, Signature
 from skewfield.numerics.code_cache import source_digest
 from skewfield.numerics.jit import Array
 
-_ROUTINES = WeakValueDictionary[int, "Routine"]()
+_ROUTINES = WeakValueDictionary[int, Routine]()
 
 
-class Routine:
-    """A function of arrays that a graph can call.
-
-    One that has a gradient returns a scalar and then its gradient in each input, or else has an
-    `adjoint`, which takes the inputs and a gradient in the output.
-
-    Parameters
-    ----------
-    *identity
-        Everything that sets it apart from others of its class. Equal routines share their tables.
-    """
-
-    signature: str
-    """The shapes of its inputs and outputs, as for a NumPy gufunc."""
-    adjoint: "Routine | None" = None
-    has_shared_token = True
-    """If so, its compiled graph serves any data. But a PyMC transform can add only constants."""
-
-    def __init__(self, *identity: Any) -> None:
-        digest = sha256(repr([type(self).__name__, *identity]).encode()).digest()
-        self.token = int.from_bytes(digest[:7])
-
-    def __call__(self, *arrays: Array) -> Sequence[Any]:
-        """Return the outputs."""
-        raise NotImplementedError
-
-    def apply(self, *inputs: Any) -> list[TensorVariable]:
-        """Return the outputs as tensors, over any leading dimensions of the inputs."""
-        op = Call(self, self.signature)
-        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
-        is_batched = any(
-            x.ndim > len(core) for x, core in zip(tensors, op.cores[0][1:], strict=True)
-        )
-        token = (pytensor.shared if self.has_shared_token else pt.constant)(np.array(self.token))
-        return (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
+def apply(routine: Routine, *inputs: Any) -> list[TensorVariable]:
+    """Return a routine's outputs as tensors of PyTensor's `floatX`, over any leading dimensions."""
+    op = Call(routine, routine.signature)
+    tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
+    cores = op.shapes.inputs[1:]
+    is_batched = any(x.ndim > len(core) for x, core in zip(tensors, cores, strict=True))
+    token = (pytensor.shared if routine.has_shared_token else pt.constant)(np.array(routine.token))
+    outputs = (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
+    return [output.astype(pytensor.config.floatX) for output in outputs]
 
 
 def _run(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    with np.errstate(all="ignore"):
-        results = _ROUTINES[arrays[0].item()](*[np.array(x, order="C") for x in arrays[1:]])
-    return tuple([np.array(result, dtype=float, order="C") for result in results])
+    return _ROUTINES[arrays[0].item()].run(*arrays[1:])
 
 
 class Call(Op):
@@ -79,8 +50,7 @@ class Call(Op):
     def __init__(self, routine: Routine, signature: str) -> None:
         self.routine = _ROUTINES.setdefault(routine.token, routine)
         self.gufunc_signature = f"(),{signature}"
-        sides = (re.findall(r"\((.*?)\)", side) for side in self.gufunc_signature.split("->"))
-        self.cores = [[re.findall(r"\w+", core) for core in side] for side in sides]
+        self.shapes = Signature(self.gufunc_signature)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.routine, self.gufunc_signature.removeprefix("(),"))
@@ -92,9 +62,7 @@ class Call(Op):
 
     def infer_shape(self, node: Apply | None, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
         """Read the outputs' shapes from the signature."""
-        named = zip(sum(self.cores[0], []), sum(map(tuple, shapes), ()), strict=True)  # noqa: RUF017
-        sizes = {name: size for name, size in named if size is not None}
-        return [tuple(sizes.get(name) for name in core) for core in self.cores[1]]
+        return self.shapes.output_shapes(shapes)
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         """Call the routine, under the backends other than Numba."""
@@ -108,7 +76,7 @@ class Call(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Call the adjoint, or scale the gradients that came with the value."""
         if self.routine.adjoint:
-            return [DisconnectedType()(), *self.routine.adjoint.apply(*inputs[1:], *cotangents)]
+            return [DisconnectedType()(), *apply(self.routine.adjoint, *inputs[1:], *cotangents)]
         is_first_order = all(isinstance(c.type, DisconnectedType) for c in cotangents[1:])
         if len(outputs) != len(inputs) or not is_first_order:
             raise NotImplementedError(
@@ -117,13 +85,6 @@ class Call(Op):
                 "differences of model.compile_dlogp()."
             )
         return [DisconnectedType()(), *(cotangents[0] * gradient for gradient in outputs[1:])]
-
-
-def require_size(size: int, *arrays: Array) -> None:
-    """Refuse vectors and matrices whose sides differ, since compiled code checks no bounds."""
-    if any(side != size for array in arrays for side in array.shape):
-        shapes = " and ".join(str(array.shape) for array in arrays)
-        raise InputError(f"Expected one entry for each site or coordinate, {size}, not {shapes}.")
 
 
 @register_funcify_default_op_cache_key(Call)
@@ -142,3 +103,15 @@ def _funcify(op: Call, node: Apply, **kwargs: Any) -> tuple[Any, int]:
 
     # PyTensor's own key does not cover this file.
     return call if len(node.outputs) > 1 else only, zlib.crc32(source_digest(__name__).encode())
+
+
+def _register_with_jax(dispatch: Any) -> None:
+    @dispatch.jax_funcify.register(Call)
+    def funcify(op: Call, **kwargs: Any) -> Any:
+        from skewfield.distributions.jax_backend import jax_function
+
+        return jax_function(op.routine, op.gufunc_signature.removeprefix("(),"))
+
+
+# JAX is optional and slow to import, so this waits until PyTensor loads its own conversions.
+register_post_import_hook(_register_with_jax, "pytensor.link.jax.dispatch.basic")

@@ -26,8 +26,8 @@ from skewfield.distributions.innovations import field_of
 from skewfield.distributions.linear_trend import is_uniform
 from skewfield.distributions.parameters import as_floats, fixed_value, with_length
 from skewfield.distributions.whitening import Whitening
-from skewfield.errors import InputError, choose, name_rows, whole_number
-from skewfield.fields import FIELDS, Field, IndependentField
+from skewfield.errors import InputError, name_rows, whole_number
+from skewfield.fields import Field, IndependentField, as_field
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
 from skewfield.solvers.vecchia.graph import Graph
@@ -118,7 +118,7 @@ class SpatialField(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
-        law = field if isinstance(field, Field) else choose(FIELDS, field, "field")
+        law = as_field(field)
         if innovations is not None:
             if field != "fcsn" or skew is not None:
                 raise InputError("innovations takes the place of field and skew: omit those.")

@@ -8,7 +8,8 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from skewfield.distributions.field_law import FieldLaw
-from skewfield.distributions.ops import Routine, require_size
+from skewfield.distributions.ops import apply
+from skewfield.distributions.routine import Routine, require_size
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.solvers import Factorisation, SingularError
@@ -23,13 +24,13 @@ class Whitening(Transform):
         self.law = law
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return _Whiten(self.law).apply(value - inputs[-2], inputs[-1])[0]
+        return apply(_Whiten(self.law), value - inputs[-2], inputs[-1])[0]
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return inputs[-2] + _Colour(self.law).apply(value, inputs[-1])[0]
+        return (inputs[-2] + apply(_Colour(self.law), value, inputs[-1])[0]).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        return _LogJacobian(self.law).apply(value, inputs[-1])[0]
+        return apply(_LogJacobian(self.law), value, inputs[-1])[0]
 
 
 class _Map(Routine):

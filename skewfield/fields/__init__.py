@@ -1,5 +1,8 @@
 """The law of the field w in x = μ + σw: its density, draws, moments and one-site conditionals."""
 
+from copy import deepcopy
+
+from skewfield.errors import choose
 from skewfield.fields.base import (
     MEAN,
     SITE_PRECISION,
@@ -23,3 +26,10 @@ FIELDS: dict[str, Field] = {
         NormalInverseGaussianField(),
     )
 }
+
+
+def as_field(field: str | Field) -> Field:
+    """Return the field that a user named, or a copy of their own that no later edit reaches."""
+    if not isinstance(field, Field):
+        return choose(FIELDS, field, "field")
+    return field if type(field).__module__.startswith("skewfield.") else deepcopy(field)

@@ -155,6 +155,9 @@ def _fold_labels(
         if len(given) != len(model.frame):
             raise InputError(f"folds has {len(given)} labels for {len(model.frame)} rows.")
         columns.labels(given := given[model.is_observed])
+        if model.reader.times.holds(given):
+            same_time = model.reader.times.levels(given)(given)
+            given = given.groupby(same_time.to_numpy()).transform("first")
         if given.nunique() < 2:
             raise InputError("Cross-validation needs at least two folds.")
         return given.to_numpy()

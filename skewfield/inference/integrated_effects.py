@@ -7,16 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skewfield.errors import list_some
 from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import maximise
 from skewfield.inference.regression_likelihood import Regression
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.matrices import semidefinite_factor
+from skewfield.numerics.matrices import matched_normals, semidefinite_factor
 from skewfield.parameters import Values
 from skewfield.responses import Mode, find_mode
 
 _STEP = 1e-4
+_FEW_ROWS = 10
 
 
 def _differences(
@@ -60,6 +62,8 @@ class IntegratedRegression:
             return value - float(scaled @ scaled) / 2, (gradient.beta[span] - scaled / sds) @ root
 
         top = maximise(objective, np.zeros(len(sds)), tolerance=1e-10, step_size=lambda step: 0.0)
+        if not top.converged:
+            raise FloatingPointError("the groups' effects did not reach their mode")
         found.beta[span] = root @ top.position
         return found, root
 
@@ -79,16 +83,34 @@ class IntegratedRegression:
         except (FloatingPointError, np.linalg.LinAlgError):
             return -np.inf
 
+    def cautions(self) -> list[str]:
+        """Say where Laplace's approximation cannot be trusted.
+
+        Its error in the score grows with the levels, and the score's own sd with the root of the
+        rows, so it matters once the levels outnumber the rows in each.
+        """
+        rows = len(self._model.data.y)
+        small = [
+            f"{name} has {rows / len(levels):.2g} rows to a level"
+            for name, levels in self._groups.levels.items()
+            if rows / len(levels) < max(len(levels), _FEW_ROWS)
+        ]
+        if self._regression.is_gaussian or not small:
+            return []
+        return [
+            f"Under the {self._model.field.name} field the groups' effects are integrated out only "
+            f"approximately, and {list_some(small)}. With so few, the skewness can come out at "
+            "half its size. Use nuts, which is exact, or field='gaussian'."
+        ]
+
     def _half_log(self, values: Values) -> float:
         return np.linalg.slogdet(self._precision(values))[1] / 2
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """Draw rows of values with their effects, the second half mirroring the first."""
         found, root = self.with_effects(values)
-        draws, noise = (
-            np.tile(found.vector, (count, 1)),
-            rng.standard_normal((count // 2, len(root))) @ root.T,
-        )
+        draws = np.tile(found.vector, (count, 1))
+        noise = matched_normals(count // 2, len(root), rng) @ root.T
         self._model.parameters.values(draws).beta[:, self._groups.span] += np.vstack(
             [noise, -noise]
         )

@@ -121,7 +121,9 @@ def maximise(
             promised = float(gradient @ step)
             step *= min(max(promised / max(2 * (promised + value - new_value), 1e-300), 0.1), 0.5)
         else:
-            climb.converged = bool(gradient @ inverse @ gradient < 1e3 * tolerance)
+            # Rounding may stop the search early, but only a tenth of a standard error short.
+            allowed = max(tolerance, min(1e3 * tolerance, 0.01))
+            climb.converged = bool(gradient @ inverse @ gradient < allowed)
             if is_fresh or climb.converged:
                 break
             inverse, is_fresh = np.eye(position.size), True

@@ -37,7 +37,7 @@ class Regression:
             model.parameters.is_free(each.name) for each in model.response.parameters
         )
         self._constant = (
-            self._response.log_jacobian(model.data.measured, model.parameters.fixed.response)
+            self._response.log_jacobian(model.data, model.parameters.fixed.response)
             if self._is_fixed
             else 0.0
         )
@@ -48,7 +48,9 @@ class Regression:
         if window not in self._windows:
             data = self._model.data
             if self._is_fixed:
-                residuals = Residuals(data.design, self._response.modelled(data.y, values.response))
+                residuals = Residuals(
+                    data.design, self._response.modelled(data.per_size, values.response)
+                )
             else:
                 residuals = self._response.residuals(data, window)
             self._windows[window] = residuals, self._model.solver(residuals.basis, self._tolerance)

@@ -1,30 +1,19 @@
 """From a table's coordinate columns to points in Euclidean space."""
 
-import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from skewfield.covariance import on_sphere
 from skewfield.data import columns
-from skewfield.data.geography import is_in_degrees
-from skewfield.data.times import as_dates, holds_dates, read_times
+from skewfield.data.geography import axis_named, is_in_degrees, is_latitude_first
+from skewfield.data.reprojection import Reprojection, is_same_crs, warn_if_other_crs
+from skewfield.data.times import TimeFormat, as_dates
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
-
-_SWAPPED = (["lat", "lon"], ["lat", None], [None, "lon"])
-_AXES = {"lat": "lat", "latitude": "lat"} | dict.fromkeys(
-    ("lon", "long", "lng", "longitude"), "lon"
-)
-
-
-def _axis_named(name: str) -> str | None:
-    """Return "lon" or "lat" if a name such as "decimalLatitude" or "LON_DD" says which it is."""
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return next((_AXES[word] for word in words if word in _AXES), None)
 
 
 @dataclass(frozen=True)
@@ -34,7 +23,7 @@ class Coordinates:
     names: tuple[str, ...]
     lonlat: bool
     time: str | None = None
-    has_dates: bool = False
+    time_format: TimeFormat = field(default_factory=TimeFormat)
 
     @classmethod
     def of(cls, names: str | Sequence[str], lonlat: bool) -> "Coordinates":
@@ -51,7 +40,7 @@ class Coordinates:
     @property
     def is_swapped(self) -> bool:
         """Whether the names show that a latitude was given before its longitude."""
-        return self.lonlat and list(map(_axis_named, self.names)) in _SWAPPED
+        return self.lonlat and is_latitude_first(self.names)
 
     def longitude_first(self) -> "Coordinates":
         """Put right a latitude and a longitude whose names show that they were swapped."""
@@ -70,32 +59,48 @@ class Coordinates:
         chosen = columns.select(frame, self.names)
         return np.column_stack([columns.numbers(chosen[name]) for name in self.names])
 
+    def reprojected(self, frame: pd.DataFrame, crs: str | None) -> pd.DataFrame:
+        """Return new rows in the system `crs`, if they carry another. The data are never moved."""
+        raw = self.raw(frame)
+        own = columns.crs_of(frame, raw)
+        if not (own and crs) or len(self.names) < 2 or is_same_crs(own, crs, raw) is not False:
+            warn_if_other_crs("The new rows", own, "the data", crs, raw)
+            return frame
+        warnings.warn(
+            f"The new rows are in {own[:40]}, and the data in {crs[:40]}. Reprojected coordinates "
+            "were used, and are the ones in the result.",
+            SkewfieldWarning,
+            stacklevel=5,
+        )
+        moved = frame.copy()
+        for name, values in zip(
+            self.names, Reprojection(own, crs).points(raw[:, :2]).T, strict=False
+        ):
+            moved[columns.spelling(frame, name)] = values
+        moved.attrs = frame.attrs | {"crs": crs}
+        return moved
+
     def points(self, frame: pd.DataFrame) -> Array:
         """Return `places`, followed by any time."""
         places = self.places(frame)
         return np.column_stack([places, self.times(frame)]) if self.time else places
 
-    def over_time(self, time: str | None, frame: pd.DataFrame) -> "Coordinates":
+    def over_time(self, time: str | None, time_format: TimeFormat | None) -> "Coordinates":
         """Return the same columns with a column of times, if one is named."""
-        if time is None:
-            return self
-        if not isinstance(time, str) or time in self.names:
-            raise InputError("time takes the name of a column that is not among coords.")
-        return replace(self, time=time, has_dates=holds_dates(columns.select(frame, [time])[time]))
+        return replace(self, time=time, time_format=time_format or TimeFormat())
 
     def times(self, frame: pd.DataFrame) -> Array:
         """Return each row's time as a number."""
-        column = columns.select(frame, [str(self.time)])[self.time]
-        if holds_dates(column) != self.has_dates:
-            kinds = ("dates", "numbers")[:: 1 if self.has_dates else -1]
-            raise InputError(
-                f"The model's {self.time!r} holds {kinds[0]}, and these rows' {kinds[1]}."
-            )
-        return read_times(column)
+        return self.time_format.read(columns.column(frame, str(self.time)))
+
+    def warn_if_zones_differ(self, frame: pd.DataFrame) -> None:
+        """Warn if only one of the data and some new rows says which zone its times are in."""
+        if self.time and frame.attrs.get("zone") != "UTC":
+            self.time_format.warn_if_zones_differ(columns.column(frame, self.time))
 
     def spelt(self, times: Array) -> Array:
         """Return times as the data have them: as dates, or as numbers."""
-        return as_dates(times) if self.has_dates else times
+        return as_dates(times) if self.time_format.has_dates else times
 
     def places(self, frame: pd.DataFrame) -> Array:
         """Return points whose straight-line distances are the model's distances."""
@@ -121,7 +126,7 @@ class Coordinates:
             return
         if (np.abs(points) > [360, 90]).any() and (np.abs(points) > [90, 360]).any():
             return
-        is_named = any(map(_axis_named, self.names))
+        is_named = any(map(axis_named, self.names))
         # A local grid starts near the origin; a survey in degrees is a small patch far from it.
         is_far_patch = (
             np.abs(points).min(axis=0) > np.maximum(1.5 * np.ptp(points, axis=0), 10)

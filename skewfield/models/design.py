@@ -9,6 +9,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from skewfield.data import columns
+from skewfield.data.levels import TimeColumn
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError, list_some, name_rows
 from skewfield.models.formula_syntax import Side
@@ -29,12 +30,25 @@ class Design:
         The training rows' matrix.
     """
 
-    def __init__(self, side: Side, frame: pd.DataFrame, *, is_response: bool = False) -> None:
-        self._side, self._may_have_factors = side, not is_response
-        self._levels = {
-            name: _levels(frame[name])
+    def __init__(
+        self,
+        side: Side,
+        frame: pd.DataFrame,
+        *,
+        is_response: bool = False,
+        times: TimeColumn | None = None,
+    ) -> None:
+        self._side = side
+        self._may_have_factors = not is_response
+        self._times = times = times or TimeColumn()
+        self._spellings = {
+            name: times.levels(frame[name])
             for name, uses in side.uses.items()
             if not is_response and _is_factor(frame[name], uses)
+        }
+        self._levels = {
+            name: _levels(frame[name], spelling.labels)
+            for name, spelling in self._spellings.items()
         }
         for name, levels in self._levels.items():
             if len(levels) > MAX_COEFFICIENTS:
@@ -82,9 +96,12 @@ class Design:
 
     def _cleaned(self, column: pd.Series) -> Any:
         if (levels := self._levels.get(str(column.name))) is None:
+            if self._times.holds(column):
+                return self._times.format.read(column)
             may_be_factor = self._may_have_factors and self._side.uses[str(column.name)] == {"bare"}
             return columns.numbers(column, may_be_factor=may_be_factor)
-        text = columns.labels(column)
+        columns.labels(column)
+        text = self._spellings[str(column.name)](column)
         if (unseen := ~text.isin(levels)).any():
             raise InputError(
                 f"Column {column.name!r} has levels that the fit never saw "
@@ -102,13 +119,13 @@ def _is_factor(column: pd.Series, uses: set[str]) -> bool:
     return True
 
 
-def _levels(column: pd.Series) -> dict[str, Any]:
+def _levels(column: pd.Series, labels: list[str]) -> dict[str, Any]:
     """Map each label that occurs to its level, in an order that the rows' order cannot change."""
-    columns.labels(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         found = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         found = sorted(column.unique().tolist(), key=lambda v: (isinstance(v, str), v))
+    found = [level for level in found if columns.label(level) in labels]
     return {columns.label(v): int(v) if columns.label(v) != str(v) else v for v in found}
 
 

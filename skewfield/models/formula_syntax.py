@@ -25,6 +25,7 @@ MAX_LENGTH, MAX_TERMS = 10_000, 5_000
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]+)`""")
 _GROUP = re.compile(r"""'[^']*'|"[^"]*"|\(\s*1\s*\|\s*(\w+)\s*\)""")
 _MARKER = "_skewfield_group_"
+_LOGARITHM = re.compile(r"\blog(1p)?\(")
 _STAND_IN = re.compile(r"_skewfield_\d+_")
 
 
@@ -47,6 +48,11 @@ class Side:
         self._stand_ins: dict[str, str] = {}
         replaced = [Term([self._replace(f, columns) for f in term.factors]) for term in terms]
         self.terms = Formula(replaced)
+
+    @property
+    def is_logarithm(self) -> bool:
+        """Whether every expression is built on a natural logarithm, as ``log(area)`` is."""
+        return all(_LOGARITHM.search(each.label) for each in self.expressions.values())
 
     def label(self, name: str) -> str:
         """Return a matrix column's name with its expressions spelt out."""
@@ -102,6 +108,7 @@ def parse_formula(formula: str) -> ParsedFormula:
                 f"{formula!r} must have one response, then '~', then terms joined by '+'."
             )
         kept, offsets = _split_trend(sides[1])
+        _require_every_term(plain, sides[1])
         response, trend = Side(sides[0], columns), Side(kept, columns)
         offset = Side(offsets, columns) if offsets else None
     except (FormulaicError, SyntaxError, RecursionError) as error:
@@ -147,6 +154,25 @@ def _split_trend(terms: Any) -> tuple[list[Any], list[Any]]:
                 Term([Factor("I" + codes[0].removeprefix("offset"), eval_method="python")])
             )
     return kept, offsets
+
+
+def _require_every_term(plain: str, terms: Any) -> None:
+    """Refuse a group or an offset that the formula's algebra would leave out."""
+    left, _, right = _QUOTED.sub("", plain).partition("~")
+    codes = {factor.expr for term in terms for factor in term.factors}
+    kept = sum(code.startswith("offset(") for code in codes)
+    written = len(re.findall(r"\boffset\s*\(", right))
+    is_subtracted = re.search(rf"-\s*{_MARKER}", right)
+    if (
+        _MARKER in left
+        or is_subtracted
+        or (_MARKER in right) != (_MARKER in codes)
+        or kept < written
+    ):
+        raise InputError(
+            "Each (1|column) and offset(...) is added once, with '+', after the '~'. To subtract "
+            "an offset, write offset(-x)."
+        )
 
 
 def _without_backticks(formula: str) -> tuple[str, dict[str, str]]:

@@ -12,6 +12,7 @@ from skewfield.data.geography import unwrapped
 from skewfield.data.polygons import inside, read_polygons
 from skewfield.errors import InputError, whole_number
 from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.numerics.jit import Array
 
 MAX_CELLS = 10_000_000
 
@@ -40,8 +41,9 @@ def make_grid(
     clip : bool
         Whether to keep only the cells within half a cell of the sites' convex hull.
     boundary : polygon, GeoDataFrame, path-like or array_like, optional
-        Cover this area instead, keeping the cells whose centres are in it. It is reprojected to the
-        model's CRS if it has one of its own. An array or a plain table holds its vertices.
+        Cover this area instead, keeping the cells whose centres are in it, and one cell for any
+        polygon that holds no centre. It is reprojected to the model's CRS if it has one of its
+        own. An array or a plain table holds its vertices.
     times : sequence, optional
         For a model with time, repeat the cells at each of these. By default they are up to four of
         the data's own, evenly spread.
@@ -70,7 +72,9 @@ def make_grid(
     if boundary is not None:
         if len(model.coords) != 2:
             raise InputError("A boundary needs two coordinates.")
-        area = reduce(lambda a, b: a.union(b), read_polygons(boundary, model.crs))
+        areas = read_polygons(boundary, specification_of(model).survey)
+        if (area := reduce(lambda a, b: a.union(b), areas)).is_empty:
+            raise InputError("The boundary encloses no area.")
         raw, clip = np.reshape(area.bounds, (2, 2)), False
     low, sides = raw.min(axis=0), np.ptp(raw, axis=0)
     try:
@@ -88,14 +92,13 @@ def make_grid(
     for *normal, offset in hull.equations if hull else ():
         points = points[points @ normal + offset <= spacing / 2]
     points = points + low
-    if boundary is not None and not len(
-        points := (points + spacing / 2)[inside(area, points + spacing / 2, False)]
-    ):
-        raise InputError("No cell's centre lies within the boundary. Use a smaller spacing.")
+    if boundary is not None:
+        points = _covering(points + spacing / 2, areas)
     if model.lonlat:  # The last row or column may overshoot a pole, or meet the first.
         points = points[(points[:, 1] <= 90) & (points[:, 0] < low[0] + 360)]
         points[:, 0] -= 360 * (points[:, 0].max() > 360)
     grid = pd.DataFrame(points, columns=list(model.coords))
+    is_in_utc = times is None
     if model.time:
         source = specification_of(model)
         if times is None:
@@ -109,4 +112,18 @@ def make_grid(
     elif times is not None:
         raise InputError("times goes with a model that has time=.")
     grid.attrs["crs"] = model.crs
+    if model.time and is_in_utc:
+        grid.attrs["zone"] = "UTC"
     return grid
+
+
+def _covering(centres: Array, areas: pd.Series) -> Array:
+    """Keep the cells whose centres are in some area, and the nearest cell to any other area."""
+    is_kept = np.zeros(len(centres), dtype=bool)
+    for area in (area for area in areas if not area.is_empty):
+        is_inside = inside(area, centres, False)
+        if not is_inside.any():
+            within = np.array(area.representative_point().coords[0][:2])
+            is_inside[np.linalg.norm(centres - within, axis=1).argmin()] = True
+        is_kept |= is_inside
+    return centres[is_kept]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
+from skewfield.data.levels import Levels
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError
 from skewfield.models.design import MAX_COEFFICIENTS
@@ -22,10 +23,12 @@ class Groups:
         Where each column's effects are in `Values.beta`; `span` covers them all.
     """
 
-    def __init__(self, names: tuple[str, ...], training: pd.DataFrame, first: int) -> None:
+    def __init__(self, spellings: dict[str, Levels], first: int) -> None:
+        self._spellings = spellings
+        names = tuple(spellings)
         self.levels, self.spans, start = dict[str, list[str]](), dict[str, slice](), first
         for name in names:
-            found = self.levels[name] = sorted(set(columns.labels(training[name])), key=_natural)
+            found = self.levels[name] = sorted(spellings[name].labels, key=_natural)
             if not 2 <= len(found) <= MAX_COEFFICIENTS or "/" in name:
                 raise InputError(
                     f"(1|{name}) needs from 2 to {MAX_COEFFICIENTS} levels, "
@@ -46,8 +49,7 @@ class Groups:
         )
 
     def __reduce__(self) -> tuple:
-        labels = {name: pd.Series(levels) for name, levels in self.levels.items()}
-        return Groups, (tuple(labels), labels, self.span.start)
+        return Groups, (self._spellings, self.span.start)
 
     def __bool__(self) -> bool:
         return bool(self.levels)
@@ -82,14 +84,9 @@ class Groups:
         return codes
 
     def _labels(self, frame: pd.DataFrame, name: str) -> pd.Series:
-        if columns.folded(name) not in map(columns.folded, frame.columns):
+        if not columns.has_column(frame, name):
             return pd.Series(None, frame.index, dtype=object)
-        return (
-            columns.select(frame, [name])[name]
-            .astype(object)
-            .map(columns.label, "ignore")
-            .astype(object)
-        )
+        return self._spellings[name](columns.column(frame, name))
 
 
 def _natural(label: str) -> tuple[int, str]:

@@ -1,5 +1,7 @@
 """A table's rows as the arrays that the mathematics works on."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,10 @@ from skewfield.covariance import Sites
 from skewfield.covariance.sites import distinct_rows
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
-from skewfield.errors import InputError
+from skewfield.data.levels import TimeColumn
+from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.censoring import Censoring
+from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.design import Design, check_identifiable
 from skewfield.models.formula_syntax import ParsedFormula
@@ -29,17 +33,35 @@ class RowReader:
         family: Response,
         size_column: str | None,
         training: pd.DataFrame,
-        censoring: Censoring | None = None,
+        censoring: Censoring | None,
+        conventions: Conventions,
     ) -> None:
         self.censoring = censoring
-        self.places, self.family, self.size_column = places, family, size_column
+        self.places = places
+        self.family = family
+        self.size_column = size_column
+        self.times = TimeColumn(places.time, places.time_format, conventions.merges_times)
         self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
-        self.covariates, self.design = list(formula.trend.uses), Design(formula.trend, training)
-        self._offset = formula.offset and Design(formula.offset, training, is_response=True)
+        self.design = Design(formula.trend, training, times=self.times)
+        offset = formula.offset
         self.covariates = list(
-            dict.fromkeys([*self.covariates, *(formula.offset.uses if formula.offset else ())])
+            dict.fromkeys([*formula.trend.uses, *(offset.uses if offset else ())])
         )
-        self.groups = Groups(formula.groups, training, len(self.design.names) + bool(self._offset))
+        self._offset = offset and Design(offset, training, is_response=True, times=self.times)
+        self._log_size = None
+        if offset and family.is_estimated_transform and conventions.scales_by_offset:
+            if offset.is_logarithm:
+                self._log_size, self._offset = self._offset, None
+            else:
+                warnings.warn(
+                    "This offset is added to the transformed response, which keeps the response's "
+                    "own units. For a response in proportion to an area or an effort, write "
+                    "offset(log(area)).",
+                    SkewfieldWarning,
+                    stacklevel=5,
+                )
+        spellings = {name: self.times.levels(training[name]) for name in formula.groups}
+        self.groups = Groups(spellings, len(self.design.names) + bool(self._offset))
         self.columns = {"offset": 1.0} if self._offset else {}
         """The label and the weight of each column of the design that follows the terms."""
         self.columns |= dict.fromkeys(self.groups.labels, 0.0)
@@ -110,7 +132,12 @@ class RowReader:
         return pd.DataFrame({self.censoring.column: self.censoring.read(frame)[0]}, frame.index)
 
     def sizes(self, frame: pd.DataFrame) -> Array:
-        """Return each row's exposure or trials; 1 if the model has no such column."""
+        """Return each row's exposure or trials; 1 if the model has no such column.
+
+        Under an estimated transform, a logarithmic offset is the logarithm of an exposure.
+        """
+        if self._log_size:
+            return np.exp(self._log_size(frame).sum(axis=1))
         if self.size_column is None:
             return np.ones(len(frame))
         sizes = columns.numbers(columns.select(frame, [self.size_column])[self.size_column])

@@ -42,7 +42,8 @@ def build_pymc_model(model: Specification) -> pm.Model:
             _censored(model, SpatialField.dist(mu=trend, **field), own)
         elif isinstance(model.response, BoxCox):
             base = SpatialField.dist(mu=trend, **field)
-            _transformed(base, model.response.transform, *own, observed=data.y, dims="row")
+            transform = model.response.transform
+            _transformed(base, transform, data.sizes, *own, observed=data.y, dims="row")
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
@@ -50,28 +51,31 @@ def build_pymc_model(model: Specification) -> pm.Model:
 
 def _censored(model: Specification, base: Any, own: list[Any]) -> None:
     """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
-    data, z, log_jacobian = model.data, pt.as_tensor(model.data.y), 0.0
+    data, z, log_jacobian = model.data, pt.as_tensor(model.data.per_size), 0.0
     if isinstance(model.response, BoxCox):
         z = model.response.transform.forward(z, own[0], pt)
-        log_jacobian = model.response.transform.log_slope(data.measured, own[0], pt).sum()
+        measured, sizes = (np.delete(x, data.hidden) for x in (data.per_size, data.sizes))
+        log_slopes = model.response.transform.log_slope(measured, own[0], pt)
+        log_jacobian = log_slopes.sum() - np.log(sizes).sum()
     pm.modelcontext(None).add_coord("hidden", np.flatnonzero(model.is_observed)[data.hidden])
     start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
     depth = pm.HalfFlat("depth", dims="hidden", initval=start)
     pm.Potential("y", pm.logp(base, z[data.hidden].inc(data.sides * depth)) + log_jacobian)
 
 
-def _transformed(base: Any, transform: Transform, power: Any, **kwargs: Any) -> Any:
+def _transformed(base: Any, transform: Transform, sizes: Any, power: Any, **kwargs: Any) -> Any:
     """Add the variable "y", whose transform is the field `base`."""
     op = base.owner.op
 
     def draw(mu: Any, scalars: Any, power: Any, size: Any) -> Any:
-        return transform.inverse(op.rebuild_rv(mu, scalars, size=size), power[..., None], pt)
+        field = op.rebuild_rv(mu, scalars, size=size)
+        return sizes * transform.inverse(field, power[..., None], pt)
 
     def logp(y: Any, mu: Any, scalars: Any, power: Any) -> Any:
         z, log_slopes = (
-            f(y, power[..., None], pt) for f in (transform.forward, transform.log_slope)
+            f(y / sizes, power[..., None], pt) for f in (transform.forward, transform.log_slope)
         )
-        return op.law.logp(z, mu, scalars) + log_slopes.sum(axis=-1)
+        return op.law.logp(z, mu, scalars) + log_slopes.sum(axis=-1) - np.log(sizes).sum()
 
     parameters = *op.dist_params(base.owner), pt.as_tensor(power, dtype="float64")
     return pm.CustomDist(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skewfield.covariance import MAX_DENSE_SITES, Sites
 from skewfield.covariance.sites import distinct_rows
-from skewfield.data.columns import as_frame, folded
+from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.expressions import Expression
 from skewfield.models.formula_syntax import parse_formula
@@ -103,18 +103,12 @@ def simulate(
         frame.index,
     )
     found = {reader.response_columns[0]: y}
-    if reader.censoring and (source.data.hidden.size or source.settings.censored or reader.zeros):
+    if reader.censoring:
         found = reader.censoring.record(frame, y)
     for name, column in found.items():
-        frame[_spelling(frame, name)] = column
+        frame[spelling(frame, name)] = column
     frame["latent_field"] = field
     return frame
-
-
-def _spelling(frame: pd.DataFrame, name: str) -> str:
-    """Return the table's own spelling of a column, so that the old values do not stay beside."""
-    alike = [column for column in frame if folded(column) == folded(name)]
-    return alike[0] if len(alike) == 1 else name
 
 
 def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
@@ -143,7 +137,7 @@ def _with_placeholder(
     expression, names = next(iter(response.expressions.values())), list(response.uses)
     if shared := set(names) & set(coords):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
-    if options.get("censored"):
+    if options.get("censored") or options.get("detection_limit") is not None:
         raise InputError("Limits come from data. Simulate from a model instead.")
     if options.get("transform") or (options.get("zeros") and not expression.is_column):
         raise InputError("A transform takes its scale from data. Simulate from a model instead.")
@@ -161,7 +155,7 @@ def _with_placeholder(
     with warnings.catch_warnings():
         for about_the_placeholder in ("The data show separation", "The same observation"):
             warnings.filterwarnings("ignore", about_the_placeholder, SkewfieldWarning)
-        filled = frame.assign(**{_spelling(frame, names[0]): placeholder})
+        filled = frame.assign(**{spelling(frame, names[0]): placeholder})
         return SpatialModel(formula, filled, coords, **options)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from skewfield.covariance import Kernel
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.fields import Field
+from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.specification import Settings, Specification
 from skewfield.parameters import Prior
@@ -56,8 +57,9 @@ class SpatialModel:
         Model a Box-Cox transform of a positive response, and estimate its ``power``. Predictions,
         thresholds and scores stay in the response's own units.
     censored : str, optional
-        A column that marks the rows whose response is only a limit: True, 1, "left" or "<" if the
-        value is below it, and "right" or ">" if above. Cells such as "<0.5" need no such column.
+        A column that marks the rows whose response is only a limit: True, 1, "U", "left" or "<" if
+        the value is below it, and "right" or ">" if above. Beside -1, a 1 means above. Cells such
+        as "<0.5", "0.5 U" and "ND (0.5)" need no such column.
     zeros : bool
         Whether exact zeros are a point mass, as in rainfall. Predictions then gain ``p_zero``.
     anisotropic : bool
@@ -67,6 +69,11 @@ class SpatialModel:
     neighbours : int, optional
         Use Vecchia's approximation, with each site conditioned on this many others. By default the
         model is exact up to 5,000 sites, and has 20 neighbours beyond.
+    time_format : {"day_first", "month_first", "number"}, optional
+        How to read `time` where the column itself does not show, as with 01/04/2024 or 20240331.
+    detection_limit : str or float, optional
+        A column of each row's limit, or one limit for all. It serves the rows that are undetected
+        and give no limit of their own, such as "ND".
 
     Attributes
     ----------
@@ -97,6 +104,7 @@ class SpatialModel:
     citation: str | None = None
     _is_from_paper = False
     _may_swap_coords = True
+    _conventions: Conventions | None = None
 
     def __init__(
         self,
@@ -119,18 +127,38 @@ class SpatialModel:
         anisotropic: bool = False,
         time: str | None = None,
         neighbours: int | None = None,
+        time_format: str | None = None,
+        detection_limit: str | float | None = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
+        self.censored = censored
+        self.detection_limit = detection_limit
+        self.zeros = bool(zeros)
+        self.anisotropic = bool(anisotropic)
+        self.time = time
         settings = Settings(
-            formula, coords, family, field, kernel, nugget, exposure, trials, lonlat, crs, transform
+            formula=formula,
+            coords=coords,
+            family=family,
+            field=field,
+            kernel=kernel,
+            nugget=nugget,
+            exposure=exposure,
+            trials=trials,
+            lonlat=lonlat,
+            crs=crs,
+            transform=transform,
+            censored=censored,
+            zeros=self.zeros,
+            anisotropic=self.anisotropic,
+            time=time,
+            neighbours=neighbours,
+            time_format=time_format,
+            detection_limit=detection_limit,
         )
-        settings.censored, settings.zeros = self.censored, self.zeros = censored, bool(zeros)
-        settings.anisotropic = self.anisotropic = bool(anisotropic)
-        settings.time, settings.neighbours, self.time = time, neighbours, time
-        self._specification = model = Specification(
-            settings, data, priors or {}, self._is_from_paper
-        )
+        model = Specification(settings, data, priors or {}, self._is_from_paper, self._conventions)
+        self._specification = model
         self.formula = formula
         self.coords = coords
         self.lonlat = settings.lonlat

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,19 @@ from skewfield.covariance import (
 from skewfield.covariance.extended import covariance_for
 from skewfield.covariance.kernels import Matern
 from skewfield.data import columns
-from skewfield.data.geography import is_in_degrees, warn_if_other_crs
+from skewfield.data.cells import is_blank
+from skewfield.data.geography import is_in_degrees, is_latitude_first, unwrapped
+from skewfield.data.polygons import Survey
+from skewfield.data.reprojection import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
-from skewfield.fields import FIELDS, Field, IndependentField
+from skewfield.fields import Field, IndependentField, as_field
 from skewfield.models.censoring import Censoring
+from skewfield.models.conventions import Conventions, learn_conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
 from skewfield.models.features import FEATURES, refuse_clashes
 from skewfield.models.formula_syntax import ParsedFormula, parse_formula
+from skewfield.models.lab_sheet import LabSheet
 from skewfield.models.observations import Observations, RowReader
 from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
@@ -61,6 +67,8 @@ class Settings:
     anisotropic: bool = False
     time: str | None = None
     neighbours: int | None = None
+    time_format: str | None = None
+    detection_limit: str | float | None = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -87,35 +95,50 @@ class Specification:
     """
 
     def __init__(
-        self, settings: Settings, data: Any, priors: Mapping[str, Any], is_from_paper: bool = False
+        self,
+        settings: Settings,
+        data: Any,
+        priors: Mapping[str, Any],
+        is_from_paper: bool = False,
+        conventions: Conventions | None = None,
     ) -> None:
         self.settings, self.given_priors, self.is_from_paper = settings, dict(priors), is_from_paper
         family, field = settings.family, settings.field
         self.response = (
             family if isinstance(family, Response) else choose(FAMILIES, family, "family")
         )
-        self.field = field if isinstance(field, Field) else choose(FIELDS, field, "field")
+        self.field = as_field(field)
         if settings.transform is not None:
             self.response = self._transformed(settings.transform)
         self.kernel: Kernel = as_kernel(settings.kernel)
         settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
 
         parsed = parse_formula(settings.formula)
-        self.table, size = columns.as_frame(data).copy(), self._size_column()
-        places = Coordinates.of(settings.coords, settings.lonlat).over_time(
-            settings.time, self.table
-        )
-        used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *([size] if size else [])]
-        if not isinstance(settings.censored, str | None):
-            raise InputError("censored takes the name of a column.")
-        used += filter(None, [settings.censored, settings.time, *parsed.groups])
+        self.table = columns.as_frame(data).copy()
+        size = self._size_column()
+        places = Coordinates.of(settings.coords, settings.lonlat)
+        used = [*parsed.response.uses, *parsed.trend.uses, *places.names]
+        used += filter(None, [size, *self._named_columns(places), *parsed.groups])
         used += parsed.offset.uses if parsed.offset else []
         self.frame = columns.select(self.table, dict.fromkeys(used))
-        self.is_observed = self.frame[list(parsed.response.uses)].notna().all(axis=1).to_numpy()
+        results = self._results_column(parsed)
+        self.conventions = conventions or learn_conventions(
+            self.frame, results, settings.censored, settings.time, settings.time_format
+        )
+        places = places.over_time(settings.time, self.conventions.time)
+        self.is_observed = ~np.any([is_blank(self.frame[k]) for k in parsed.response.uses], axis=0)
+        censoring = None
+        if results:
+            sheet = LabSheet(results, settings.censored, settings.detection_limit, self.conventions)
+            self.is_observed = sheet.has_result(self.frame)
         if (count := self.is_observed.sum()) < 2:
             raise InputError(f"A model needs two rows with a response; there are {count}.")
+        if results:
+            is_plain = all(each.is_column for each in parsed.response.expressions.values())
+            is_transformed = bool(settings.transform) or not is_plain
+            censoring = Censoring(sheet, self.observed_frame, settings.zeros, is_transformed)
         self.reader = RowReader(
-            parsed, places, self.response, size, self.observed_frame, self._censoring(parsed)
+            parsed, places, self.response, size, self.observed_frame, censoring, self.conventions
         )
         if settings.transform and self.reader.is_transformed:
             raise InputError(
@@ -154,6 +177,16 @@ class Specification:
     def observed_frame(self) -> pd.DataFrame:
         """The rows of `frame` that have a response."""
         return self.frame[self.is_observed]
+
+    @property
+    def survey(self) -> Survey:
+        """Where the data are, for polygons to be moved to."""
+        places = self.reader.places
+        raw = places.raw(self.frame)
+        if places.lonlat:
+            raw[:, 0] = unwrapped(raw[:, 0])
+        centre = (raw.min(axis=0) + raw.max(axis=0)) / 2
+        return Survey(self.settings.crs, centre, is_latitude_first(places.names))
 
     @property
     def features(self) -> dict[str, str]:
@@ -241,7 +274,9 @@ class Specification:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkewfieldWarning)
             settings = Settings(**self.settings.as_keywords())
-            return Specification(settings, data, self.given_priors, self.is_from_paper)
+            return Specification(
+                settings, data, self.given_priors, self.is_from_paper, self.conventions
+            )
 
     def _transformed(self, transform: str | Response) -> Response:
         if self.response.has_latent_field:
@@ -261,18 +296,32 @@ class Specification:
             raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
         return int(self.settings.neighbours)
 
-    def _censoring(self, parsed: ParsedFormula) -> Censoring | None:
-        given, (column, *others) = self.settings, parsed.response.uses
-        if self.response.has_latent_field or others or "text" in parsed.response.uses[column]:
-            if given.censored or given.zeros:
-                raise InputError(
-                    "censored and zeros go with a continuous response that is one column, or an "
-                    "increasing function of one. Counts have zeros already."
-                )
-            return None
-        is_plain = all(each.is_column for each in parsed.response.expressions.values())
-        is_transformed = bool(given.transform) or not is_plain
-        return Censoring(column, given.censored, self.observed_frame, given.zeros, is_transformed)
+    def _named_columns(self, places: Coordinates) -> list[str | None]:
+        """Return the columns that `censored`, `time` and `detection_limit` name."""
+        given = self.settings
+        limit = given.detection_limit
+        if not isinstance(given.censored, str | None):
+            raise InputError("censored takes the name of a column.")
+        if not isinstance(given.time, str | None) or given.time in places.names:
+            raise InputError("time takes the name of a column that is not among coords.")
+        if given.time_format and not given.time:
+            raise InputError("time_format goes with a model that has time=.")
+        if not (isinstance(limit, str | None) or (isinstance(limit, Real) and np.isfinite(limit))):
+            raise InputError("detection_limit takes the name of a column, or a number.")
+        return [given.censored, given.time, limit if isinstance(limit, str) else None]
+
+    def _results_column(self, parsed: ParsedFormula) -> str | None:
+        """Return the response's column, if it is of the kind that can have limits."""
+        given = self.settings
+        column, *others = parsed.response.uses
+        if not (self.response.has_latent_field or others or "text" in parsed.response.uses[column]):
+            return column
+        if given.censored or given.zeros or given.detection_limit is not None:
+            raise InputError(
+                "censored, detection_limit and zeros go with a continuous response that is one "
+                "column, or an increasing function of one. Counts have zeros already."
+            )
+        return None
 
     def _has_nugget(self, nugget: bool | None) -> bool:
         if nugget not in (None, True, False):

@@ -114,3 +114,15 @@ def semidefinite_factor(cov: Array, tolerance: float = -1.0) -> Array:
     """Return F with FF' = cov, by a pivoted Cholesky that stops at rounding or `tolerance`."""
     lower, pivots, rank, _ = lapack.dpstrf(cov, lower=1, tol=tolerance)
     return np.tril(lower[:, :rank])[np.argsort(pivots)]
+
+
+def matched_normals(pairs: int, size: int, rng: np.random.Generator) -> Array:
+    """Draw rows of standard normals that, with their negatives, have exactly unit covariance.
+
+    With fewer rows than columns that is impossible, and only each column's variance is exact.
+    """
+    noise = rng.standard_normal((pairs, size))
+    if pairs >= size:
+        left, _, right = np.linalg.svd(noise, full_matrices=False)
+        noise = left @ right
+    return noise / np.sqrt(np.mean(noise**2, axis=0))

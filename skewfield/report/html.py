@@ -46,7 +46,7 @@ def render(
     model = record.model
     data, limits = model.observed_frame.copy(), ""
     if (censoring := model.reader.censoring) and (limits := censoring.describe(data)):
-        values, sides = censoring.recorded(data)
+        values, sides = censoring.sheet.read(data)
         data[censoring.column] = np.where(sides, np.nan, values)
         data = data.drop(columns=censoring.flags or [])
     data = data.infer_objects().select_dtypes("number").astype(float)

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from skewfield.data.geography import nearest_turn, unwrapped
-from skewfield.data.rasters import Lattice, coordinates_of, time_label, times_of
+from skewfield.data.rasters import Lattice, coordinates_of, times_of
+from skewfield.data.times import time_label
 from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification

@@ -65,6 +65,8 @@ class Response:
     has_latent_field: bool
     parameters: tuple[Parameter, ...] = ()
     size_name: str | None = None
+    is_estimated_transform = False
+    """Whether η is a transform, with parameters, of the response over its size."""
     tolerated_divergences = 0.0
     """The share of a sampler's draws that may diverge."""
     default_draws: ClassVar[int]

@@ -74,11 +74,12 @@ class BoxCox(Continuous):
             is_profiled=True,
         ),
     )
+    is_estimated_transform = True
     transform: Transform
 
     def learn(self, rows: Rows) -> None:
         if not hasattr(self, "transform"):
-            logs = np.log(rows.y) - (centre := np.log(rows.y).mean())
+            logs = np.log(rows.per_size) - (centre := np.log(rows.per_size).mean())
             ends = logs.min() - math.log(3), logs.max() + math.log(3)
             self.transform = Transform(math.exp(centre), *map(float, ends))
 
@@ -96,15 +97,17 @@ class BoxCox(Continuous):
     def modelled(self, y: Array, own: Array) -> Array:
         return self.transform.forward(y, own.item())
 
-    def log_jacobian(self, y: Array, own: Array) -> float:
-        return self.transform.log_slope(y, own.item()).sum()
+    def log_jacobian(self, rows: Rows, own: Array) -> float:
+        return _log_jacobian(self.transform, rows, own.item())
 
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
         q, powers = np.linalg.qr(rows.terms)[0], np.linspace(-1.5, 1.5, 31)[:, None]
-        z = self.transform.forward(rows.y, powers)
+        z = self.transform.forward(rows.per_size, powers)
         misfit = np.log(((z - z @ q @ q.T) ** 2).sum(axis=1) + 1e-300) / 2
-        return powers[np.argmin(misfit - self.transform.log_slope(rows.y, powers).mean(axis=1))]
+        return powers[
+            np.argmin(misfit - self.transform.log_slope(rows.per_size, powers).mean(axis=1))
+        ]
 
     def window(self, own: Array, start: Array) -> float:
         return start.item() + _WINDOW * round((own.item() - start.item()) / _WINDOW)
@@ -113,29 +116,37 @@ class BoxCox(Continuous):
         return _PowerResiduals(self.transform, rows, window)
 
     def draw(self, eta: Array, sizes: Array, own: Array, rng: np.random.Generator) -> Array:
-        return self.transform.inverse(eta, own.item())
+        return sizes * self.transform.inverse(eta, own.item())
 
     def quantity(self, target: str, sizes: Array, draws: Array) -> Quantity:
         if target != "response":
             return Quantity()
-        return _BackTransformed(has_median=True, transform=self.transform, powers=draws)
+        return _BackTransformed(
+            has_median=True, transform=self.transform, powers=draws, sizes=sizes
+        )
 
     def score(
         self, laws: SiteLaws, rows: Scoring, own: Array, rng: np.random.Generator
     ) -> Pointwise:
-        original = Quantity(lambda z: self.transform.inverse(z, own.item()))
-        changed = {"y": self.modelled(rows.y, own), "original": original}
+        original = Quantity(lambda z: rows.sizes[:, None] * self.transform.inverse(z, own.item()))
+        per_size = rows.y / rows.sizes
+        changed = {"y": self.modelled(per_size, own), "original": original}
         if rows.zeros:
-            cut = float(self.modelled(np.array(rows.zeros.limit), own))
+            cut = self.modelled(rows.zeros.limit / rows.sizes, own)
             changed["zeros"] = Zeros(cut, -1e100, rows.zeros.limit)
         found = super().score(laws, rows._replace(**changed), own, rng)  # type: ignore[arg-type]
         is_measured = True if rows.sides is None else rows.sides == 0
-        log_density = found.log_density + is_measured * self.transform.log_slope(rows.y, own.item())
+        log_slopes = self.transform.log_slope(per_size, own.item()) - np.log(rows.sizes)
         return found._replace(
-            log_density=log_density,
+            log_density=found.log_density + is_measured * log_slopes,
             mean=found.original_mean,
             replicates=original.value(found.replicates),
         )
+
+
+def _log_jacobian(transform: Transform, rows: Rows, power: float) -> float:
+    log_slopes = transform.log_slope(rows.per_size, power) - np.log(rows.sizes)
+    return float(np.delete(log_slopes, rows.hidden).sum())
 
 
 @brief
@@ -161,7 +172,7 @@ class _PowerResiduals(Residuals):
     """g(y) - Xβ for the powers in one window, whose g(y) span only a few directions."""
 
     def __init__(self, transform: Transform, rows: Rows, centre: float) -> None:
-        logs = np.log(rows.y / transform.mean)
+        logs = np.log(rows.per_size / transform.mean)
         self._inside = np.clip(logs, transform.lowest, transform.highest)
         if abs(centre) * np.abs(self._inside).max() > 100:  # The transform would overflow.
             raise SingularError
@@ -169,14 +180,14 @@ class _PowerResiduals(Residuals):
             np.maximum(logs - self._inside, 0)
         )
         powers = centre + _WINDOW / 2 * np.polynomial.chebyshev.chebpts2(25)
-        family = transform.forward(rows.y[:, None], powers)
+        family = transform.forward(rows.per_size[:, None], powers)
         directions, sizes, _ = np.linalg.svd(
             family / np.linalg.norm(family, axis=0), full_matrices=False
         )
         super().__init__(rows.design, directions[:, sizes > _TOLERANCE])
         self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(logs))
         self._log_jacobian = (
-            float(transform.log_slope(rows.measured, 0.0).sum()),
+            _log_jacobian(transform, rows, 0.0),
             float(np.delete(self._inside, rows.hidden).sum()),
         )
 
@@ -195,20 +206,23 @@ class _BackTransformed(Quantity):
 
     transform: Transform
     powers: Array
+    sizes: Array
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
         return Quantity(self.value).moments(mixture)
 
     def value(self, eta: Array) -> Array:
-        return self.transform.inverse(eta, self.powers[..., None])
+        return self.sizes[:, None] * self.transform.inverse(eta, self.powers[..., None])
 
     def draw(self, eta: Array, owners: Array, rng: np.random.Generator) -> Array:
-        return self.transform.inverse(eta, self.powers[owners])
+        return self.sizes * self.transform.inverse(eta, self.powers[owners])
 
     def exceedance(self, mixture: Mixture, threshold: float) -> Array:
         if threshold <= 0:
             return np.ones(mixture.mean.shape[1])
-        return 1 - mixture.cdf(self.transform.forward(threshold, self.powers)).mean(axis=0)
+        return 1 - mixture.cdf(self.transform.forward(threshold / self.sizes, self.powers)).mean(
+            axis=0
+        )
 
     def quantile(self, mixture: Mixture, level: float) -> Array:
         # The mixture's quantile lies among its components' own.
@@ -217,7 +231,7 @@ class _BackTransformed(Quantity):
 
         def miss(log: Array, sites: Array) -> Array:
             logs[sites] = log
-            z = self.transform.forward(np.exp(logs), self.powers)
+            z = self.transform.forward(np.exp(logs.clip(-695)) / self.sizes, self.powers)
             return mixture.cdf(z).mean(axis=0)[sites] - level
 
         ends, sites = (each.min(axis=0) - margin, each.max(axis=0) + margin), np.arange(len(logs))

@@ -75,11 +75,11 @@ class Continuous(Response):
     name, kind, has_latent_field, default_draws = "gaussian", "a continuous response", False, 64
 
     def modelled(self, y: Array, own: Array) -> Array:
-        """Return the value of η that each response is."""
+        """Return the value of η that each response over its size is."""
         return y
 
-    def log_jacobian(self, y: Array, own: Array) -> float:
-        """Return the log Jacobian of `modelled`."""
+    def log_jacobian(self, rows: Rows, own: Array) -> float:
+        """Return the log Jacobian from the measured responses to `modelled`."""
         return 0.0
 
     def window(self, own: Array, start: Array) -> float:
@@ -106,7 +106,7 @@ class Continuous(Response):
         return float(y.mean()), 10 * widen * float(y.std()), widen * spread
 
     def empirical_predictor(self, rows: Rows) -> Array:
-        return self.modelled(rows.y, self.starting_values(rows))
+        return self.modelled(rows.per_size, self.starting_values(rows))
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
         values.beta[free] += least_squares(
@@ -117,7 +117,7 @@ class Continuous(Response):
         return residual
 
     def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
-        field = self.modelled(rows.y, values.response) - rows.design @ values.beta
+        field = self.modelled(rows.per_size, values.response) - rows.design @ values.beta
         if latent is not None:
             field[rows.hidden] = latent
         return field

@@ -40,9 +40,22 @@ class Rows:
         """The responses that are not limits."""
         return np.delete(self.y, self.hidden)
 
+    @property
+    def per_size(self) -> Array:
+        """Each response over its size, which is what a transform applies to."""
+        return self.y / self.sizes
+
     def with_response(self, y: Array) -> "Rows":
         """Return the same rows with another response."""
-        return Rows(y.astype(float), self.sizes, self.design, self.site_of, self.site_count)
+        return Rows(
+            y.astype(float),
+            self.sizes,
+            self.design,
+            self.site_of,
+            self.site_count,
+            term_count=self.term_count,
+            has_offset=self.has_offset,
+        )
 
     @cached_property
     def rows_by_site(self) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Exact zeros: all of a predictive law below a limit is a point mass at zero."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,7 +16,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 class Zeros(NamedTuple):
     """The limit and a zero, on the scale of the formula's response; and the limit in y's units."""
 
-    limit: float
+    limit: Any
     atom: float
     original_limit: float
 
@@ -27,12 +27,12 @@ class WithZeros(Quantity):
 
     inner: Quantity
     cut: Array
-    limit: float
+    limit: Any
     atom: float
 
     @classmethod
-    def of(cls, inner: Quantity, cut: Array | float, limit: float, atom: float) -> "WithZeros":
-        """Wrap a quantity. `cut` is a number, or a column with one for each draw."""
+    def of(cls, inner: Quantity, cut: Array | float, limit: Any, atom: float) -> "WithZeros":
+        """Wrap a quantity. `cut` and `limit` may vary by site, and `cut` by draw too."""
         shared = {"growth": inner.growth, "has_median": inner.has_median}
         return cls(inner=inner, cut=np.asarray(cut), limit=limit, atom=atom, **shared)  # type: ignore[arg-type]
 
@@ -44,7 +44,8 @@ class WithZeros(Quantity):
         # The kink would spoil a rule over the whole law, so only the part above it is integrated.
         rest, weights = 1 - mixture.cdf(self.cut), _WEIGHTS / _WEIGHTS.sum()
         levels = np.clip(1 - rest[..., None] * ndtr(_NODES), 1e-15, 1 - 1e-15)
-        excess = np.maximum(self.inner.value(mixture.invert(levels)), self.limit) - self.atom
+        above = self.inner.value(mixture.invert(levels))
+        excess = np.maximum(above, np.asarray(self.limit)[..., None]) - self.atom
         mean, square = rest * (excess @ weights), rest * (excess**2 @ weights)
         variance = np.where(mixture.tail_rate > 2 * self.growth, square - mean**2, np.inf)
         return np.where(mixture.tail_rate > self.growth, self.atom + mean, np.inf), variance.clip(0)
@@ -58,7 +59,8 @@ class WithZeros(Quantity):
         return self.inner.exceedance(mixture, max(threshold, self.limit))
 
     def value(self, eta: Array) -> Array:
-        return self._floored(self.inner.value(eta))
+        values = self.inner.value(eta)
+        return np.where(values <= np.asarray(self.limit)[..., None], self.atom, values)
 
     def draw(self, eta: Array, owners: Array, rng: np.random.Generator) -> Array:
         return self._floored(self.inner.draw(eta, owners, rng))

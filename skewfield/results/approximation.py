@@ -7,36 +7,39 @@ import numpy as np
 from skewfield.covariance.sites import distinct_rows
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
-from skewfield.solvers import SingularError
+from skewfield.solvers import SingularError, Solver
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 _PATCH, _NOTABLE = 2000, 0.01
 
 
-def central_sites(fit: FitRecord, count: int) -> Array:
+def central_sites(fit: FitRecord, count: int, with_repeats: bool = False) -> Array:
     """Return the sites nearest the middle, in space and any time, whatever the rows' order."""
     sites = fit.model.sites
     points = fit.model.covariance.stretched(sites.points, np.median(fit.draws.covariance, axis=0))
-    first = distinct_rows(points)[0]
+    first = np.lexsort(points.T) if with_repeats else distinct_rows(points)[0]
     away = np.linalg.norm(points[first] - np.median(points, axis=0), axis=1)
     return first[np.argsort(away, kind="stable")[:count]]
 
 
 def information_lost(fit: FitRecord) -> float:
-    """Return the nats a site that twice the neighbours would gain, on average over data.
+    """Return the nats a site that the exact field would gain, on average over data.
 
-    That is the fall in the Kullback-Leibler divergence from the exact Gaussian field, plus what
-    is lost through the field's mean if its innovations have one.
+    That is the Kullback-Leibler divergence from the exact Gaussian field, plus what is lost
+    through the field's mean if its innovations have one.
     """
-    model, chosen = fit.model, central_sites(fit, _PATCH)
-    sites, values = model.sites.take(chosen), np.median(fit.draws.covariance, axis=0)
-    graphs = (model.graph_of(sites, chosen, k * (fit.neighbours or 0)) for k in (1, 2))
+    model = fit.model
+    chosen = central_sites(fit, _PATCH, with_repeats=True)
+    sites = model.sites.take(chosen)
+    values = np.median(fit.draws.covariance, axis=0)
     law = np.median(fit.draws.law, axis=0)
     try:
-        ours, finer = (VecchiaSolver(graph).at(values, False) for graph in graphs)
-        lost = max(ours.log_determinant - finer.log_determinant, 0.0) / len(sites)
+        ours = VecchiaSolver(model.graph_of(sites, chosen, fit.neighbours or 0)).at(values, False)
+        exact = Solver(sites, model.covariance).at(values, False)
+        exact_log_determinant = 2 * np.log(np.diag(exact.cholesky)).sum()
+        lost = max(ours.log_determinant - exact_log_determinant, 0.0) / len(sites)
         if mean := model.field.innovation_moments(law)[0]:
-            means = ours.whiten(finer.colour(np.full(len(sites), mean)))
+            means = ours.whiten(exact.colour(np.full(len(sites), mean)))
             lost += model.field.information(law) * means.var()
     except SingularError:
         return np.inf
@@ -50,12 +53,12 @@ def describe_approximation(fit: FitRecord) -> str:
     if fit.information_lost is None:
         fit.information_lost = information_lost(fit)
     return (
-        f"This fit uses Vecchia's approximation, with {fit.neighbours} neighbours. Twice as many "
+        f"This fit uses Vecchia's approximation, with {fit.neighbours} neighbours. The exact field "
         f"would gain {1000 * fit.information_lost:.2g} nats in 1,000 sites."
     )
 
 
 def approximation_findings(fit: FitRecord) -> Iterator[str]:
-    """Caution if twice the neighbours would narrow each site's conditional law by over 1%."""
-    if (sentence := describe_approximation(fit)) and (fit.information_lost or 0) > _NOTABLE:
+    """Caution if the exact field would narrow each site's conditional law by over 1%."""
+    if (sentence := describe_approximation(fit)) and not (fit.information_lost or 0) <= _NOTABLE:
         yield f"{sentence} That is enough to matter, so try neighbours={2 * (fit.neighbours or 0)}."

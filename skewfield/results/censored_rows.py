@@ -16,7 +16,9 @@ def censored_rows(fit: FitRecord) -> pd.DataFrame:
         raise InputError("No row of this model is censored.")
     limits, _, is_zero = (x[data.hidden] for x in model.reader.censoring.read(model.observed_frame))
     eta = fit.draws.beta @ data.design[data.hidden].T + fit.latent
-    quantity = model.original or model.response.quantity("response", limits, fit.draws.response)
+    quantity = model.original or model.response.quantity(
+        "response", data.sizes[data.hidden], fit.draws.response
+    )
     draws = quantity.draw(eta, np.arange(len(eta)), np.random.default_rng(0))
     if zeros := model.reader.zeros:
         draws = np.where(draws <= zeros.original_limit, 0.0, draws)

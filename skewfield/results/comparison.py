@@ -96,7 +96,7 @@ def _responses(model: Specification, scores: Scores) -> Array:
     observed = scores.pointwise["observed"].to_numpy()
     if not model.reader.censoring or not np.isnan(observed).any():
         return observed
-    limits, sides = model.reader.censoring.recorded(model.observed_frame)
+    limits, sides = model.reader.censoring.sheet.read(model.observed_frame)
     return np.where(
         np.isnan(observed), limits + sides * math.pi * np.nanmax(np.abs(observed)), observed
     )

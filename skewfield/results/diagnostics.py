@@ -52,8 +52,8 @@ def chain_failures(
     if (unmixed := table["r_hat"][~(table["r_hat"] <= MAX_RHAT)]).size:
         found = list_some(f"{name} ({value:.3f})" for name, value in unmixed.items())
         yield f"The chains disagree: R-hat is above {MAX_RHAT} for {found}. {cure}"
-    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if (scarce := least[least < MIN_ESS]).size:
+    least = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    if (scarce := least[~(least >= MIN_ESS)]).size:
         found = list_some(f"{name} ({value:.0f})" for name, value in scarce.items())
         yield f"There are too few effective draws: ESS is under {MIN_ESS} for {found}. {cure}"
     if divergences > (total := shape[0] * shape[1]) * tolerated:

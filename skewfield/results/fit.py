@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
@@ -86,6 +87,8 @@ class Fit:
         ``log_likelihood`` holds log p(yᵢ | y₋ᵢ, θ), and ``posterior_predictive`` a draw from that
         law, for every posterior draw. They are computed when first read. Above 500 sites they
         appear only after `loo`. Editing the tree does not change the fit.
+
+        For ``log(y) ~ ...`` the density is that of y itself, so that ``az.compare`` is fair.
         """
         if self._tree is None:
             self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
@@ -181,6 +184,8 @@ class Fit:
         draws = self._record.draws.beta[:, groups.span]
         pairs = [(name, level) for name, levels in groups.levels.items() for level in levels]
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        if self._record.kind == "likelihood":  # The draws are few, and from a normal law.
+            lower, upper = draws.mean(axis=0) + np.outer(ndtri([0.025, 0.975]), draws.std(axis=0))
         columns = {
             "mean": draws.mean(axis=0),
             "sd": draws.std(axis=0),
@@ -270,7 +275,8 @@ class Fit:
         draws : int, optional
             How many draws to mix: by default 64 well-spread ones, 250 with limits or zeros, or
             500 for counts. Above 10,000 rows or 5,000 sites, about a dozen that are moved to have
-            the posterior's mean and covariance take the place of the 64.
+            the posterior's mean and covariance take the place of the 64, where they are seen to
+            give the same map.
         progress : bool
             Whether to show a progress bar.
         scheduler : str, optional
@@ -369,9 +375,9 @@ class Fit:
         ----------
         grid : DataFrame
             Cells of one size, with their covariates. In degrees they are weighted by their area.
-        by : str, polygons or path-like, optional
-            A column of the grid that names each cell's region; or a GeoDataFrame, a dict of
-            polygons or a file of them. By default the whole grid is one region.
+        by : str, list of str, polygons or path-like, optional
+            The grid's columns that name each cell's region; or a GeoDataFrame, a list or a dict of
+            polygons, or a file of them. By default the whole grid is one region.
         threshold : float, optional
             The limit whose share is wanted.
         target : str, optional

@@ -11,7 +11,7 @@ from skewfield.errors import InputError, whole_number
 from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
 from skewfield.models.groups import new_effects
 from skewfield.numerics.jit import Array
-from skewfield.results.prediction import Request
+from skewfield.results.prediction import Request, may_condense
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
 from skewfield.runtime import progress_bar, thread_map
@@ -29,18 +29,20 @@ class JointDraws:
     """
 
     def __init__(
-        self, fit: FitRecord, rows: NewRows, count: int, most_dense: int = MAX_DENSE_SITES
+        self, fit: FitRecord, request: Request, count: int, most_dense: int = MAX_DENSE_SITES
     ) -> None:
         if fit.is_pairwise:
             raise InputError(
                 "A pairwise fit has no joint draws. Fit by laplace or a sampler instead."
             )
+        rows = request.rows
         rows.warn_if_misplaced(fit.model.sites)
         self._rows, self._count, size = rows, whole_number(count, "count"), len(rows.points)
         # Each draw of a latent field has its own kriging means, so many are needed.
         usual = 500 if size <= most_dense else 100
         wanted = min(count, usual) if fit.latent is not None else count if count < 64 else None
-        self.predictor, self._simulation = Predictor(fit, wanted, size), None
+        self.predictor = Predictor(fit, wanted, wanted is None and may_condense(fit, request))
+        self._simulation = None
         if size > most_dense or fit.neighbours:
             self._simulation = JointSimulation(
                 self.predictor.solver, rows.points, self.predictor.draws.covariance[0]
@@ -92,7 +94,7 @@ def joint_draws(
             "Joint draws hold at most 200 million values. Use fewer draws or rows, or "
             "predict_regions, which keeps only each region's summaries."
         )
-    joint, order = JointDraws(fit, request.rows, count), rng.permutation(count)
+    joint, order = JointDraws(fit, request, count), rng.permutation(count)
     draws, parts = zip(*joint.batches(rng, progress), strict=True)
     eta, owners = np.vstack(parts)[order], np.repeat(draws, list(map(len, parts)))[order]
     if request.original:

@@ -11,7 +11,7 @@ from scipy.special import log_softmax, logsumexp
 from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import score_left_out
 from skewfield.results.record import FitRecord
-from skewfield.results.scores import Scores, score_table
+from skewfield.results.scores import Scores, own_scale_jacobian, score_table
 from skewfield.results.thinning import evenly, representative
 
 EAGER_SITES = 500
@@ -49,13 +49,16 @@ class LeaveOneOut:
 
     @cached_property
     def groups(self) -> dict[str, xr.Dataset]:
-        """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups."""
+        """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups.
+
+        The densities are in the response's own units, since ArviZ compares whatever it is given.
+        """
         replicates, chains = self.results.replicates, len(self.fit.theta)
         pick = np.random.default_rng(0).integers(
             replicates.shape[2], size=(*replicates.shape[:2], 1)
         )
         values = {
-            "log_likelihood": self.results.log_density,
+            "log_likelihood": self.results.log_density + own_scale_jacobian(self.fit.model),
             "posterior_predictive": np.take_along_axis(replicates, pick, axis=2),
         }
         coords = pointwise_coords(self.fit, self.draws)

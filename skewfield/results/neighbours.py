@@ -57,7 +57,7 @@ class NeighbourPredictor(Predictor):
         return ProbitLaws.normal(mean, np.maximum(left, 0))
 
 
-def predictor_of(fit: FitRecord, draws: int | None, rows: int = 0) -> Predictor:
+def predictor_of(fit: FitRecord, draws: int | None, condense: bool = False) -> Predictor:
     """Return the predictor that suits a fit's method."""
     if (
         fit.kind == "likelihood"
@@ -65,4 +65,4 @@ def predictor_of(fit: FitRecord, draws: int | None, rows: int = 0) -> Predictor:
         and not (fit.neighbours or fit.model.groups)
     ):
         return plug_in_predictor(fit, draws)
-    return (NeighbourPredictor if fit.is_pairwise else Predictor)(fit, draws, rows)
+    return (NeighbourPredictor if fit.is_pairwise else Predictor)(fit, draws, condense)

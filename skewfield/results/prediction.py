@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.stats import skew
 
+from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.data.columns import as_frame, select
 from skewfield.errors import InputError, SkewfieldWarning, choose, list_some
 from skewfield.models.specification import Specification
@@ -18,12 +20,14 @@ from skewfield.parameters import Values
 from skewfield.responses.quantities import Quantity, pooled_moments
 from skewfield.responses.zeros import WithZeros
 from skewfield.results.neighbours import predictor_of
-from skewfield.results.predictor import NewRows, Predictor
+from skewfield.results.predictor import NewRows, Predictor, sigma_points
 from skewfield.results.record import FitRecord
+from skewfield.results.thinning import evenly
 from skewfield.runtime import Advance, progress_bar, thread_map
 from skewfield.workers import completed
 
 _NOTABLE_SHARE, _TILE = 0.01, 25_600
+_MANY_ROWS, _TRIAL_ROWS, _AGREEMENT = 10_000, 100, 0.015
 _UNNEEDED = "log_likelihood", "posterior_predictive", "sample_stats"
 
 
@@ -35,6 +39,8 @@ class Request:
         if new is None and not len(new := model.frame[~model.is_observed]):
             raise InputError("Give the rows to predict; no row of the data lacks a response.")
         self.frame = as_frame(new)
+        if len(self.frame):
+            self.frame = model.reader.places.reprojected(self.frame, model.settings.crs)
         self.kept = np.arange(len(self.frame))
         """Which of the rows have every covariate, and so are among `rows`."""
         if self.target != "field":
@@ -52,15 +58,14 @@ class Request:
         if model.reader.zeros:  # All that lies below is a zero, as it should be.
             self.reach = -np.inf, self.reach[1]
 
-    def quantities(self, draws: Values, span: slice = slice(None)) -> dict[str, Quantity]:
+    def quantities(self, draws: Values, span: slice | Array = slice(None)) -> dict[str, Quantity]:
         """Return what to report for some of the rows, by the prefix of the variables' names."""
         found = {"": self.model.response.quantity(self.target, self.sizes[span], draws.response)}
         found |= {"original_": self.original} if self.original else {}
         if self.target != "response" or not (zeros := self.model.reader.zeros):
             return found
-        cut = np.array(
-            [self.model.continuous.modelled(np.array([zeros.limit]), own) for own in draws.response]
-        )
+        limits = zeros.limit / self.sizes[span]
+        cut = np.array([self.model.continuous.modelled(limits, own) for own in draws.response])
         ends = {"": (zeros.limit, zeros.atom), "original_": (zeros.original_limit, 0.0)}
         return {prefix: WithZeros.of(each, cut, *ends[prefix]) for prefix, each in found.items()}
 
@@ -168,8 +173,6 @@ class Wanted(NamedTuple):
     quantiles: list[float]
     threshold: float | None
     draws: int | None
-    rows: int
-    """How many there are in all, so that every tile mixes the same draws."""
 
     @classmethod
     def of(
@@ -183,7 +186,7 @@ class Wanted(NamedTuple):
         """Check what a user gave."""
         levels = check_levels(prob, quantiles, threshold)
         request.check_threshold(threshold)
-        return cls(prob, levels, threshold, draws, len(request.rows.points))
+        return cls(prob, levels, threshold, draws)
 
 
 type Summaries = tuple[dict[str, Array], float]
@@ -195,20 +198,20 @@ def tiles(
 ) -> Iterator[xr.Dataset]:
     """Yield the summaries of the predictive laws, for one run of rows after another."""
     request.rows.warn_if_misplaced(fit.model.sites)
-    predictor, endless, beyond = (
-        predictor_of(fit, wanted.draws, wanted.rows),
-        dict[str, None](),
-        0.0,
-    )
-    parts = [request.part(slice(start, start + _TILE)) for start in range(0, wanted.rows, _TILE)]
+    condense = wanted.draws is None and may_condense(fit, request)
+    predictor = predictor_of(fit, wanted.draws, condense)
+    endless = dict[str, None]()
+    beyond = 0.0
+    count = len(request.kept)
+    parts = [request.part(slice(start, start + _TILE)) for start in range(0, count, _TILE)]
     attrs: dict[str, Any] = {"prob": wanted.prob, "draws": len(predictor.draws)}
     attrs |= {} if wanted.threshold is None else {"threshold": wanted.threshold}
-    with progress_bar("Predicting", wanted.rows, progress) as advance:
+    with progress_bar("Predicting", count, progress) as advance:
         results: Iterable[Summaries] = (_tile(predictor, part, wanted, advance) for part in parts)
         if scheduler is not None:
             light = {name: fit.groups[name] for name in fit.groups.keys() - set(_UNNEEDED)}
             tasks = {
-                k: partial(_tile_elsewhere, light, fit.info, part, wanted)
+                k: partial(_tile_elsewhere, light, fit.info, part, wanted, condense)
                 for k, part in enumerate(parts)
             }
             done = {}
@@ -237,6 +240,34 @@ def tiles(
         )
 
 
+def may_condense(fit: FitRecord, request: Request) -> bool:
+    """Say whether a large job can mix sigma points for draws, by trying both on some rows."""
+    count = len(request.kept)
+    is_large = count > _MANY_ROWS or len(fit.model.sites) > MAX_DENSE_SITES
+    usual = min(fit.draws_to_mix, len(fit.draws))
+    if not is_large or fit.kind == "likelihood" or fit.latent is not None:
+        return False
+    if 2 * sigma_points(fit) > usual:
+        return False
+    if len(fit.model.sites) > MAX_DENSE_SITES and _is_normal(fit):
+        return True
+    some = evenly(count, _TRIAL_ROWS)
+    moments = []
+    for condense in (False, True):
+        predictor = Predictor(fit, None, condense)
+        quantity = [*request.quantities(predictor.draws, some).values()][-1]
+        mixture = _mixture(predictor, request.rows[some], 2 * quantity.growth)
+        moments.append(np.array(pooled_moments(*quantity.moments(mixture))))
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(moments[1] - moments[0]) <= _AGREEMENT * moments[0][1]).all())
+
+
+def _is_normal(fit: FitRecord) -> bool:
+    """Say whether the posterior is too tight to be skewed, which spares a slow trial."""
+    draws = fit.draws.vector[:, np.ptp(fit.draws.vector, axis=0) > 0]
+    return bool((np.abs(skew(draws, axis=0)) < 1).all())
+
+
 def joined(parts: Iterable[xr.Dataset]) -> xr.Dataset:
     """Put tiles end to end."""
     first, *rest = parts
@@ -244,9 +275,13 @@ def joined(parts: Iterable[xr.Dataset]) -> xr.Dataset:
 
 
 def _tile_elsewhere(
-    groups: dict[str, xr.Dataset], info: dict[str, Any], request: Request, wanted: Wanted
+    groups: dict[str, xr.Dataset],
+    info: dict[str, Any],
+    request: Request,
+    wanted: Wanted,
+    condense: bool,
 ) -> Summaries:
-    predictor = predictor_of(FitRecord(request.model, groups, info), wanted.draws, wanted.rows)
+    predictor = predictor_of(FitRecord(request.model, groups, info), wanted.draws, condense)
     return _tile(predictor, request, wanted, lambda amount: None)
 
 

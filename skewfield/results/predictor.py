@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from skewfield.covariance import MAX_DENSE_SITES, Sites
-from skewfield.data.columns import as_frame, crs_of
-from skewfield.data.geography import warn_if_other_crs
+from skewfield.covariance import Sites
+from skewfield.data.columns import as_frame
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.fields.site_laws import SiteLaws
 from skewfield.models.specification import Specification
@@ -21,7 +20,6 @@ from skewfield.results.thinning import condensed, evenly, representative
 from skewfield.solvers import Factorisation, Solver
 
 _CHUNK_BYTES, _SPECTRA_BYTES = 5e7, 3e8
-_MANY_ROWS, _CONDENSED_DRAWS = 10_000, 12
 
 
 @dataclass(frozen=True)
@@ -41,9 +39,9 @@ class NewRows:
         frame = as_frame(data)
         if not len(frame):
             raise InputError("There are no rows to predict.")
+        frame = model.reader.places.reprojected(frame, model.settings.crs)
         points = model.reader.places.points(frame)
-        raw = model.reader.places.raw(frame)
-        warn_if_other_crs("The new rows", crs_of(frame, raw), "the data", model.settings.crs, raw)
+        model.reader.places.warn_if_zones_differ(frame)
         if field_only:
             return cls(frame, points, None)
         unseen = model.groups.unseen(frame)
@@ -51,7 +49,7 @@ class NewRows:
             frame, points, model.reader.trend(frame), unseen if (unseen >= 0).any() else None
         )
 
-    def __getitem__(self, rows: slice) -> "NewRows":
+    def __getitem__(self, rows: slice | Array) -> "NewRows":
         design = None if self.design is None else self.design[rows]
         unseen = None if self.unseen is None else self.unseen[rows]
         return NewRows(self.frame.iloc[rows], self.points[rows], design, unseen)
@@ -74,6 +72,11 @@ class NewRows:
         )
 
 
+def sigma_points(fit: FitRecord) -> int:
+    """Return how many draws it takes to carry the posterior's mean and covariance."""
+    return max(12, int(np.count_nonzero(np.ptp(fit.draws.vector, axis=0))) + 4)
+
+
 class Predictor:
     """Some of a fit's draws, each able to give its conditional laws at new rows.
 
@@ -85,28 +88,19 @@ class Predictor:
         The grid size that resolves their laws.
     """
 
-    def __init__(self, fit: FitRecord, draws: int | None = None, rows: int = 0) -> None:
-        self.fit, self.model, model = fit, fit.model, fit.model
+    def __init__(self, fit: FitRecord, draws: int | None = None, condense: bool = False) -> None:
+        self.fit = fit
+        self.model = model = fit.model
         self.solver = Solver(model.sites, model.covariance) if fit.is_pairwise else model.solver()
-        usual = 250 if model.data.hidden.size else model.response.default_draws
-        count, vectors = whole_number(usual if draws is None else draws, "draws"), fit.draws.vector
+        count = whole_number(fit.draws_to_mix if draws is None else draws, "draws")
+        vectors = fit.draws.vector
         self._chosen = (
             representative(vectors, count) if fit.latent is None else evenly(len(vectors), count)
         )
-        self.draws, few = (
-            fit.draws[self._chosen],
-            max(_CONDENSED_DRAWS, len(model.parameters.free) + 4),
-        )
-        is_large = rows > _MANY_ROWS or len(model.sites) > MAX_DENSE_SITES
-        if (
-            is_large
-            and draws is None
-            and fit.latent is None
-            and few < len(self.draws)
-            and not model.groups
-        ):
+        self.draws = fit.draws[self._chosen]
+        if condense:
             bounds = model.parameters.lower, model.parameters.upper
-            self.draws = model.parameters.values(condensed(vectors, *bounds, few))
+            self.draws = model.parameters.values(condensed(vectors, *bounds, sigma_points(fit)))
         self.grid_points = model.field.grid_points(self.draws.law)
         self._factors, self._fields = dict[bytes, Factorisation](), dict[int, Array]()
         scores = ndtri((np.arange(len(self.draws)) + 0.5) / len(self.draws))

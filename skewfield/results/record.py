@@ -71,6 +71,12 @@ class FitRecord:
         return None if self.is_pairwise else self.model.neighbours
 
     @property
+    def draws_to_mix(self) -> int:
+        """How many draws a prediction mixes by default. A method may have matched some number."""
+        usual = 250 if self.model.data.hidden.size else self.model.response.default_draws
+        return self.info.get("draws_to_mix", usual)
+
+    @property
     def divergences(self) -> int:
         """The number of divergent draws."""
         stats: Any = self.groups.get("sample_stats", {})

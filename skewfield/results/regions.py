@@ -2,14 +2,15 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
 from skewfield.data import columns
-from skewfield.data.polygons import inside, read_polygons
+from skewfield.data.layers import names_a_file
+from skewfield.data.polygons import inside, overlaps, read_polygons
 from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.results.joint_draws import JointDraws
@@ -17,6 +18,17 @@ from skewfield.results.prediction import Request, check_levels
 from skewfield.results.record import FitRecord
 
 _MOST_DENSE = 1000
+
+
+class _Members(NamedTuple):
+    """A region's cells, and how much of each it holds."""
+
+    rows: Array
+    parts: Array
+
+    def among(self, is_wanted: Array) -> "_Members":
+        kept = is_wanted[self.rows]
+        return _Members(self.rows[kept], self.parts[kept])
 
 
 class Regions:
@@ -34,45 +46,73 @@ class Regions:
         model, frame = request.model, request.rows.frame
         places = model.reader.places
         self.polygons: dict[Any, Any] = {}
-        names, members = self._members(request, by)
-        self.index = pd.Index(names, name="region")
+        names, members = _members(request, by) or self._in_polygons(request, by)
+        self.index = names
         if places.time:
             times, when = np.unique(request.rows.points[:, -1], return_inverse=True)
-            members = [rows[when[rows] == k] for rows in members for k in range(len(times))]
-            self.index = pd.MultiIndex.from_product(
-                [self.index, places.spelt(times)], names=["region", places.time]
+            members = [each.among(when == k) for each in members for k in range(len(times))]
+            keys = names.to_frame(index=False).merge(
+                pd.DataFrame({places.time: places.spelt(times)}), "cross"
             )
-        self.cells = np.array([len(rows) for rows in members])
+            self.index = pd.MultiIndex.from_frame(keys)
+        self.cells = np.array([len(each.rows) for each in members])
         if not self.cells.any():
             raise InputError(
                 "No cell lies in any region. Check that they share a reference system."
             )
         if len(empty := self.index[self.cells == 0]):
-            message = f"No cell that can be predicted lies in {list_some(empty)}. Use a finer grid."
+            message = f"No cell that can be predicted lies in {list_some(empty)}, or touches it."
             warnings.warn(message, SkewfieldWarning, stacklevel=4)
         # Cells that are even in degrees shrink towards the poles.
         area = np.cos(np.radians(places.raw(frame)[:, 1])) if places.lonlat else np.ones(len(frame))
-        shares = np.concatenate([area[rows] / area[rows].sum() for rows in members])
-        entries = shares, np.concatenate(members), np.append(0, np.cumsum(self.cells))
+        areas = [area[each.rows] * each.parts for each in members]
+        shares = np.concatenate([each / each.sum() for each in areas])
+        rows = np.concatenate([each.rows for each in members])
+        entries = shares, rows, np.append(0, np.cumsum(self.cells))
         self.weights = csr_array(entries, (len(members), len(frame)))
 
-    def _members(self, request: Request, by: Any) -> tuple[Any, list[Array]]:
-        settings, frame = request.model.settings, request.rows.frame
-        if by is None:
-            return ["all"], [np.arange(len(frame))]
-        if isinstance(by, str) and (
-            columns.folded(by) in map(columns.folded, frame) or not Path(by).suffix
-        ):
-            names = columns.select(request.frame, [by])[by]
-            codes, labels = pd.factorize(names, sort=True)
-            return labels, [np.flatnonzero(codes[request.kept] == k) for k in range(len(labels))]
-        if len(settings.coords) != 2:
+    def _in_polygons(self, request: Request, by: Any) -> tuple[pd.Index, list[_Members]]:
+        model = request.model
+        if len(model.settings.coords) != 2:
             raise InputError("Polygons need two coordinates. Name a column of regions instead.")
-        polygons, points = read_polygons(by, settings.crs), request.model.reader.places.raw(frame)
+        polygons = read_polygons(by, model.survey)
         self.polygons = polygons.to_dict()
-        return polygons.index, [
-            np.flatnonzero(inside(each, points, settings.lonlat)) for each in polygons
-        ]
+        centres = model.reader.places.raw(request.rows.frame)
+        members, small = [], []
+        for name, polygon in polygons.items():
+            parts = inside(polygon, centres, model.settings.lonlat).astype(float)
+            if not parts.any():
+                parts = overlaps(polygon, centres, model.settings.lonlat)
+                small += [name] if parts.any() else []
+            members.append(_Members(np.flatnonzero(parts), parts[parts > 0]))
+        if small:
+            warnings.warn(
+                f"No cell has its centre in {list_some(small)}, so the cells that overlap there "
+                "were used. A finer grid would do better.",
+                SkewfieldWarning,
+                stacklevel=5,
+            )
+        return polygons.index.to_flat_index().rename("region"), members
+
+
+def _members(request: Request, by: Any) -> tuple[pd.Index, list[_Members]] | None:
+    """Return the regions that columns of the grid name, or None if `by` is polygons."""
+    if by is None:
+        codes, labels = np.zeros(len(request.frame)), pd.Index(["all"], name="region")
+    elif isinstance(by, str) and (columns.has_column(request.frame, by) or not _is_path(by)):
+        codes, labels = pd.factorize(columns.column(request.frame, by), sort=True)
+        labels = pd.Index(labels, name="region")
+    elif isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by):
+        grouped = columns.select(request.frame, by).groupby(list(by), observed=True)
+        codes, labels = grouped.ngroup().to_numpy(), grouped.size().index
+    else:
+        return None
+    found = [np.flatnonzero(codes[request.kept] == k) for k in range(len(labels))]
+    return labels, [_Members(rows, np.ones(len(rows))) for rows in found]
+
+
+def _is_path(text: str) -> bool:
+    return bool(Path(text).suffix) or names_a_file(text)
 
 
 def predict_regions(
@@ -91,7 +131,7 @@ def predict_regions(
     if request.target == "response" and not fit.model.response.has_latent_field:
         fit.model.reader.require_inverse("A regional mean")
     joint, means, shares = (
-        JointDraws(fit, request.rows, whole_number(count, "count", least=2), _MOST_DENSE),
+        JointDraws(fit, request, whole_number(count, "count", least=2), _MOST_DENSE),
         [],
         [],
     )

@@ -102,6 +102,13 @@ def best_scale(model: Specification) -> str:
     return "original"
 
 
+def own_scale_jacobian(model: Specification) -> Array | float:
+    """Return what turns each fitted row's log density into one in y's own units, if any does."""
+    if model.reader.original_scale and best_scale(model) == "original":
+        return _original_values(model, model.observed_frame)[1]
+    return 0.0
+
+
 def _original_values(model: Specification, rows: pd.DataFrame) -> tuple[Array, Array]:
     """Return the response in its own units, and the log Jacobian of the formula's transform."""
     reader = model.reader

@@ -14,19 +14,24 @@ import xarray as xr
 
 from skewfield.covariance import Matern
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.models.conventions import Conventions
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import prior_from_json, prior_to_json
-from skewfield.results.migration import migrate_format_1
+from skewfield.results.migration import earlier_conventions, migrate_format_1, migrate_format_2
 from skewfield.results.stored_table import decode_table, encode_table
 from skewfield.runtime import atomic_path
 
-FORMAT = 2
+FORMAT = 3
 _DATA = "model_data"
 
 
 class _SavedModel(SpatialModel):
     _may_swap_coords = False  # The draws belong to the order that was fitted.
+
+    def __init__(self, conventions: Conventions, **arguments: Any) -> None:
+        self._conventions = conventions
+        super().__init__(**arguments)
 
 
 def groups_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -46,6 +51,7 @@ def write(
     described = {
         "settings": _plain_settings(specification_of(model)),
         "priors": {label: prior_to_json(prior) for label, prior in model.priors.items()},
+        "conventions": specification_of(model).conventions.to_json(),
         "terms": model.terms,
         "citation": model.citation,
     }
@@ -80,11 +86,17 @@ def opened(
         raise InputError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
-            _check_format(path, version := tree.attrs.get("skewfield_format"))
+            version: Any = tree.attrs.get("skewfield_format")
+            _check_format(path, version)
             groups = {name: group.load() for name, group in groups_of(tree).items()}
             described, info = (json.loads(tree.attrs[f"skewfield_{k}"]) for k in ("model", "fit"))
         groups = {name: group.drop_encoding() for name, group in groups.items()}
-        model = _rebuild(described, decode_table(groups.pop(_DATA)))
+        table = decode_table(groups.pop(_DATA))
+        if version < 3:
+            described["conventions"] = earlier_conventions(described, table, info).to_json()
+        model = _rebuild(described, table)
+        if version < 3:
+            migrate_format_2(specification_of(model), groups)
         if version == 1:
             migrate_format_1(specification_of(model), groups, info)
         yield model, groups, info
@@ -149,9 +161,10 @@ def _rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
         "kernel": kernel if isinstance(kernel, str) else Matern(kernel)
     }
     priors = {label: prior_from_json(prior) for label, prior in described["priors"].items()}
+    conventions = Conventions.from_json(described["conventions"])
     with warnings.catch_warnings():  # These were given when the model was first made.
         warnings.simplefilter("ignore", SkewfieldWarning)
-        model = _SavedModel(data=data, priors=priors, **settings)
+        model = _SavedModel(conventions, data=data, priors=priors, **settings)
     if model.terms != described["terms"]:
         raise ValueError("its formula no longer gives the terms that were fitted")
     model.citation = described["citation"]

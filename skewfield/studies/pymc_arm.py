@@ -61,7 +61,20 @@ def _sample(
         raise InputError(
             f"The study's data have no {missing[0]!r}. {suggest(missing[0], list(data))}"
         )
-    compiled = compiled.with_data(**{name: np.asarray(data[name]) for name in names})
+    compiled = compiled.with_data(**{name: _cast(data[name], model[name]) for name in names})
     settings = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False} | options
     idata = nutpie.sample(compiled, seed=seed, **settings)
     return PyMCFit(idata, {"method": "nuts", "seed": seed} | options, parameter_names(model))
+
+
+def _cast(given: Any, variable: Any) -> Any:
+    """Return a replicate's values in a variable's type, where nutpie would silently cut them."""
+    values = np.asarray(given)
+    with np.errstate(invalid="ignore"):
+        cast = values.astype(variable.dtype)
+    if cast.dtype.kind != "f" and not np.array_equal(cast, values):
+        raise InputError(
+            f"pm.Data({variable.name!r}) was built from whole numbers, and cannot hold this "
+            "replicate's values. Build it from floats, such as np.zeros(n)."
+        )
+    return cast

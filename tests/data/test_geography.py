@@ -76,7 +76,7 @@ def test_a_crs_is_judged_by_what_it_is(crs):
     fit = plug_in(data, crs=crs)
     np.testing.assert_array_equal(fit.predict(layer)["mean"], fit.predict(data)["mean"])
     with pytest.warns(sf.SkewfieldWarning, match="Reproject"):
-        fit.predict(layer.set_crs(32632, allow_override=True))
+        fit.predict(layer.to_crs(32632))
 
 
 def test_any_geographic_crs_draws_the_hint_about_degrees():

@@ -9,6 +9,9 @@ import skewfield as sf
 from skewfield.inference.likelihood.pair_laws import WholeFieldLaw
 from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
 from skewfield.inference.likelihood.skewness_profile import SkewnessProfile
+from skewfield.inference.optimise import maximise, on_space
+from skewfield.inference.propagated_likelihood import PropagatedLikelihood
+from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.spatial_model import specification_of
 
 TRUTH = {"beta": [0.5, 0.4], "sigma": 1.0, "phi": 2.0}
@@ -86,6 +89,20 @@ def test_the_skewness_profile_is_that_of_a_revealed_field():
     np.testing.assert_allclose(np.diff(found), np.diff(exact), atol=0.1)
 
 
+def drop_at(model, name, value):
+    """How far EP's likelihood, maximised over the rest, is below its best over a few skewnesses."""
+
+    def height(skew):
+        parameters = model.parameters.fixing({name: skew})
+        start = parameters.with_fixed(starting_values(model)[0])
+        space = starting_space(model, start, use_priors=False, parameters=parameters)
+        objective = on_space(space, PropagatedLikelihood(model))
+        return maximise(objective, np.zeros(space.size), tolerance=1e-3).value
+
+    tried = (-0.9, 0.1, 0.9) if name == "gamma" else (-3, 0.5, 3, 20)
+    return max(map(height, tried)) - height(value)
+
+
 @pytest.mark.parametrize("field", ["csn", "fcsn"])
 def test_monte_carlo_em_has_intervals_on_sparse_counts(field):
     data, options = survey(field, beta=[-1.5, 0.4])
@@ -95,6 +112,15 @@ def test_monte_carlo_em_has_intervals_on_sparse_counts(field):
     table = result.summary()
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
     assert table.iloc[-1]["lower"] < next(iter(LAWS[field].values())) < table.iloc[-1]["upper"]
+    assert table.iloc[:3][["lower", "upper"]].map(np.isfinite).all(axis=None)
+    # An interval this wide would cover anything, so it is held to the profile that defines it.
+    model = specification_of(result.model)
+    name = table.index[-1]
+    for end in table.loc[name, ["lower", "upper"]]:
+        at = model.parameters.position[name]
+        is_open = end in (model.parameters.lower[at], model.parameters.upper[at])
+        assert is_open or drop_at(model, name, end) == pytest.approx(1.92, abs=0.5)
+        assert not is_open or drop_at(model, name, np.sign(end) * min(0.97 * abs(end), 20)) < 2.4
     assert "from the profile likelihood" in str(result.check())
 
 

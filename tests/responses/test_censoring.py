@@ -176,7 +176,12 @@ def test_zeros_and_limits_go_through_everything(response, field, transform, tmp_
     np.testing.assert_allclose(found["exceedance"], 1 - found["p_zero"], atol=1e-9)
     assert (abs(draws.mean("draw") - found[f"{prefix}mean"]) < 0.1 * found[f"{prefix}sd"]).all()
     np.testing.assert_allclose(scores["observed"], data.z.where(data.low == ""))
-    assert np.isfinite([held_out.elpd, held_out.rmse, held_out.crps]).all()
+    # A fold's scores are those of a fit to the other fold, to within two short runs' noise.
+    is_held = held_out.pointwise["fold"] == 0
+    with quietly():
+        rest = fit(sf.SpatialModel(f"{response} ~ c", data[~is_held], **options), "hmc", **SHORT)
+        expected = rest.log_density(data[is_held], scale="original")
+    assert np.median(np.abs(held_out.pointwise["log_density"][is_held] - expected)) < 0.1
     assert (result.censored()["lower"] >= result.censored()["limit"]).all()
     again = sf.simulate(model, result.estimates, seed=1)
     assert again.z.min() == 0

@@ -52,3 +52,20 @@ def test_an_error_in_the_density_comes_out_of_nuts_as_itself(meuse, monkeypatch)
     monkeypatch.setattr(kind, "__call__", failing)
     with pytest.raises(MemoryError, match="no room"):
         fit(model, "nuts")
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+def test_arviz_finds_one_model_level_with_itself_however_it_is_written(meuse):
+    known = {"phi": 300, "nugget": 0.1}
+    models = {
+        "log": sf.SpatialModel("log(zinc) ~ 1", meuse[::3], field="gaussian", priors=known),
+        "power": sf.SpatialModel(
+            "zinc ~ 1",
+            meuse[::3],
+            field="gaussian",
+            transform="boxcox",
+            priors=known | {"power": 0},
+        ),
+    }
+    table = az.compare({name: fit(model, "hmc", draws=200).idata for name, model in models.items()})
+    assert table["elpd_diff"].abs().max() < 1

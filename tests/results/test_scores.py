@@ -64,7 +64,7 @@ def test_arviz_reads_our_fits(name, request):
 
     result = request.getfixturevalue(name)
     with quietly():
-        ours = result.loo()
+        ours = result.loo(scale="original")
     assert az.loo(result.idata).elpd == pytest.approx(ours.elpd)
     assert ours.pointwise["pareto_k"].median() < 0.5
     check = az.plot_ppc_dist if name == "zinc_fit" else az.plot_ppc_rootogram

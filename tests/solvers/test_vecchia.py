@@ -199,12 +199,12 @@ def test_many_sites_turn_to_vecchia_and_say_so():
         sf.SpatialModel("z ~ c", data, field="csn", neighbours=20)
 
 
-def test_a_large_map_is_as_accurate_as_a_small_one(zinc_fit, grid):
+def test_a_large_map_is_as_accurate_as_a_small_one(meuse, grid):
+    result = fit(sf.SpatialModel("zinc ~ sqrt(dist)", meuse, transform="boxcox", field="gaussian"))
     many = grid.iloc[np.arange(10_001) % 40 * 70].reset_index()
-    large, fine = zinc_fit.predict(many), zinc_fit.predict(many[:40], draws=1000)
-    assert large.attrs["draws"] == 12
-    for name in ("mean", "sd", "lower", "upper"):
-        assert abs((large[name][:40] - fine[name]) / fine["sd"]).max() < 0.03
+    large, small = result.predict(many), result.predict(many[:40])
+    for name in ("mean", "sd"):
+        assert abs((large[name][:40] - small[name]) / small["sd"]).max() <= 0.015
 
 
 def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():

@@ -86,7 +86,7 @@ class Folded:
         residual, mean, precision = self._regress(values)
         factor = self.solver.at(values.covariance, with_gradient=False)
         likelihood = self.model.field.log_density(factor, residual, values, None)[0]
-        likelihood += self.model.continuous.log_jacobian(self.data.y, values.response)
+        likelihood += self.model.continuous.log_jacobian(self.data, values.response)
         return likelihood - (mean @ mean + np.linalg.slogdet(precision)[1]) / 2
 
 

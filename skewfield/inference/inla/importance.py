@@ -78,9 +78,9 @@ def is_close(check: dict[str, float]) -> bool:
 
 def verdict(check: dict[str, float]) -> list[str]:
     """Return the reason to distrust the approximation, if there is one."""
-    if check.get("ess", math.inf) < LEAST_EFFECTIVE:
+    if not check.get("ess", math.inf) >= LEAST_EFFECTIVE:
         problem = f"only {check['ess']:.0f} of {check['draws']} draws from it are effective"
-    elif check["shift"] > MOST_SHIFT:
+    elif not check["shift"] <= MOST_SHIFT:
         problem = f"its error moves the hyperparameters by about {check['shift']:.2f} posterior sd"
     else:
         return []

@@ -69,7 +69,10 @@ def ml(
         loglik = Regression(model, None).log_likelihood(values, None)  # Its table is rough.
     outcome = _report(model, space, top, information, loglik, intervals=intervals)
     if target.integrated:
-        outcome.theta = target.integrated.draw(values, _EFFECT_DRAWS, rng)[None]
+        count = result.effect_draws(model)
+        outcome.theta = target.integrated.draw(values, count, rng)[None]
+        outcome.info["draws_to_mix"] = count
+        outcome.info["cautions"] += target.integrated.cautions()
     outcome.info["solver"] = target.solver.describe()
     if not error < TOO_ROUGH:
         outcome.info["cautions"].append(

@@ -41,7 +41,10 @@ def _site(rows: SiteRows, site: int, f: float) -> tuple[float, float, float]:
 
 @compiled
 def site_modes(rows: SiteRows, sigma: float) -> Array:
-    """Return each site's own mode, slope and weight, from which its pairs start."""
+    """Return each site's own mode, slope and weight, from which its pairs start.
+
+    A mode that is not found is NaN, which makes the score NaN and the fit unconverged.
+    """
     found = np.empty((rows.starts.size - 1, 3))
     for site in range(len(found)):
         f, slope, weight = 0.0, 0.0, 0.0
@@ -51,6 +54,8 @@ def site_modes(rows: SiteRows, sigma: float) -> Array:
             if abs(step) < 1e-3:
                 break
             f += min(max(step, -1.0), 1.0)
+        else:
+            f = np.nan
         found[site, 0], found[site, 1], found[site, 2] = f, slope, weight
     return found
 
@@ -72,9 +77,9 @@ def _linearised(
 def _pair_mode(
     rows: SiteRows, modes: Array, i: int, j: int, a: float, b: float, shape: float, shift: float
 ) -> tuple[float, float, float, float, float, float]:
-    """Return the field, slopes and weights at the mode of the pair's posterior."""
+    """Return the field, slopes and weights at the mode of the pair's posterior, or NaN."""
     f, s, v, g, t, w = modes[i, 0], modes[i, 1], modes[i, 2], modes[j, 0], modes[j, 1], modes[j, 2]
-    u0, u1 = 0.0, 0.0
+    u0, u1, d0, d1, h0, h1 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for iteration in range(200):
         p, q, r, h0, h1 = _linearised(a, b, shift, f, g, s, t, v, w)
         h0, h1 = h0 - p * u0 - q * u1, h1 - q * u0 - r * u1
@@ -83,13 +88,14 @@ def _pair_mode(
             h0, h1 = h0 + k0, h1 + k1
             p, r = p + k0 * (shape**2 * u0 + k0), r + k1 * (shape**2 * u1 + k1)
         d0, d1 = (r * h0 - q * h1) / (p * r - q * q), (p * h1 - q * h0) / (p * r - q * q)
-        if iteration and d0 * h0 + d1 * h1 < 1e-13:
-            break
+        if iteration and not d0 * h0 + d1 * h1 >= 1e-13:
+            return f, g, s, t, v, w
         damping = 1 / max(1.0, abs(a * d0 + b * d1), abs(b * d0 + a * d1)) if iteration else 1.0
         u0, u1 = u0 + damping * d0, u1 + damping * d1
         f, g = a * (u0 - shift) + b * (u1 - shift), b * (u0 - shift) + a * (u1 - shift)
         (_, s, v), (_, t, w) = _site(rows, i, f), _site(rows, j, g)
-    return f, g, s, t, v, w
+    # With huge counts rounding keeps the last step from vanishing.
+    return (f if d0 * h0 + d1 * h1 < 1e-6 else np.nan), g, s, t, v, w
 
 
 @helper

@@ -24,7 +24,7 @@ def profile_interval(
 
     Each end is where the root of the deviance, which is nearly linear, reaches 1.96. An end that
     the likelihood never excludes is the parameter's own bound. So is one on the way to which the
-    likelihood could not be computed, more than `patience` times.
+    likelihood could not be computed, more than `patience` times. One that is not found is NaN.
     """
     others = np.arange(space.size) != coordinate
     axes = np.eye(space.size)[:, others] @ whitening(information[np.ix_(others, others)], 4.0)
@@ -75,6 +75,8 @@ def profile_interval(
                 at = (inside + outside) / 2
             if is_close or (outside - inside) * unit < 1e-3:
                 break
+        else:
+            return math.nan
         return space.values(top.position + at * direction).vector[index]
 
     return float(end(-1)), float(end(1))

@@ -20,6 +20,11 @@ LATENT_DRAWS = 500
 Z_95 = 1.959963984540054
 
 
+def effect_draws(model: Specification) -> int:
+    """Return how many mirrored draws can carry the exact covariance of a model's effects."""
+    return int(np.clip(2 * sum(model.groups.sizes), 64, 1000))
+
+
 def require_a_maximum(model: Specification) -> None:
     """Refuse data whose likelihood rises for ever along a coefficient."""
     if model.separation:

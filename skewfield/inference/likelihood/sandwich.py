@@ -16,7 +16,6 @@ from skewfield.parameters import Values
 from skewfield.responses import Rows
 from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
-from skewfield.solvers import SingularError
 from skewfield.solvers.sequential import SequentialField
 
 SIMULATIONS = 64
@@ -65,9 +64,8 @@ class Sandwich:
         self._keep = keep = interior(model, space.values(position))
         keep[list(held)] = False
         self.moves, self.bias = np.full((count, space.size), np.nan), np.zeros(space.size)
-        with suppress(
-            np.linalg.LinAlgError, ValueError, SingularError
-        ):  # Rates overflow, or the score is flat.
+        # Where rates overflow or the score is flat, the report says that there are no errors.
+        with suppress(np.linalg.LinAlgError, FloatingPointError):
             if keep.any():
                 self._simulate(rng, count, may_search)
 
@@ -119,4 +117,6 @@ class Sandwich:
         z = law.draw_innovations(theta.law, (len(model.sites),), rng)
         field = self._means(theta) + theta.sigma * colour(z - law.innovation_moments(theta.law)[0])
         eta = data.design @ theta.beta + field[data.site_of]
+        if not (data.sizes * model.counts.rate(eta)).max() < 1e15:
+            raise FloatingPointError("the simulated counts overflow")
         return data.with_response(model.response.draw(eta, data.sizes, theta.response, rng))

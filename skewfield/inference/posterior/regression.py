@@ -174,7 +174,7 @@ class RegressionTarget(Target):
             region.chart.at(values).radius for values in draws.covariance[evenly(len(draws), 500)]
         ]
         found["table_error"] = error = float(np.std(np.subtract(exact, tabulated)))
-        if error > TOO_ROUGH or (region.is_fenced and max(radii) > region.edge):
+        if not error <= TOO_ROUGH or (region.is_fenced and not np.max(radii) <= region.edge):
             found["failures"] = [
                 f"The posterior outgrew the table that stood in for the likelihood, whose error is "
                 f"{error:.2f} in the log. Fix a parameter of the covariance, or narrow its prior."

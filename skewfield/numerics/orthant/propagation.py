@@ -57,12 +57,22 @@ def _sweep(cov: Array, mean: Array, tau: Array, nu: Array) -> float:
 
 @compiled
 def propagate(mean: Array, cov: Array, tolerance: float) -> tuple[Array, Array, Array, Array]:
-    """Run EP on N(mean, cov); return τ, ν, and the mean and covariance of the approximation."""
+    """Run EP on N(mean, cov); return τ, ν, and the mean and covariance of the approximation.
+
+    Raises
+    ------
+    FloatingPointError
+        If the sites are still moving by more than rounding would explain.
+    """
     mean, cov = mean.copy(), cov.copy()
     tau, nu = np.zeros(mean.size), np.zeros(mean.size)
+    change = np.inf
     for _ in range(_MAX_SWEEPS):
-        if not _sweep(cov, mean, tau, nu) > tolerance:
+        change = _sweep(cov, mean, tau, nu)
+        if not change > tolerance:
             break
+    if not (change <= max(tolerance, 1e-4) and np.isfinite(tau.sum() + nu.sum())):
+        raise FloatingPointError("expectation propagation did not settle on the orthant")
     return tau, nu, mean, cov
 
 

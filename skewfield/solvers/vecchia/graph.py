@@ -67,7 +67,12 @@ class Graph:
     ) -> None:
         self.sites, self.covariance, self._reference = sites, covariance, reference
         self.neighbours = max(1, min(neighbours, len(sites) - 1))
-        keys = sites.points if ties is None else np.column_stack([sites.points, ties])
+        keys = sites.points
+        if ties is not None:
+            # In the order of their values, each repeat would be conditioned on its lowest fellows.
+            shuffle = np.random.default_rng(0).permutation(len(sites))
+            ranks = np.argsort(np.lexsort(np.column_stack([keys, ties]).T[::-1]))
+            keys = np.column_stack([keys, shuffle[ranks]])
         by_value = np.lexsort(keys.T[::-1])
         tree = tree_of(covariance.stretched(sites.points[by_value], reference))
         self.order, self._stretched = by_value[tree.order], tree.points

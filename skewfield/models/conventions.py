@@ -1,0 +1,57 @@
+"""What a model learns about how its table is written, so that every part of it is read alike."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from skewfield.data.limits import decimal_mark, flag_meanings
+from skewfield.data.times import TimeFormat
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """They are learnt from the whole table, kept for its folds and new rows, and saved with a fit.
+
+    Attributes
+    ----------
+    time : TimeFormat or None
+        The format of the column of times.
+    flags : dict of str to int
+        The side that each word in the `censored` column means.
+    decimal : str or None
+        The response's decimal mark.
+    merges_times, scales_by_offset : bool
+        Whether two spellings of a time are one level, and whether a logarithmic offset divides
+        the response before a transform. They are False only in fits from format 2.
+    """
+
+    time: TimeFormat | None = None
+    flags: dict[str, int] = field(default_factory=dict)
+    decimal: str | None = "."
+    merges_times: bool = True
+    scales_by_offset: bool = True
+
+    def to_json(self) -> dict[str, Any]:
+        """Return them as plain data."""
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Conventions":
+        """Undo `to_json`."""
+        return cls(**stored | {"time": stored["time"] and TimeFormat(**stored["time"])})
+
+
+def learn_conventions(
+    frame: pd.DataFrame,
+    results: str | None,
+    flags: str | None,
+    time: str | None,
+    time_format: str | None,
+) -> Conventions:
+    """Learn them from whichever of these columns a model has."""
+    return Conventions(
+        TimeFormat.learn(frame[time], time_format) if time else None,
+        flag_meanings(frame[flags]) if flags else {},
+        decimal_mark(frame[results]) if results else ".",
+    )
