@@ -17,6 +17,7 @@ from skewfield.distributions.ops import apply
 from skewfield.distributions.parameters import fixed_value
 from skewfield.distributions.routine import Routine, require_size
 from skewfield.fields import Field
+from skewfield.latent.solver import gaussian_solver
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, blocks_of, declared_by
 from skewfield.responses.continuous import Residuals
@@ -59,6 +60,8 @@ class FieldLaw(Law):
 
     def solver_for(self, basis: Array | None, is_tabulated: bool = True) -> Solver:
         """Return the quickest solver that suits the field."""
+        if self.graph and self.field.is_gaussian and self.is_centred and self.fixed_nugget != 0:
+            return gaussian_solver(self.graph, basis)
         if self.graph:
             return VecchiaSolver(self.graph, basis)
         if is_tabulated and self.covariance.is_plain:

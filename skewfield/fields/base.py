@@ -86,6 +86,11 @@ class Field:
     slope_at_zero = 1.0
     """Below 1, it spreads out small skewnesses for samplers, where the density changes fast."""
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether it is the Gaussian field, for which any root of C will do."""
+        return "gaussian field" in self.traits
+
     def log_density(
         self, factor: Factorisation, residual: Array, values: Values, gradient: Values | None
     ) -> tuple[float, Array]:
@@ -263,7 +268,7 @@ class IndependentField(Field):
         self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
     ) -> Array:
         z = self.draw_innovations(law, (count, len(factor.sites)), rng)
-        return factor.colour_rows(z, any_root="gaussian field" in self.traits)
+        return factor.colour_rows(z, any_root=self.is_gaussian)
 
     def at_new_sites(
         self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array

@@ -1,6 +1,6 @@
-"""Likelihoods with the groups' effects integrated out, by Laplace's approximation.
+"""A field's own density with the groups' effects integrated out, by Laplace's approximation.
 
-That is exact for a continuous response over a Gaussian field.
+It serves `ml` over a skew field, which is no latent Gaussian system, and centres the samplers.
 """
 
 from collections.abc import Callable
@@ -8,14 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from skewfield.errors import list_some
-from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.optimise import maximise
 from skewfield.inference.regression_likelihood import Regression
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.numerics.matrices import matched_normals, semidefinite_factor
+from skewfield.numerics.matrices import matched_normals
 from skewfield.parameters import Values
-from skewfield.responses import Mode, find_mode
 
 _STEP = 1e-4
 _FEW_ROWS = 10
@@ -95,7 +93,7 @@ class IntegratedRegression:
             for name, levels in self._groups.levels.items()
             if rows / len(levels) < max(len(levels), _FEW_ROWS)
         ]
-        if self._regression.is_gaussian or not small:
+        if not small:
             return []
         return [
             f"Under the {self._model.field.name} field the groups' effects are integrated out only "
@@ -115,67 +113,3 @@ class IntegratedRegression:
             [noise, -noise]
         )
         return draws
-
-
-class IntegratedCounts(LaplaceApproximation):
-    """Counts', with the effects and the field integrated out together."""
-
-    def __init__(self, model: Specification) -> None:
-        super().__init__(model)
-        self._model, self._groups = model, model.groups
-        self._eta: Array | None = None
-
-    def _joint_mode(self, values: Values) -> Mode:
-        span, design = self._groups.span, self.data.design
-        cov = values.sigma**2 * self.solver.at(values.covariance, False).matrix()
-        offset, scaled = (
-            design[:, : span.start] @ values.beta[: span.start],
-            design[:, span] * self._groups.sds(values),
-        )
-        mode = find_mode(
-            self.family, self.data, values.response, cov, offset, self._eta, scaled, 1e-16
-        )
-        self._eta = mode.eta
-        return mode
-
-    def _height(self, values: Values) -> float:
-        return self._joint_mode(values).log_marginal
-
-    def with_effects(self, values: Values) -> Values:
-        """Return the values with the effects at their mode."""
-        (found := values.copy()).beta[self._groups.span] = self._joint_mode(
-            values
-        ).b * self._groups.sds(values)
-        return found
-
-    def log_marginal(self, values: Values) -> tuple[float, Values]:
-        """Return the log likelihood, and its gradient by differences."""
-        gradient, free = values.zeros(), self._model.parameters.free
-        try:
-            value = self._height(values)
-            gradient.vector[free] = _differences(self._model, self._height, values, free)
-        except FloatingPointError:
-            return -np.inf, values.zeros()
-        return value, gradient
-
-    def draw_both(
-        self, values: Values, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Draw rows of values with their effects, and the fields that go with them."""
-        mode = self._joint_mode(values)
-        curvature, roots = (
-            mode.curvature,
-            np.linalg.inv(np.linalg.cholesky(mode.curvature.b_precision)),
-        )
-        b, root = (
-            rng.standard_normal((count // 2, len(roots))) @ roots,
-            semidefinite_factor(curvature.posterior_cov()),
-        )
-        field = (
-            rng.standard_normal((len(b), root.shape[1])) @ root.T
-            - b @ (mode.cov @ curvature.design_pulls).T
-        )
-        draws = np.tile(values.vector, (count, 1))
-        effects = (mode.b + np.vstack([b, -b])) * self._groups.sds(values)
-        self._model.parameters.values(draws).beta[:, self._groups.span] = effects
-        return draws, mode.field + np.vstack([field, -field])

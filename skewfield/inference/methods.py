@@ -19,6 +19,7 @@ from skewfield.inference.inla.method import inla
 from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
 from skewfield.inference.mcmc import driver
 from skewfield.inference.plug_in import plug_in
+from skewfield.models.features import FEATURES
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
 from skewfield.models.specification import Specification
 from skewfield.results.checks import warn_of
@@ -29,11 +30,17 @@ from skewfield.runtime import single_threaded_blas
 
 def tabulated_limit(model: Specification) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
-    if "neighbours" in model.features:
-        return model.field.max_vecchia_sites
-    if model.response.has_latent_field or model.data.hidden.size:
+    if model.latent_size:
         return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
-    return model.field.max_sites
+    return (
+        model.field.max_vecchia_sites if "neighbours" in model.features else model.field.max_sites
+    )
+
+
+def likelihood_limit(model: Specification) -> int:
+    """Return the most sites for `ml`."""
+    is_latent_system = model.field.is_gaussian and model.has_latent_values
+    return MAX_LATENT_SITES if is_latent_system else tabulated_limit(model)
 
 
 @dataclass(frozen=True)
@@ -48,28 +55,41 @@ class Method:
     """Each is one of `Field.traits`, or a `Response.kind`."""
     max_sites: Callable[[Specification], int] = tabulated_limit
     allows: tuple[str, ...] = ()
-    """Which of `Specification.features` it can fit."""
+    """Which of `Specification.features` it can fit, over any field that it takes."""
+    allows_all_if_gaussian: bool = False
+
+    def beyond(self, model: Specification) -> list[str]:
+        """Name the model's features that it cannot fit."""
+        if self.allows_all_if_gaussian and model.field.is_gaussian:
+            return []
+        return [phrase for key, phrase in model.features.items() if key not in self.allows]
 
     def supports(self, model: Specification) -> bool:
         """Say whether the method is defined for a model, whatever its size."""
-        is_allowed = model.features.keys() <= {*self.allows}
-        return is_allowed and {*self.needs} <= {*model.field.traits, model.response.kind}
+        return not self.beyond(model) and {*self.needs} <= {
+            *model.field.traits,
+            model.response.kind,
+        }
 
 
 _RICHER = "anisotropy", "smoothness", "time", "groups"
+_SAMPLERS = "nuts", "hmc", "metropolis"
 _SAMPLED = "censoring", "neighbours", *_RICHER
 _VECCHIA = {"neighbours", "count neighbours"}
 _GAUSSIAN_COUNTS = "counts", "gaussian field"
+MAX_LATENT_SITES = 500_000
 MAX_PAIRWISE_SITES = 1_000_000
 METHODS = {
     "nuts": Method(driver.NUTS, allows=_SAMPLED),
     "hmc": Method(driver.HMC, allows=_SAMPLED),
     "metropolis": Method(driver.METROPOLIS, allows=_SAMPLED),
     "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
-    "inla": Method(inla, ("gaussian field",), lambda model: 3000),
-    "ml": Method(exact.ml, ("a continuous response",), allows=("neighbours", *_RICHER)),
+    "inla": Method(inla, ("gaussian field",), lambda model: MAX_LATENT_SITES, (*FEATURES,)),
+    "ml": Method(
+        exact.ml, ("a continuous response",), likelihood_limit, ("neighbours", *_RICHER), True
+    ),
     "laplace": Method(
-        exact.laplace, _GAUSSIAN_COUNTS, lambda model: 500_000, ("count neighbours", *_RICHER)
+        exact.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_LATENT_SITES, (*FEATURES,)
     ),
     "mcemg": Method(monte_carlo.mcemg, ("counts",)),
     "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
@@ -87,7 +107,11 @@ def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> Non
     sites = len(model.sites)
     able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
     instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
-    if beyond := [phrase for key, phrase in model.features.items() if key not in method.allows]:
+    if not (model.field.is_gaussian or sites > MAX_LATENT_SITES or {"ml", *_SAMPLERS} & {*able}):
+        point = "laplace" if model.response.has_latent_field else "ml"
+        gaussian = f"With field='gaussian', {point} and inla fit this model."
+        instead = f"{instead} {gaussian}" if able else gaussian
+    if beyond := method.beyond(model):
         raise InputError(f"{name} cannot fit a model with {' and '.join(beyond)}. {instead}")
     if not method.supports(model):
         raise InputError(

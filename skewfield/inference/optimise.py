@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -40,37 +39,6 @@ def on_space(space: Space, function: Callable[[Values], tuple[float, Values]]) -
     return objective
 
 
-def by_differences(function: Callable[[Array], float], step: float) -> Objective:
-    """Give a function of the position a gradient, by central differences."""
-
-    def objective(position: Array) -> tuple[float, Array]:
-        if not np.isfinite(value := function(position)):
-            return -np.inf, np.zeros(position.size)
-        sides = [
-            function(position + h) - function(position - h) for h in step * np.eye(position.size)
-        ]
-        gradient = np.array(sides) / (2 * step)
-        return (
-            (value, gradient) if np.isfinite(gradient).all() else (-np.inf, np.zeros(position.size))
-        )
-
-    return objective
-
-
-def second_differences(function: Callable[[Array], float], position: Array, step: float) -> Array:
-    """Return minus the Hessian of a function that has no gradient."""
-    steps, top = np.eye(position.size), function(position)
-    precision = np.zeros((position.size, position.size))
-    pairs = combinations_with_replacement(range(position.size), 2)
-    for i, j in sorted(pairs, key=lambda ij: ij[0] != ij[1]):
-        h = step * np.maximum(steps[i], steps[j])
-        bend = (2 * top - function(position + h) - function(position - h)) / step**2
-        precision[i, j] = precision[j, i] = (
-            bend if i == j else (bend - precision[i, i] - precision[j, j]) / 2
-        )
-    return precision
-
-
 def secant_update(inverse: Array, step: Array, change: Array) -> Array:
     """Update an inverse curvature by BFGS, after a step lowered the gradient by `change`."""
     bend = change @ step
@@ -95,7 +63,7 @@ def maximise(
     SciPy's line searches do not cap a step or back off from -inf. Here a wild step would build
     table cells that nothing else needs, or land on a singular matrix, so no step has a
     `step_size` above 1. `information`, a rough curvature at the position just evaluated, guides
-    the steps until they are small enough for the secants to be better. `inverse` is a measured
+    the steps until it misleads or they are small enough for the secants to be better. `inverse` is a measured
     inverse curvature to start from.
     """
     position = np.array(start, dtype=float)
@@ -119,6 +87,7 @@ def maximise(
                 break
             # The top of the parabola through what is known, kept from shrinking too far.
             promised = float(gradient @ step)
+            information = None  # It has misled, so secants take over from it.
             step *= min(max(promised / max(2 * (promised + value - new_value), 1e-300), 0.1), 0.5)
         else:
             # Rounding may stop the search early, but only a tenth of a standard error short.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from skewfield.latent.skew_propagation import propagate_with_field
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.responses.propagation import propagate
 
 
 class PropagatedLikelihood:
@@ -20,7 +20,9 @@ class PropagatedLikelihood:
         model = self._model
         try:
             prior = model.field.factors(self._solver.at(values.covariance), values)
-            found = propagate(model.counts, model.data, prior, self.sites, None, self.tolerance)
+            found = propagate_with_field(
+                model.counts, model.data, prior, self.sites, self.tolerance
+            )
             self.sites = found.sites
             return found.log_marginal, found.gradient(model.data, prior)
         except FloatingPointError:

@@ -65,7 +65,7 @@ class Regression:
     @property
     def is_gaussian(self) -> bool:
         """Whether any root of C will do."""
-        return "gaussian field" in self.field.traits
+        return self.field.is_gaussian
 
     def tabulate(self, region: Region | None, keeps_nodes: bool = False) -> None:
         """Use a table over a region from now on, or none. It may share nodes with the last."""

@@ -170,6 +170,12 @@ class Space:
         constrain_into(position, frame, self.free, self._spec, theta, slopes)
         return theta[self.free]
 
+    def alone(self, coordinate: int, unconstrained: float) -> tuple[float, float]:
+        """Return one parameter at an unconstrained value of its own, and its slope there."""
+        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, 1))
+        constrain_into(np.array([unconstrained]), *self.arrays_of([coordinate]), theta, slopes)
+        return theta[self.free[coordinate]], slopes[0, 0]
+
     def add_prior(self, values: Values, gradient: Values) -> float:
         """Return the log prior, or without priors any shrinkage, and add its gradient."""
         if self.use_priors:

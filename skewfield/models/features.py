@@ -1,4 +1,4 @@
-"""What a model can have that not every method or field allows, and which of those clash."""
+"""What a model can have that not every method or field allows."""
 
 from collections.abc import Collection
 
@@ -13,10 +13,7 @@ FEATURES = {
     "groups": "group terms",
     "neighbours": "Vecchia's approximation",
     "count neighbours": "Vecchia's approximation for counts",
-}
-_CLASHES = {
-    ("censoring", "neighbours"): "Fit up to 2,000 sites at a time, without neighbours.",
-    ("groups", "count neighbours"): "Write the groups as C(column), or leave neighbours out.",
+    "censored neighbours": "Vecchia's approximation beside those",
 }
 # The csn field's normaliser is a table in the range and the nugget alone.
 _NEED_INNOVATIONS = ("anisotropy", "smoothness", "time", "neighbours", "count neighbours")
@@ -24,11 +21,6 @@ _NEED_INNOVATIONS = ("anisotropy", "smoothness", "time", "neighbours", "count ne
 
 def refuse_clashes(features: Collection[str], field: Field) -> None:
     """Raise an error that says what does work, if no method could fit these together."""
-    for (first, second), cure in _CLASHES.items():
-        if first in features and second in features:
-            raise InputError(
-                f"A model cannot have both {FEATURES[first]} and {FEATURES[second]}. {cure}"
-            )
     for key in _NEED_INNOVATIONS:
         if key in features and not isinstance(field, IndependentField):
             raise InputError(

@@ -9,6 +9,7 @@ import keyword
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,13 @@ from skewfield.models.expressions import Expression
 MAX_LENGTH, MAX_TERMS = 10_000, 5_000
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]+)`""")
-_GROUP = re.compile(r"""'[^']*'|"[^"]*"|\(\s*1\s*\|\s*(\w+)\s*\)""")
+_GROUP = re.compile(
+    r"""'[^']*'|"[^"]*"|\(((?:[^()|]|\((?:[^()|]|\([^()|]*\))*\))+)(\|\|?)([^()|]+)\)"""
+)
+_GROUP_FORMS = (
+    "A group term is a random intercept, (1|column); nested ones, (1|a/b); or a random slope that "
+    "is independent of the intercept, (0 + x|column) or (1 + x||column)."
+)
 _MARKER = "_skewfield_group_"
 _LOGARITHM = re.compile(r"\blog(1p)?\(")
 _STAND_IN = re.compile(r"_skewfield_\d+_")
@@ -76,6 +83,20 @@ class Side:
 
 
 @dataclass(frozen=True)
+class GroupSyntax:
+    """An effect for each combination of some columns' levels, which may multiply a `slope`."""
+
+    columns: tuple[str, ...]
+    slope: Side | None = None
+
+    @property
+    def name(self) -> str:
+        """Such as "lab", "farm:plot" or "depth|well"."""
+        labels = [each.label for each in self.slope.expressions.values()] if self.slope else []
+        return "|".join(filter(None, [":".join(labels), ":".join(self.columns)]))
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
     """A formula that is safe to evaluate."""
 
@@ -84,8 +105,13 @@ class ParsedFormula:
     trend_text: str
     """All that follows the "~"."""
     offset: Side | None = None
-    groups: tuple[str, ...] = ()
-    """The column behind each (1|column)."""
+    groups: tuple[GroupSyntax, ...] = ()
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that every row needs for its trend."""
+        sides = [self.trend, self.offset, *(group.slope for group in self.groups)]
+        return list(dict.fromkeys(name for side in sides if side for name in side.uses))
 
 
 def parse_formula(formula: str) -> ParsedFormula:
@@ -97,7 +123,7 @@ def parse_formula(formula: str) -> ParsedFormula:
     if len(formula) > MAX_LENGTH:
         raise InputError(f"The formula is over the limit of {MAX_LENGTH:,} characters.")
     plain, columns = _without_backticks(formula)
-    plain, groups = _without_groups(plain)
+    plain, written = _without_groups(plain)
     try:
         if _term_bound(DefaultFormulaParser().get_ast(plain)) > MAX_TERMS:
             raise InputError(f"The formula expands to over the limit of {MAX_TERMS:,} terms.")
@@ -111,6 +137,7 @@ def parse_formula(formula: str) -> ParsedFormula:
         _require_every_term(plain, sides[1])
         response, trend = Side(sides[0], columns), Side(kept, columns)
         offset = Side(offsets, columns) if offsets else None
+        groups = {each.name: each for term in written for each in _groups_in(term, columns)}
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = _STAND_IN.sub(lambda found: columns[found[0]], str(error).splitlines()[0])
         raise InputError(
@@ -125,19 +152,34 @@ def parse_formula(formula: str) -> ParsedFormula:
         trend,
         formula[tilde + 1 :],
         offset,
-        tuple(dict.fromkeys(columns.get(g, g) for g in groups)),
+        tuple(groups.values()),
     )
 
 
-def _without_groups(plain: str) -> tuple[str, list[str]]:
-    """Return the formula with a marker for each (1|column), and those columns."""
+def _without_groups(plain: str) -> tuple[str, list[re.Match[str]]]:
+    """Return the formula with a marker for each (...|...), and those terms."""
     marked = _GROUP.sub(lambda found: found[0] if found[1] is None else _MARKER, plain)
     if "|" in _QUOTED.sub("", marked):
-        raise InputError(
-            "A group term is a random intercept for one column, written (1|column). For nested "
-            "groups, make a column that joins their labels. There are no random slopes."
-        )
-    return marked, [found[1] for found in _GROUP.finditer(plain) if found[1]]
+        raise InputError(_GROUP_FORMS)
+    return marked, [found for found in _GROUP.finditer(plain) if found[1]]
+
+
+def _groups_in(term: re.Match[str], columns: dict[str, str]) -> Iterator[GroupSyntax]:
+    """Expand one (effects|levels), as lme4 does."""
+    effects, bar, levels = term.groups()
+    nests = [[name.strip() for name in nest.split(":")] for nest in levels.split("/")]
+    if not all(name.isidentifier() for nest in nests for name in nest):
+        raise InputError(_GROUP_FORMS)
+    if _term_bound(DefaultFormulaParser().get_ast(effects)) > MAX_TERMS:
+        raise InputError(f"The formula expands to over the limit of {MAX_TERMS:,} terms.")
+    terms: Any = Formula(effects)
+    if not hasattr(terms, "insert") or not len(terms) or (len(terms) > 1 and bar == "|"):
+        raise InputError(f"{_GROUP_FORMS} There are no correlated random slopes.")
+    names: tuple[str, ...] = ()
+    for nest in nests:
+        names += tuple(columns.get(name, name) for name in nest)
+        for each in terms:
+            yield GroupSyntax(names, None if str(each) == "1" else Side([each], columns))
 
 
 def _split_trend(terms: Any) -> tuple[list[Any], list[Any]]:

@@ -1,58 +1,123 @@
-"""Random intercepts: an independent normal effect for each level of some columns."""
+"""Random intercepts and slopes: an independent normal effect for each level of some columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
-from skewfield.data.levels import Levels
+from skewfield.data.levels import TimeColumn
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError
-from skewfield.models.design import MAX_COEFFICIENTS
+from skewfield.models.design import Design
+from skewfield.models.formula_syntax import GroupSyntax
 from skewfield.numerics.jit import Array
-from skewfield.parameters import Parameter, Prior, Values
+from skewfield.parameters import Parameter, Prior, Scales, Values
+
+_FEW_LEVELS, _MOST_LEVELS, _MOST_CELLS = 500, 5000, 1e8
+
+
+class Group:
+    """One term such as (1|lab), (1|farm:plot) or (0 + depth|well).
+
+    Attributes
+    ----------
+    levels : list of str
+        Its levels' labels, in order.
+    parameter : Parameter
+        Their effects' sd.
+    """
+
+    def __init__(self, syntax: GroupSyntax, training: pd.DataFrame, times: TimeColumn) -> None:
+        self.name = syntax.name
+        self._spellings = {name: times.levels(training[name]) for name in syntax.columns}
+        self._slope = syntax.slope and Design(syntax.slope, training, is_response=True, times=times)
+        self.levels = sorted(set(self.labels(training)), key=_natural)
+        most = int(np.clip(_MOST_CELLS // len(training), _FEW_LEVELS, _MOST_LEVELS))
+        if not 2 <= len(self.levels) <= most or "/" in self.name:
+            raise InputError(
+                f"The group {self.name} needs from 2 to {most:,} levels, and a name with no '/'. "
+                f"It has {len(self.levels):,}. For a level in every row, use nugget=True."
+            )
+        if self._slope and (len(self._slope.names) != 1 or not self._slope.matrix.any()):
+            raise InputError(f"The slope in {self.name} must be one column that is not all zero.")
+        for name, spelling in self._spellings.items():
+            warn_of_similar_levels(name, spelling.labels)
+        meaning = f"how much the levels of {':'.join(syntax.columns)} differ"
+        if self._slope:
+            meaning += f" in their slope on {self._slope.names[0]}"
+        size = float(np.sqrt(np.mean(self.multipliers(training) ** 2)))
+        self.parameter = Parameter(f"sd[{self.name}]", meaning, partial(_sd_prior, size), lower=0)
+
+    def labels(self, frame: pd.DataFrame) -> pd.Series:
+        """Return each row's level, or None where it names none."""
+        if not all(columns.has_column(frame, name) for name in self._spellings):
+            return pd.Series(None, frame.index, dtype=object)
+        first, *rest = (spell(columns.column(frame, k)) for k, spell in self._spellings.items())
+        return (
+            first.str.cat([each.to_numpy() for each in rest], ":").astype(object) if rest else first
+        )
+
+    def multipliers(self, frame: pd.DataFrame) -> Array:
+        """Return what each row's effect is multiplied by."""
+        return self._slope(frame)[:, 0] if self._slope else np.ones(len(frame))
+
+
+@dataclass(frozen=True)
+class NewLevels:
+    """The rows whose levels the fit never saw. Both arrays have a column for each group.
+
+    Attributes
+    ----------
+    codes : ndarray of int
+        A code for each new level. A row that names no level is a new level by itself.
+    multipliers : ndarray
+        What the new effect is multiplied by, and 0 where the level is known.
+    """
+
+    codes: Array
+    multipliers: Array
+
+    def __getitem__(self, rows: slice | Array) -> "NewLevels":
+        return NewLevels(self.codes[rows], self.multipliers[rows])
+
+    def sd(self, group_sds: Array) -> Array:
+        """Return the sd of the sum of each row's new effects."""
+        return np.sqrt(self.multipliers**2 @ group_sds**2)
+
+    def draw(self, group_sds: Array, count: int, rng: np.random.Generator) -> Array:
+        """Draw that sum, a row for each draw."""
+        found = np.zeros((count, len(self.codes)))
+        for codes, multipliers, sd in zip(self.codes.T, self.multipliers.T, group_sds, strict=True):
+            if multipliers.any():
+                found += rng.normal(0, sd, (count, codes.max() + 1))[:, codes] * multipliers
+        return found
 
 
 class Groups:
-    """The levels of each (1|column). Their effects weight the design's columns from `first` on.
+    """A formula's groups. Their effects weight the design's columns from `first` on.
 
     Attributes
     ----------
     levels : dict of str to list of str
-        Each column's labels, in order.
+        Each group's labels, in order.
     spans : dict of str to slice
-        Where each column's effects are in `Values.beta`; `span` covers them all.
+        Where each group's effects are in `Values.beta`; `span` covers them all.
     """
 
-    def __init__(self, spellings: dict[str, Levels], first: int) -> None:
-        self._spellings = spellings
-        names = tuple(spellings)
-        self.levels, self.spans, start = dict[str, list[str]](), dict[str, slice](), first
-        for name in names:
-            found = self.levels[name] = sorted(spellings[name].labels, key=_natural)
-            if not 2 <= len(found) <= MAX_COEFFICIENTS or "/" in name:
-                raise InputError(
-                    f"(1|{name}) needs from 2 to {MAX_COEFFICIENTS} levels, "
-                    "and a name with no '/'. "
-                    f"It has {len(found):,}. For a level in every row, use nugget=True."
-                )
-            warn_of_similar_levels(name, found)
-            self.spans[name], start = slice(start, start + len(found)), start + len(found)
-        self.span, self.sizes = slice(first, start), [len(each) for each in self.levels.values()]
-        self.parameters = tuple(
-            Parameter(
-                f"sd[{name}]",
-                f"how much the levels of {name} differ",
-                lambda scales: Prior("HalfNormal", sigma=scales.field),
-                lower=0,
-            )
-            for name in names
-        )
-
-    def __reduce__(self) -> tuple:
-        return Groups, (self._spellings, self.span.start)
+    def __init__(self, groups: Sequence[Group], first: int) -> None:
+        self._groups = groups
+        self.levels = {group.name: group.levels for group in groups}
+        self.sizes = [len(group.levels) for group in groups]
+        ends = np.cumsum([first, *self.sizes]).tolist()
+        self.spans = {group.name: slice(*ends[k : k + 2]) for k, group in enumerate(groups)}
+        self.span = slice(first, ends[-1])
+        self.parameters = tuple(group.parameter for group in groups)
 
     def __bool__(self) -> bool:
-        return bool(self.levels)
+        return bool(self._groups)
 
     @property
     def labels(self) -> list[str]:
@@ -63,39 +128,42 @@ class Groups:
         """Return each effect's prior sd."""
         return np.repeat(values.groups, self.sizes)
 
-    def indicators(self, frame: pd.DataFrame) -> Array:
-        """Return a column for each effect. A level that the fit never saw has none."""
-        parts = [
-            self._labels(frame, k).to_numpy()[:, None] == np.array(v, object)
-            for k, v in self.levels.items()
-        ]
-        return np.hstack([np.empty((len(frame), 0)), *parts])
+    def scales(self, design: Array) -> Array:
+        """Return the root mean square of each group's multipliers, from the design's columns."""
+        return (
+            np.array([np.linalg.norm(design[:, s]) for s in self.spans.values()])
+            / len(design) ** 0.5
+        )
 
-    def unseen(self, frame: pd.DataFrame) -> Array:
-        """Return a code for each row and group: -1 for a known level, or one for each new level.
+    def columns(self, frame: pd.DataFrame) -> Array:
+        """Return the design's column for each effect. A level that the fit never saw has none."""
+        found = np.zeros((len(frame), sum(self.sizes)))
+        for group, span in zip(self._groups, self.spans.values(), strict=True):
+            level = pd.Index(group.levels, dtype=object).get_indexer(group.labels(frame))
+            known = np.flatnonzero(level >= 0)
+            found[known, span.start - self.span.start + level[known]] = group.multipliers(frame)[
+                known
+            ]
+        return found
 
-        A row that names no level is a new level by itself.
-        """
-        codes = np.empty((len(frame), len(self.levels)), dtype=np.int64)
-        for k, (name, known) in enumerate(self.levels.items()):
-            found = pd.factorize(labels := self._labels(frame, name))[0]
-            found[found < 0] = found.max() + 1 + np.arange(np.sum(found < 0))
-            codes[:, k] = np.where(labels.isin(known), -1, found)
-        return codes
+    def new_levels(self, frame: pd.DataFrame) -> NewLevels:
+        """Return which rows have levels that the fit never saw."""
+        shape = len(frame), len(self._groups)
+        found = NewLevels(np.empty(shape, dtype=np.int64), np.empty(shape))
+        for k, group in enumerate(self._groups):
+            labels = group.labels(frame)
+            codes = pd.factorize(labels)[0]
+            codes[codes < 0] = codes.max() + 1 + np.arange(np.sum(codes < 0))
+            found.codes[:, k] = codes
+            found.multipliers[:, k] = np.where(
+                labels.isin(group.levels), 0, group.multipliers(frame)
+            )
+        return found
 
-    def _labels(self, frame: pd.DataFrame, name: str) -> pd.Series:
-        if not columns.has_column(frame, name):
-            return pd.Series(None, frame.index, dtype=object)
-        return self._spellings[name](columns.column(frame, name))
+
+def _sd_prior(size: float, scales: Scales) -> Prior:
+    return Prior("HalfNormal", sigma=scales.field / size)
 
 
 def _natural(label: str) -> tuple[int, str]:
     return len(label) if label.isdigit() else 1000, label
-
-
-def new_effects(unseen: Array, sds: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draw the sum of each row's new levels' effects, given the codes from `Groups.unseen`."""
-    found = np.zeros((count, len(unseen)))
-    for codes, sd in zip(unseen.T, sds, strict=True):
-        found += rng.normal(0, sd, (count, codes.max() + 2))[:, codes] * (codes >= 0)
-    return found

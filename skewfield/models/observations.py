@@ -16,7 +16,7 @@ from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.design import Design, check_identifiable
 from skewfield.models.formula_syntax import ParsedFormula
-from skewfield.models.groups import Groups
+from skewfield.models.groups import Group, Groups
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
@@ -44,9 +44,7 @@ class RowReader:
         self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
         self.design = Design(formula.trend, training, times=self.times)
         offset = formula.offset
-        self.covariates = list(
-            dict.fromkeys([*formula.trend.uses, *(offset.uses if offset else ())])
-        )
+        self.covariates = formula.covariates
         self._offset = offset and Design(offset, training, is_response=True, times=self.times)
         self._log_size = None
         if offset and family.is_estimated_transform and conventions.scales_by_offset:
@@ -60,8 +58,8 @@ class RowReader:
                     SkewfieldWarning,
                     stacklevel=5,
                 )
-        spellings = {name: self.times.levels(training[name]) for name in formula.groups}
-        self.groups = Groups(spellings, len(self.design.names) + bool(self._offset))
+        groups = [Group(syntax, training, self.times) for syntax in formula.groups]
+        self.groups = Groups(groups, len(self.design.names) + bool(self._offset))
         self.columns = {"offset": 1.0} if self._offset else {}
         """The label and the weight of each column of the design that follows the terms."""
         self.columns |= dict.fromkeys(self.groups.labels, 0.0)
@@ -101,11 +99,11 @@ class RowReader:
         return self.beside(self.design(frame), frame, given)
 
     def beside(self, terms: Array, covariates: pd.DataFrame, frame: pd.DataFrame) -> Array:
-        """Return the terms' columns, followed by any offset and the groups' indicators."""
+        """Return the terms' columns, followed by any offset and the groups' columns."""
         if not self.columns:
             return terms
         offset = [self._offset(covariates).sum(axis=1)] if self._offset else []
-        return np.column_stack([terms, *offset, self.groups.indicators(frame)])
+        return np.column_stack([terms, *offset, self.groups.columns(frame)])
 
     def original(self, frame: pd.DataFrame) -> Array:
         """Return the response's first column, in the table's units. A zero is at its limit."""

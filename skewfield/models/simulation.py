@@ -13,7 +13,6 @@ from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.expressions import Expression
 from skewfield.models.formula_syntax import parse_formula
-from skewfield.models.groups import new_effects
 from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
@@ -91,10 +90,8 @@ def simulate(
         solver = VecchiaSolver(Graph(sites, source.covariance, neighbours or 30, truth.covariance))
     factor = solver.at(truth.covariance, with_gradient=False)
     field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
-    effects = np.zeros(len(frame))
-    if source.groups:
-        truth.beta[source.groups.span] = rng.normal(0, source.groups.sds(truth))
-        effects = new_effects(source.groups.unseen(frame), truth.groups, 1, rng)[0]
+    truth.beta[source.groups.span] = rng.normal(0, source.groups.sds(truth))
+    effects = source.groups.new_levels(frame).draw(truth.groups, 1, rng)[0]
     eta = reader.trend(frame) @ truth.beta + field + effects
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
     y = _in_own_units(

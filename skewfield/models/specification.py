@@ -26,6 +26,7 @@ from skewfield.data.polygons import Survey
 from skewfield.data.reprojection import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
 from skewfield.fields import Field, IndependentField, as_field
+from skewfield.latent.solver import gaussian_solver
 from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions, learn_conventions
 from skewfield.models.coordinates import Coordinates
@@ -118,8 +119,9 @@ class Specification:
         size = self._size_column()
         places = Coordinates.of(settings.coords, settings.lonlat)
         used = [*parsed.response.uses, *parsed.trend.uses, *places.names]
-        used += filter(None, [size, *self._named_columns(places), *parsed.groups])
-        used += parsed.offset.uses if parsed.offset else []
+        used += filter(None, [size, *self._named_columns(places)])
+        used += [name for group in parsed.groups for name in group.columns]
+        used += parsed.covariates
         self.frame = columns.select(self.table, dict.fromkeys(used))
         results = self._results_column(parsed)
         self.conventions = conventions or learn_conventions(
@@ -200,14 +202,24 @@ class Specification:
             "groups": self.groups,
             "neighbours": self.neighbours and not is_counts,
             "count neighbours": asked and is_counts,  # Unasked, the pairwise methods need none.
+            "censored neighbours": self.neighbours and self.data.hidden.size,
         }
         return {key: FEATURES[key] for key, is_present in present.items() if is_present}
 
     @property
+    def latent_size(self) -> int:
+        """How many values a draw keeps beside its parameters: a latent field's, or hidden ones."""
+        return len(self.sites) if self.response.has_latent_field else self.data.hidden.size
+
+    @property
+    def has_latent_values(self) -> bool:
+        """Whether the likelihood is an integral: over a field, hidden values or effects."""
+        return bool(self.latent_size or self.groups)
+
+    @property
     def has_unknowns(self) -> bool:
-        """Whether anything is left to infer: a parameter, a field, a hidden value or an effect."""
-        latent = self.response.has_latent_field or self.data.hidden.size or self.groups
-        return bool(self.parameters.free.size or latent)
+        """Whether anything is left to infer."""
+        return bool(self.parameters.free.size or self.has_latent_values)
 
     @cached_property
     def graph(self) -> Graph:
@@ -260,10 +272,17 @@ class Specification:
     def solver(self, basis: Array | None = None, tolerance: float | None = None) -> Solver:
         """Return a solver: tabulated to a tolerance, which repays many evaluations, or direct."""
         if self.neighbours:
-            return VecchiaSolver(self.graph, basis)
+            return self.vecchia_solver(self.graph, basis)
         if tolerance is None or not self.covariance.is_plain:
             return Solver(self.sites, self.covariance, basis)
         return TabulatedSolver(self.sites, self.covariance, basis, self.fixed_nugget, tolerance)
+
+    def vecchia_solver(self, graph: Graph, basis: Array | None = None) -> VecchiaSolver:
+        """Return the solver for a graph. A Gaussian response's nugget is left out of it."""
+        has_noise = not self.response.has_latent_field and self.fixed_nugget != 0
+        return (gaussian_solver if self.field.is_gaussian and has_noise else VecchiaSolver)(
+            graph, basis
+        )
 
     def standardised_field(self, values: Values, latent: Array | None) -> Array:
         """Return w at the fitted sites, under one draw."""

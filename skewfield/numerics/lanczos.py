@@ -1,17 +1,26 @@
 """Functions of a large positive definite matrix, from its products with blocks of columns."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from skewfield.numerics.jit import Array, compiled
-from skewfield.numerics.sparse_factor import WIDTH
+from skewfield.numerics.sparse_factor import (
+    WIDTH,
+    SparseFactor,
+    add_products,
+    blocks_of_columns,
+    gram_times,
+    times,
+)
 
 type Operator = Callable[[Array], Array]
 
 _MOST_STEPS, _STORED_BYTES = 4000, 6e8
+_LOG_STEP = 0.4
 
 
 @compiled
@@ -67,9 +76,23 @@ def power_times(operator: Operator, block: Array, power: float, tolerance: float
     FloatingPointError
         If M is too ill-conditioned for that.
     """
+    return _power_times(operator, block, power, tolerance, 16)[0]
+
+
+def inverse_root_and_log_forms(
+    operator: Operator, block: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return M^(-1/2) x as `power_times` does, and x' log(M) x, for an M near the identity."""
+    found, entries = _power_times(operator, block, -0.5, tolerance, 4)
+    return found, _first_columns(entries, np.log)[0] * _dots(block, block)
+
+
+def _power_times(
+    operator: Operator, block: Array, power: float, tolerance: float, first_check: int
+) -> tuple[Array, list[tuple[Array, Array]]]:
     kind = np.float32 if tolerance > 1e-6 else float
     room, entries, stored = _STORED_BYTES / (block.size * np.dtype(kind).itemsize), [], []
-    weights, check, lengths = np.zeros((0, WIDTH)), 16, np.sqrt(_dots(block, block))
+    weights, check, lengths = np.zeros((0, WIDTH)), first_check, np.sqrt(_dots(block, block))
     for vector, *entry in islice(_steps(operator, block), _MOST_STEPS):
         entries.append((entry[0], entry[1]))
         stored += [vector.astype(kind)] if len(entries) < room else []
@@ -80,7 +103,7 @@ def power_times(operator: Operator, block: Array, power: float, tolerance: float
                 np.linalg.norm(change, axis=0) <= tolerance * np.linalg.norm(weights, axis=0)
             ).all():
                 break
-            check += max(8, check // 4)
+            check += max(first_check // 2, check // 4)
     else:
         raise FloatingPointError("Lanczos iteration did not converge")
     found = np.zeros(block.shape)
@@ -88,24 +111,53 @@ def power_times(operator: Operator, block: Array, power: float, tolerance: float
     again = (step[0] for step in _steps(operator, block))
     for weight, vector in zip(weights, stored if len(stored) == check else again, strict=False):
         _add(found, _ONES, vector, weight)
-    return found
+    return found, entries
 
 
-def log_forms(operator: Operator, block: Array, steps: int) -> Array:
-    """Return x' log(M) x for each column, by Gauss quadrature."""
-    entries = [(step[1], step[2]) for step in islice(_steps(operator, block), steps)]
-    return _first_columns(entries, np.log)[0] * _dots(block, block)
+def root_gradient(a: SparseFactor, pair: Array, power: float, tolerance: float) -> Array:
+    """Return the gradient in A's weights of x' (A'A)^power y, for `pair` = (x, y) and power ±½.
+
+    The root is an integral of resolvents (A'A + t²)⁻¹, whose derivatives are known, and one
+    Lanczos basis for each vector gives the resolvent at every node of the trapezoid rule in log t.
+    """
+    operator = partial(gram_times, a)
+    (block,) = blocks_of_columns(pair.T)
+    entries = _power_times(operator, block, -0.5, tolerance, 16)[1]
+    spectra = [
+        eigh_tridiagonal(diagonal, off[:-1])
+        for diagonal, off in np.transpose(entries, (2, 1, 0))[:2]
+    ]
+    ends = np.log(np.concatenate([values for values, _ in spectra])) / 2
+    nodes = np.exp(np.arange(ends.min() - 16, ends.max() + 16, _LOG_STEP))
+    weights = 2 / np.pi * _LOG_STEP * (nodes**3 if power > 0 else -nodes)
+    left, right = (
+        vectors @ (vectors[0][:, None] / (values[:, None] + nodes**2))
+        for values, vectors in spectra
+    )
+    # Few combinations of the two bases carry the whole sum over nodes.
+    left, sizes, right = np.linalg.svd(left * weights @ right.T)
+    kept = sizes > tolerance * sizes[0] / 1e3
+    mixes = left[:, kept] * sizes[kept] * np.prod(np.linalg.norm(pair, axis=1)), right[kept].T
+    x, y = np.zeros((2, len(block), kept.sum()))
+    for step, (vector, _, _) in enumerate(islice(_steps(operator, block), len(entries))):
+        x += np.outer(vector[:, 0], mixes[0][step])
+        y += np.outer(vector[:, 1], mixes[1][step])
+    total = np.zeros(a.weights.shape)
+    for first, second in zip(blocks_of_columns(x), blocks_of_columns(y), strict=True):
+        add_products(a, times(a, first), second, total)
+        add_products(a, times(a, second), first, total)
+    return total
 
 
-def conjugate_gradients(operator: Operator, block: Array, tolerance: float) -> tuple[Array, int]:
-    """Return M⁻¹ x and the steps taken, or raise FloatingPointError."""
+def conjugate_gradients(operator: Operator, block: Array, tolerance: float) -> Array:
+    """Return M⁻¹ x, to a residual whose length is `tolerance`, or raise FloatingPointError."""
     found, residual, direction = np.zeros(block.shape), block.copy(), block.copy()
     first = size = _dots(block, block)
-    for step in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         if not np.isfinite(size).all():
             break
-        if (size <= tolerance**2 * first).all():
-            return found, step
+        if (size <= tolerance**2 + 1e-26 * first).all():
+            return found
         product = operator(direction)
         length = size / np.maximum(_dots(direction, product), 1e-300)
         _add(found, _ONES, direction, length)

@@ -4,6 +4,7 @@ Memory is the limit, so four columns cost little more than one. Row i of A has `
 its diagonal, and the others in the columns `near[i]`, which all come before i in `sequence`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,53 @@ def blocks_of_columns(columns: Array) -> list[Array]:
     return [np.ascontiguousarray(part.T) for part in padded.reshape(-1, WIDTH, len(columns))]
 
 
+def by_blocks(function: Callable[..., Array], a: SparseFactor, columns: Array) -> Array:
+    """Apply a function of A and a block to any number of columns."""
+    found = np.hstack([function(a, block) for block in blocks_of_columns(columns)])
+    return found[:, : columns.shape[1]]
+
+
+@compiled
+def add_products(a: SparseFactor, left: Array, right: Array, total: Array) -> None:
+    """Add the entries of left right' that lie on A's pattern to `total`."""
+    for i in range(len(left)):
+        for k in range(a.near.shape[1]):
+            j = a.near[i, k]
+            product = left[i, 0] * right[j, 0] + left[i, 1] * right[j, 1]
+            total[i, k] += product + left[i, 2] * right[j, 2] + left[i, 3] * right[j, 3]
+
+
+def incomplete_factor(a: SparseFactor, diagonal: Array) -> SparseFactor:
+    """Return T, on A's pattern, with T'T close to A'A plus a diagonal, and equal if that is 0."""
+    return a._replace(weights=_incomplete_weights(a, diagonal))
+
+
+@compiled
+def _incomplete_weights(a: SparseFactor, diagonal: Array) -> Array:
+    last = a.near.shape[1] - 1
+    found = np.zeros(a.weights.shape)  # Until a row is reached, what it has beyond A'A's part.
+    found[:, last] = diagonal
+    slot = np.full(len(found), -1)
+    for i in a.sequence[::-1]:
+        own = a.weights[i, last]
+        pivot = np.sqrt(own * own + max(found[i, last], 0.0))
+        found[i, last] = pivot
+        for k in range(last):
+            found[i, k] = (own * a.weights[i, k] + found[i, k]) / pivot
+            slot[a.near[i, k]] = k
+        slot[i] = -1
+        for k in range(last):
+            j = a.near[i, k]
+            for place in range(last + 1 if j != i else 0):
+                other = slot[a.near[j, place]]
+                if other >= 0 and (place == last or other != k):
+                    found[j, place] += a.weights[i, k] * a.weights[i, other]
+                    found[j, place] -= found[i, k] * found[i, other]
+        for k in range(last):
+            slot[a.near[i, k]] = -1
+    return found
+
+
 @compiled
 def regress_last(pairs: Array, own: Array, size: int) -> Array:
     """Krige the last of `size` points from the others, in many groups at once.
@@ -133,6 +181,44 @@ def regress_last(pairs: Array, own: Array, size: int) -> Array:
         for g in range(groups):
             own_row[g] = total[g] * inverse[j, g]
     return found
+
+
+@compiled
+def regression_slopes(factor: Array, found: Array, pair_slopes: Array) -> Array:
+    """Differentiate `regress_last`, given the `pairs` that it left, and their first slopes."""
+    size, groups = found.shape
+    last = size - 1
+    weights = -found
+    weights[last] = 1.0
+    slopes, inverse = np.zeros((size, groups)), np.ones((size, groups))
+    for i in range(size):
+        for j in range(i):
+            pair, entry = pair_slopes[i * (i - 1) // 2 + j], factor[i * (i - 1) // 2 + j]
+            for g in range(groups):
+                slopes[i, g] += pair[g] * weights[j, g]
+            for g in range(groups):
+                slopes[j, g] += pair[g] * weights[i, g]
+            for g in range(groups):
+                inverse[i, g] -= entry[g] * entry[g]
+    variance_slope = (slopes * weights).sum(axis=0)
+    for i in range(last):
+        for g in range(groups):
+            inverse[i, g] = 1 / np.sqrt(inverse[i, g]) if inverse[i, g] > 1e-13 else 0.0
+        own = slopes[i]
+        for j in range(i):
+            entry, known = factor[i * (i - 1) // 2 + j], slopes[j]
+            for g in range(groups):
+                own[g] -= entry[g] * known[g]
+        own *= inverse[i]
+    for j in range(last - 1, -1, -1):
+        own = slopes[j]
+        for i in range(j + 1, last):
+            entry, known = factor[i * (i - 1) // 2 + j], slopes[i]
+            for g in range(groups):
+                own[g] -= entry[g] * known[g]
+        own *= inverse[j]
+    slopes[last] = variance_slope
+    return slopes
 
 
 @compiled

@@ -18,7 +18,7 @@ class Tilted(NamedTuple):
     mean: Array
     variance: Array
 
-    def sites(self, cavity: Array, least: float = LEAST_PRECISION) -> Array:
+    def sites(self, cavity: Array, least: Array | float = LEAST_PRECISION) -> Array:
         """Return Gaussian sites that give those moments, or with too low a precision the mean."""
         precision = np.maximum(1 / self.variance - cavity[0], least)
         return np.array([precision, self.mean * (precision + cavity[0]) - cavity[1]])

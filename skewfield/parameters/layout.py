@@ -72,6 +72,10 @@ class Values:
         """Return values that can be changed without changing these."""
         return Values(self.vector.copy(), self._blocks)
 
+    def like(self, vector: Array) -> "Values":
+        """Return the views of another vector, or stack of vectors, with the same layout."""
+        return Values(vector, self._blocks)
+
     def positions(self) -> "Values":
         """Return each entry's place in the vector, to index a matrix over the parameters."""
         return Values(np.arange(self.vector.shape[-1]), self._blocks)

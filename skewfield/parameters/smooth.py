@@ -48,9 +48,11 @@ def from_plane(a: float, b: float) -> tuple[float, float, Array]:
     return math.atan2(b, a) / _PER_DEGREE % 180, ratio, slopes
 
 
-def around_their_centre(angles: Array) -> Array:
+def around_their_centre(angles: Array, weights: Array | None = None) -> Array:
     """Spell directions within a quarter turn of their circular mean, for averaging."""
-    centre = np.angle(np.exp(1j * _PER_DEGREE * angles).mean()) / _PER_DEGREE % 180
+    centre = (
+        np.angle(np.average(np.exp(1j * _PER_DEGREE * angles), weights=weights)) / _PER_DEGREE % 180
+    )
     return centre + (angles - centre + 90) % 180 - 90
 
 

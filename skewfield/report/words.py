@@ -26,7 +26,7 @@ def describe_model(model: Specification) -> str:
         f"{'with' if model.settings.nugget else 'without'} a nugget."
         + " The range depends on direction." * model.settings.anisotropic
         + f" Correlation also fades with the gap in {model.settings.time}." * model.sites.has_time
-        + "".join(f" Each level of {name} has its own effect." for name in model.groups.levels)
+        + "".join(map(_group_in_words, model.groups.levels))
     )
 
 
@@ -130,3 +130,8 @@ def describe_regions(regions: pd.DataFrame, threshold: float | None) -> pd.DataF
             rows[-1]["its interval"] = f"{row['share_lower']:.0%} to {row['share_upper']:.0%}"
     names = [" · ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in regions.index]
     return pd.DataFrame(rows, names)
+
+
+def _group_in_words(name: str) -> str:
+    slope, _, levels = name.rpartition("|")
+    return f" Each level of {levels} has its own {f'slope on {slope}' if slope else 'effect'}."

@@ -5,7 +5,6 @@ from skewfield.responses.box_cox import BoxCox
 from skewfield.responses.continuous import Continuous
 from skewfield.responses.counts import CountFamily
 from skewfield.responses.families import Binomial, NegativeBinomial, Poisson
-from skewfield.responses.latent_mode import Mode, find_mode
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
 

@@ -43,6 +43,12 @@ class Transform(NamedTuple):
         beyond = xp.minimum(log - inside, 0) + xp.expm1(xp.maximum(log - inside, 0))
         return self.mean * (xp.expm1(power * inside) / power + xp.exp(power * inside) * beyond)
 
+    def split(self, y: Array) -> tuple[Array, Array]:
+        """Return log(y/m) within plain Box-Cox's ends, and how far the continuations go on."""
+        logs = np.log(y / self.mean)
+        inside = np.clip(logs, self.lowest, self.highest)
+        return inside, np.minimum(logs - inside, 0) + np.expm1(np.maximum(logs - inside, 0))
+
     def inverse(self, z: Any, power: Any, xp: Any = np) -> Any:
         """Return y."""
         z, power = z / self.mean, _off_zero(power, xp)
@@ -100,6 +106,11 @@ class BoxCox(Continuous):
     def log_jacobian(self, rows: Rows, own: Array) -> float:
         return _log_jacobian(self.transform, rows, own.item())
 
+    def slopes(self, rows: Rows, own: Array) -> tuple[Array, Array]:
+        inside, beyond = self.transform.split(rows.per_size)
+        slope = self.transform.mean * _transformed(inside, beyond, own.item())[1:]
+        return slope, np.delete(inside, rows.hidden).sum(keepdims=True)
+
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
         q, powers = np.linalg.qr(rows.terms)[0], np.linspace(-1.5, 1.5, 31)[:, None]
@@ -150,9 +161,9 @@ def _log_jacobian(transform: Transform, rows: Rows, power: float) -> float:
 
 
 @brief
-def _transformed(inside: Array, beyond: Array, power: float, projection: Array) -> Array:
-    """Return g(y)/m and its slope in the power, both as weights on a basis."""
-    found = np.zeros((2, projection.shape[1]))
+def _transformed(inside: Array, beyond: Array, power: float) -> Array:
+    """Return g(y)/m and its slope in the power."""
+    found = np.empty((2, inside.size))
     for i in range(inside.size):
         x = power * inside[i]
         if abs(x) < 1e-3:  # expm1(x)/x and its slope, where the slope would cancel.
@@ -161,10 +172,8 @@ def _transformed(inside: Array, beyond: Array, power: float, projection: Array) 
             ratio = math.expm1(x) / x
             slope = (1 + (x - 1) * ratio) / x
         tail = (1 + x * ratio) * beyond[i]
-        value, slope = inside[i] * ratio + tail, inside[i] * (inside[i] * slope + tail)
-        for k in range(projection.shape[1]):
-            found[0, k] += value * projection[i, k]
-            found[1, k] += slope * projection[i, k]
+        found[0, i] = inside[i] * ratio + tail
+        found[1, i] = inside[i] * (inside[i] * slope + tail)
     return found
 
 
@@ -172,27 +181,23 @@ class _PowerResiduals(Residuals):
     """g(y) - Xβ for the powers in one window, whose g(y) span only a few directions."""
 
     def __init__(self, transform: Transform, rows: Rows, centre: float) -> None:
-        logs = np.log(rows.per_size / transform.mean)
-        self._inside = np.clip(logs, transform.lowest, transform.highest)
+        self._inside, self._beyond = transform.split(rows.per_size)
         if abs(centre) * np.abs(self._inside).max() > 100:  # The transform would overflow.
             raise SingularError
-        self._beyond = np.minimum(logs - self._inside, 0) + np.expm1(
-            np.maximum(logs - self._inside, 0)
-        )
         powers = centre + _WINDOW / 2 * np.polynomial.chebyshev.chebpts2(25)
         family = transform.forward(rows.per_size[:, None], powers)
         directions, sizes, _ = np.linalg.svd(
             family / np.linalg.norm(family, axis=0), full_matrices=False
         )
         super().__init__(rows.design, directions[:, sizes > _TOLERANCE])
-        self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(logs))
+        self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(rows.y))
         self._log_jacobian = (
             _log_jacobian(transform, rows, 0.0),
             float(np.delete(self._inside, rows.hidden).sum()),
         )
 
     def modelled(self, values: Values) -> Array:
-        return _transformed(self._inside, self._beyond, values.response.item(), self._projection)
+        return _transformed(self._inside, self._beyond, values.response.item()) @ self._projection
 
     def log_jacobian(self, values: Values, gradient: Values | None) -> float:
         if gradient is not None:

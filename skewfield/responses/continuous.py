@@ -82,6 +82,10 @@ class Continuous(Response):
         """Return the log Jacobian from the measured responses to `modelled`."""
         return 0.0
 
+    def slopes(self, rows: Rows, own: Array) -> tuple[Array, Array]:
+        """Return the derivatives of `modelled`, a row for each parameter, and of `log_jacobian`."""
+        return np.empty((0, len(rows.y))), np.empty(0)
+
     def window(self, own: Array, start: Array) -> float:
         """Name the set of values around `own` that one `Residuals` serves."""
         return 0.0

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
 
 
@@ -63,8 +64,11 @@ class Rows:
         order = np.argsort(self.site_of, kind="stable")
         return order, np.searchsorted(self.site_of[order], np.arange(self.site_count + 1))
 
+    @cached_property
+    def grouping(self) -> Grouping:
+        """Each row's site."""
+        return Grouping(self.site_of, self.site_count)
+
     def by_site(self, values: Array) -> Array:
         """Sum a vector, or each column of a matrix, over the rows at each site."""
-        if values.ndim == 1:
-            return np.bincount(self.site_of, values, self.site_count)
-        return np.array([self.by_site(x) for x in values.T]).reshape(-1, self.site_count).T
+        return self.grouping.total(values)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from skewfield.covariance.sites import distinct_rows
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
-from skewfield.solvers import SingularError, Solver
+from skewfield.solvers import Graph, SingularError, Solver
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 _PATCH, _NOTABLE = 2000, 0.01
@@ -34,7 +35,9 @@ def information_lost(fit: FitRecord) -> float:
     values = np.median(fit.draws.covariance, axis=0)
     law = np.median(fit.draws.law, axis=0)
     try:
-        ours = VecchiaSolver(model.graph_of(sites, chosen, fit.neighbours or 0)).at(values, False)
+        ours = _solver_like(model, model.graph_of(sites, chosen, fit.neighbours or 0)).at(
+            values, False
+        )
         exact = Solver(sites, model.covariance).at(values, False)
         exact_log_determinant = 2 * np.log(np.diag(exact.cholesky)).sum()
         lost = max(ours.log_determinant - exact_log_determinant, 0.0) / len(sites)
@@ -44,6 +47,15 @@ def information_lost(fit: FitRecord) -> float:
     except SingularError:
         return np.inf
     return float(lost) / 2
+
+
+def _solver_like(model: Specification, graph: Graph) -> Solver:
+    """Return a solver for a part of the sites, of the kind that serves them all."""
+    return (
+        VecchiaSolver(graph)
+        if type(model.solver()) is VecchiaSolver
+        else model.vecchia_solver(graph)
+    )
 
 
 def describe_approximation(fit: FitRecord) -> str:

@@ -9,7 +9,6 @@ import xarray as xr
 from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
 from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
-from skewfield.models.groups import new_effects
 from skewfield.numerics.jit import Array
 from skewfield.results.prediction import Request, may_condense
 from skewfield.results.predictor import NewRows, Predictor
@@ -70,7 +69,7 @@ class JointDraws:
             scores = copula_scores(predictor.solver, factor, rows.points, nuggets, count, rng)
 
         def invert(part: tuple[slice, NewRows]) -> Array:
-            own, chunk = scores[part[0]], replace(part[1], unseen=None)
+            own, chunk = scores[part[0]], replace(part[1], new_levels=None)
             separations = predictor.separations(chunk)
             if self._simulation:
                 own = standard_errors(
@@ -80,9 +79,9 @@ class JointDraws:
             return laws.at_scores(own[None])[0]
 
         eta = np.vstack(thread_map(invert, predictor.chunks(rows))).T
-        if rows.unseen is None:
+        if rows.new_levels is None:
             return eta
-        return eta + new_effects(rows.unseen, predictor.draws.groups[draw], count, rng)
+        return eta + rows.new_levels.draw(predictor.draws.groups[draw], count, rng)
 
 
 def joint_draws(

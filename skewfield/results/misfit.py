@@ -14,9 +14,7 @@ from skewfield.numerics.jit import Array
 from skewfield.results.pointwise import score_left_out
 from skewfield.results.record import FitRecord
 from skewfield.results.residuals import central_draw, has_residuals, whitened_residuals
-from skewfield.results.thinning import evenly
 from skewfield.solvers import SingularError
-from skewfield.solvers.vecchia.solver import VecchiaFactorisation
 
 _FEWEST_ROWS, _MOST_ROWS, _LEVEL = 20, 1500, 0.015
 
@@ -54,9 +52,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     )
     values, w = central_draw(fit)
     factor = model.solver().at(values.covariance, with_gradient=False)
-    some: Array | slice = slice(None)
-    if isinstance(factor, VecchiaFactorisation):  # Among many sites, any flaw is significant.
-        factor = factor.about(some := factor.graph.order[evenly(len(w), _MOST_ROWS)])
+    factor, some = factor.some_sites(_MOST_ROWS)  # Among many sites, any flaw is significant.
     if has_residuals(fit):
         found = whitened_residuals(fit, factor)
         if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:

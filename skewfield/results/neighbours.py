@@ -4,8 +4,9 @@ import numpy as np
 
 from skewfield.covariance import distances_within
 from skewfield.fields.probit_conditional import ProbitLaws
+from skewfield.latent import find_mode
 from skewfield.numerics.jit import Array
-from skewfield.responses import Rows, find_mode
+from skewfield.responses import Rows
 from skewfield.results.plug_in_counts import plug_in_predictor
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
@@ -50,9 +51,8 @@ class NeighbourPredictor(Predictor):
                 slot, row = slot[row != without[i]], row[row != without[i]]
             local = Rows(data.y[row], data.sizes[row], data.design[row], slot, count)
             offset = local.design @ values.beta + means[sites[slot]]
-            start = model.counts.empirical_predictor(local)
-            mode = find_mode(model.counts, local, values.response, covs[i], offset, start)
-            mean[i] += means[sites[0]] + cross[i] @ mode.pull
+            mode = find_mode(model.counts, local, values.response, covs[i], offset)
+            mean[i] += means[sites[0]] + cross[i] @ mode.dual
             left[i] -= (mode.curvature.explained(cross[i, :, None]) ** 2).sum()
         return ProbitLaws.normal(mean, np.maximum(left, 0))
 
@@ -61,7 +61,8 @@ def predictor_of(fit: FitRecord, draws: int | None, condense: bool = False) -> P
     """Return the predictor that suits a fit's method."""
     if (
         fit.kind == "likelihood"
-        and fit.latent is not None
+        and fit.model.response.has_latent_field
+        and not fit.is_pairwise
         and not (fit.neighbours or fit.model.groups)
     ):
         return plug_in_predictor(fit, draws)

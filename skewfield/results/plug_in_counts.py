@@ -8,9 +8,9 @@ import numpy as np
 from skewfield.errors import SkewfieldWarning
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.fields.site_laws import SiteLaws
+from skewfield.latent import Mode, find_mode
+from skewfield.latent.skew_propagation import propagate_with_field
 from skewfield.numerics.jit import Array
-from skewfield.responses import Mode, find_mode
-from skewfield.responses.propagation import propagate
 from skewfield.results.predictor import NewRows, Predictor
 from skewfield.results.record import FitRecord
 
@@ -31,7 +31,7 @@ class GaussianPlugIn(Predictor):
                 model.counts, model.data, values.response, prior.cov, offset
             )
         else:
-            self._mode = propagate(model.counts, model.data, prior)
+            self._mode = propagate_with_field(model.counts, model.data, prior)
 
     def site_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
         """Return the laws of η, or of the field alone."""
@@ -39,7 +39,7 @@ class GaussianPlugIn(Predictor):
         cross, own = (values.sigma**2 * part for part in self.correlations(0, rows, separations))
         variance = own - (self._mode.curvature.explained(cross.T) ** 2).sum(axis=0)
         trend = 0.0 if rows.design is None else rows.design @ values.beta
-        return ProbitLaws.normal(trend + cross @ self._mode.pull, np.maximum(variance, 0))
+        return ProbitLaws.normal(trend + cross @ self._mode.dual, np.maximum(variance, 0))
 
 
 class SkewPlugIn(Predictor):
@@ -51,7 +51,9 @@ class SkewPlugIn(Predictor):
     def __init__(self, fit: FitRecord, draws: int | None = None) -> None:
         super().__init__(fit, draws)
         model, values = self.model, self.draws[0]
-        found = propagate(model.counts, model.data, model.field.factors(self.factor(0), values))
+        found = propagate_with_field(
+            model.counts, model.data, model.field.factors(self.factor(0), values)
+        )
         self._mean = found.field / values.sigma
         self._cov = found.curvature.posterior_cov() / values.sigma**2
         self._drawn = np.array([fit.standardised_field(draw) for draw in self._chosen])
@@ -74,7 +76,7 @@ class SkewPlugIn(Predictor):
 def plug_in_predictor(fit: FitRecord, draws: int | None) -> Predictor:
     """Return the predictor for a likelihood fit to counts; the plain one if EP cannot serve."""
     try:
-        if "gaussian field" in fit.model.field.traits:
+        if fit.model.field.is_gaussian:
             return GaussianPlugIn(fit)
         if draws is None or draws >= 10:
             return SkewPlugIn(fit, draws)

@@ -13,6 +13,7 @@ from skewfield.covariance import Sites
 from skewfield.data.columns import as_frame
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.fields.site_laws import SiteLaws
+from skewfield.models.groups import NewLevels
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
@@ -30,8 +31,8 @@ class NewRows:
     points: Array
     design: Array | None
     """None when the field alone is wanted, without trend or nugget."""
-    unseen: Array | None = None
-    """What `Groups.unseen` gives, where some row has a level that the fit never saw."""
+    new_levels: NewLevels | None = None
+    """Given only where some row has a level that the fit never saw."""
 
     @classmethod
     def read(cls, model: Specification, data: Any, *, field_only: bool = False) -> "NewRows":
@@ -44,15 +45,14 @@ class NewRows:
         model.reader.places.warn_if_zones_differ(frame)
         if field_only:
             return cls(frame, points, None)
-        unseen = model.groups.unseen(frame)
-        return cls(
-            frame, points, model.reader.trend(frame), unseen if (unseen >= 0).any() else None
-        )
+        new_levels = model.groups.new_levels(frame)
+        trend = model.reader.trend(frame)
+        return cls(frame, points, trend, new_levels if new_levels.multipliers.any() else None)
 
     def __getitem__(self, rows: slice | Array) -> "NewRows":
         design = None if self.design is None else self.design[rows]
-        unseen = None if self.unseen is None else self.unseen[rows]
-        return NewRows(self.frame.iloc[rows], self.points[rows], design, unseen)
+        new_levels = self.new_levels and self.new_levels[rows]
+        return NewRows(self.frame.iloc[rows], self.points[rows], design, new_levels)
 
     def warn_if_misplaced(self, sites: Sites) -> None:
         """Warn if the coordinates seem to be in other units than the fitted sites'."""
@@ -127,9 +127,9 @@ class Predictor:
         """Return one draw's laws of η, or of the field alone if the rows have no design."""
         values, laws = self.draws[draw], self.field_laws(draw, rows, separations)
         laws = laws.affine(0.0 if rows.design is None else rows.design @ values.beta, values.sigma)
-        if rows.unseen is None:
+        if rows.new_levels is None:
             return laws
-        return laws.blurred(np.sqrt((rows.unseen >= 0) @ values.groups**2), self._scores[draw])
+        return laws.blurred(rows.new_levels.sd(values.groups), self._scores[draw])
 
     def field_laws(self, draw: int, rows: NewRows, separations: Any) -> SiteLaws:
         """Return one draw's laws of w."""

@@ -50,6 +50,4 @@ def whitened_residuals(fit: FitRecord, factor: Factorisation | None = None) -> W
         raise InputError("A csn field or pairwise fit has no independent residuals. Plot its PIT.")
     values, w = central_draw(fit)
     factor = factor or fit.model.solver().at(values.covariance, with_gradient=False)
-    if fit.neighbours and "gaussian field" in field.traits:  # Any root will do.
-        return WhitenedResiduals(factor.decorrelate(w[:, None])[:, 0], field, values.law)
-    return WhitenedResiduals(factor.whiten(w), field, values.law)
+    return WhitenedResiduals(factor.innovations(w, field.is_gaussian), field, values.law)

@@ -215,6 +215,14 @@ class Factorisation:
         """Multiply by any A with A'A = C⁻¹, as generalised least squares needs."""
         return solve_triangular(self.cholesky, columns, lower=True, check_finite=False)
 
+    def innovations(self, w: Array, any_root: bool) -> Array:
+        """Return a whitened value for each site; by a quicker root, if any will do."""
+        return self.whiten(w)
+
+    def some_sites(self, most: int) -> tuple["Factorisation", Array | slice]:
+        """Return C for leaving out only some of very many sites, and which those are."""
+        return self, slice(None)
+
     def krige_left_out(self, w: Array) -> tuple[Array, Array]:
         """Return the Gaussian mean and variance of each wᵢ given the rest."""
         variance = 1 / np.diag(self.precision)

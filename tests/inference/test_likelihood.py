@@ -15,10 +15,8 @@ from helpers import (
 from scipy import optimize, special, stats
 from scipy.spatial.distance import squareform
 
-import skewfield as sf
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites
-from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood.em import EStep, Expectation, solve
 from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
 from skewfield.inference.likelihood.profile import profile_interval
@@ -26,6 +24,8 @@ from skewfield.inference.likelihood.result import sign_cautions
 from skewfield.inference.optimise import maximise
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values
+from skewfield.latent import find_mode, laplace
+from skewfield.models.latent_system import latent_system
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.reuse import reusing
 from skewfield.results.fit import record_of
@@ -119,7 +119,9 @@ def test_laplace_equals_its_definition_and_has_exact_gradients(family):
 
     def log_marginal(vector):
         source = specification_of(model)
-        return LaplaceApproximation(source).log_marginal(source.parameters.values(vector))
+        return (
+            found := laplace(latent_system(source).at(source.parameters.values(vector)), None, 1e-9)
+        ).log_marginal, found.gradient()
 
     value, gradient = log_marginal(theta)
     numeric = finite_differences(lambda t: log_marginal(t)[0], theta)
@@ -289,10 +291,10 @@ def test_aemg_is_a_fixed_point_of_the_papers_m_step():
     data, options = counts(40, size=3)
     model = sf.SpatialModel("n ~ c", data, **options)
     result = fit(model, "aemg")
-    mode, design = (
-        LaplaceApproximation(specification_of(model)).mode(record_of(result).draws[0]),
-        specification_of(model).data.design,
-    )
+    source, values = specification_of(model), record_of(result).draws[0]
+    design = source.data.design
+    prior = values.sigma**2 * correlation(data[["x", "y"]], values.covariance[0])
+    mode = find_mode(source.counts, source.data, values.response, prior, design @ values.beta)
     m = design @ result.estimates[:2] + mode.field
 
     def expected_logp(v):

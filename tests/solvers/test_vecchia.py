@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import LAWS, fit, quietly, scattered
+from helpers import LAWS, finite_differences, fit, quietly, scattered
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.regression_likelihood import Regression
-from skewfield.inference.sparse_laplace import SparseLaplace
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
 
@@ -66,13 +64,13 @@ def test_density_predictions_and_leave_one_out_equal_the_exact_ones(field, n, ne
 def test_the_check_measures_what_a_stationary_fields_mean_loses():
     options = {"field": "stationary_csn", "priors": TRUTH | LAWS["stationary_csn"]}
     data, rng = survey(400, "stationary_csn"), np.random.default_rng(0)
-    models = [sf.SpatialModel("z ~ c", data, neighbours=k, **options) for k in (None, 8, 16)]
+    models = [sf.SpatialModel("z ~ c", data, neighbours=k, **options) for k in (None, 8)]
     field, values = specification_of(models[0]).field, specification_of(models[0]).parameters.fixed
-    exact, *factors = (
+    exact, factor = (
         specification_of(each).solver().at(values.covariance, False) for each in models
     )
     gains = [
-        np.diff([field.log_density(each, w, values, None)[0] for each in factors])
+        np.diff([field.log_density(each, w, values, None)[0] for each in (factor, exact)])
         for w in field.draw(exact, values.law, 200, rng)
     ]
     stated = float(re.search(r"gain (\S+) nats in 1,000", str(fit(models[1])))[1]) * 0.4
@@ -117,9 +115,11 @@ def test_a_posterior_equals_the_exact_one_and_goes_through_everything(tmp_path):
     np.testing.assert_allclose(np.corrcoef(ours.T), np.corrcoef(theirs.T), atol=0.1)
     np.testing.assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.12)
     with quietly():
-        assert np.isfinite(
-            sf.cross_validate(loaded.model, "ml", folds=2, block_size=3, seed=1, profile=False).elpd
-        )
+        held_out = [
+            sf.cross_validate(each.model, "ml", folds=2, block_size=3, seed=1, profile=False).elpd
+            for each in (loaded, exact)
+        ]
+    assert held_out[0] == pytest.approx(held_out[1], abs=0.5)
     assert main(["report", str(tmp_path / "fit.nc"), "--out", str(tmp_path)]) == 0
     assert "with 25 neighbours" in (tmp_path / "report.html").read_text()
 
@@ -130,6 +130,42 @@ def test_the_check_measures_the_approximation():
         "z ~ c", survey(300), field="gaussian", kernel="matern52", priors=priors, neighbours=2
     )
     assert "try neighbours=4" in str(fit(model).check())
+
+
+@pytest.mark.parametrize(("places", "spread"), [(15, 0), (12, 0.3)])
+def test_repeated_and_clustered_sites_have_the_exact_likelihood_and_map(places, spread):
+    rng = np.random.default_rng(places)
+    sites = np.repeat(rng.uniform(0, 100, (places, 2)), 50, axis=0)
+    sites = pd.DataFrame(sites + rng.normal(0, spread, sites.shape), columns=["x", "y"])
+    truth = {"beta": 2, "sigma": 1, "phi": 30, "nugget": 0.3}
+    data = sf.simulate("z ~ 1", truth, sites, field="gaussian", seed=1)
+    exact, found = (
+        fit(sf.SpatialModel("z ~ 1", data, field="gaussian", neighbours=k), "ml")
+        for k in (None, 20)
+    )
+    assert found.loglik == pytest.approx(exact.loglik, abs=1)
+    ours, theirs = (each.predict(sf.make_grid(exact.model, 200)) for each in (found, exact))
+    assert abs((ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < 0.15
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.05)
+    assert found.loo().elpd == pytest.approx(exact.loo().elpd, abs=1)
+
+
+@pytest.mark.parametrize("field", ["gaussian", "fcsn"])
+@pytest.mark.parametrize("nugget", [0.0, 0.2])
+def test_the_sparse_factors_gradient_is_exact(field, nugget):
+    options = {"field": field, "anisotropic": True, "neighbours": 5, "nugget": nugget > 0}
+    model = specification_of(sf.SpatialModel("z ~ c", survey(40), **options))
+    given = TRUTH | LAWS[field] | {"angle": 30, "ratio": 0.6, "nugget": nugget}
+    values = model.parameters.read({k: v for k, v in given.items() if k != "nugget" or nugget})
+    regression, free = Regression(model, None), model.parameters.free
+
+    def height(moved):
+        (other := values.copy()).vector[free] = moved
+        return regression.log_likelihood(other, other.zeros())
+
+    regression.log_likelihood(values, gradient := values.zeros())
+    expected = finite_differences(height, values.vector[free], 1e-4)
+    np.testing.assert_allclose(gradient.vector[free], expected, rtol=1e-4, atol=1e-4)
 
 
 def test_laplace_for_counts_equals_the_dense_one():
@@ -148,15 +184,8 @@ def test_laplace_for_counts_equals_the_dense_one():
         dense, sparse = (
             sf.SpatialModel("n ~ c", data, neighbours=k, **options) for k in (None, 20)
         )
-    values, approximation = (
-        specification_of(dense).parameters.read(truth),
-        SparseLaplace(specification_of(sparse)),
-    )
-    expected = LaplaceApproximation(specification_of(dense)).log_marginal(values)[0]
-    assert approximation.log_marginal(values) == pytest.approx(
-        expected, abs=4 * approximation.error
-    )
     exact, found = fit(dense, "laplace"), fit(sparse, "laplace")
+    assert found.loglik == pytest.approx(exact.loglik, abs=0.1)
     assert ((found.estimates - exact.estimates).abs() / exact.summary()["se"]).max() < 0.3
     np.testing.assert_allclose(found.summary()["se"], exact.summary()["se"], rtol=0.1)
     ours, theirs = (each.predict(scattered(20, 3), target="link") for each in (found, exact))
@@ -164,7 +193,7 @@ def test_laplace_for_counts_equals_the_dense_one():
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)
     with quietly():
         assert found.loo().elpd == pytest.approx(exact.loo().elpd, rel=0.02)
-    with pytest.raises(sf.InputError, match=r"Use one of: laplace\."):
+    with pytest.raises(sf.InputError, match=r"Use one of: inla, laplace\."):
         sf.fit(sparse, "nuts")
 
 

@@ -6,10 +6,11 @@ is divided by the conditional Gaussian's height, which changes as the rows' weig
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from skewfield.inference.inla.conditional import Folded, Gaussian
+from skewfield.inference.inla.conditional import Conditionals, Joint
 from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.mixture import Mixture
@@ -48,25 +49,26 @@ def _log_densities(
     return logs
 
 
-def marginals(folded: Folded, gaussian: Gaussian, own: Array, corrected: bool) -> Mixture:
-    """Return each variable's marginal on a grid, and then each coefficient's, as one draw."""
-    data, count = folded.data, len(folded.sd)
-    cov = np.vstack([gaussian.cov, folded.axes @ gaussian.cov[:count]])
-    mean = np.append(gaussian.mean, folded.mean + folded.axes @ gaussian.mean[:count])
-    variances = (cov[len(gaussian.cov) :, :count] * folded.axes).sum(axis=1)
-    sd = np.sqrt(np.append(np.diag(gaussian.cov), variances))
-    logs = np.tile(-(NODES**2) / 2, (len(sd), 1))
-    if corrected and gaussian.eta.size:
-        cross = cov[:, count:][:, data.site_of] + cov[:, :count] @ folded.within.T
-        rows = np.arange(len(data.y))
-        variances = cross[count + data.site_of, rows] + (cross[:count].T * folded.within).sum(
-            axis=1
-        )
-        moves = np.ascontiguousarray(cross / sd[:, None])
-        likelihood = folded.model.counts.likelihood(own)
-        logs = _log_densities(
-            likelihood, data.y, data.sizes, gaussian.eta, gaussian.terms, moves, variances
-        )
+def corrected_marginals(conditionals: Conditionals, found: Any, joint: Joint) -> Mixture:
+    """Return each of the joint law's variables' marginals, and then each coefficient's."""
+    axes, data = conditionals.coefficients.axes, conditionals.model.data
+    count = len(axes)
+    cov = np.hstack([joint.cov, joint.cov[:, :count] @ axes.T])
+    variances = np.einsum("ij,jk,ik->i", axes, joint.cov[:count, :count], axes)
+    sd = np.sqrt(np.append(np.diag(joint.cov), variances))
+    coefficients = np.array(list(conditionals.means.values())) + axes @ joint.mean[:count]
+    moves = np.ascontiguousarray((joint.to_rows(cov) / sd).T)
+    likelihood = conditionals.model.counts.likelihood(found.values.response)
+    row_variances = found.factorisation.row_variances
+    logs = _log_densities(
+        likelihood, data.y, data.sizes, found.x, found.terms, moves, row_variances
+    )
+    return gridded(np.append(joint.mean, coefficients), sd, logs)
+
+
+def gridded(mean: Array, sd: Array, logs: Array | None = None) -> Mixture:
+    """Return laws as one draw, from log densities at `NODES` sds; by default the normal's."""
+    logs = np.tile(-(NODES**2) / 2, (len(sd), 1)) if logs is None else logs
     masses = np.exp(logs - logs.max(axis=1, keepdims=True))
     masses /= masses.sum(axis=1, keepdims=True)
     cumulative = np.cumsum(masses, axis=1) - masses / 2 - np.gradient(masses, axis=1) / 12

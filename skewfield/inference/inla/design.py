@@ -32,6 +32,12 @@ class Design:
     cloud: Array
     cloud_weights: Array
     is_complete: bool = True
+    sample: tuple[Array, Array] | None = None
+
+    @property
+    def population(self) -> tuple[Array, Array]:
+        """The weighted points that draws are taken from: the `sample`, or else the cloud."""
+        return self.sample or (self.cloud, self.cloud_weights)
 
 
 def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
-from skewfield.inference.inla.conditional import Folded, PropagatedCounts
+from skewfield.inference.inla.conditional import Conditionals, Joint
 from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.matrices import symmetric_root
+from skewfield.numerics.tilting import skewness_correction
 from skewfield.parameters import Values
 
 MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
@@ -26,7 +28,10 @@ def _log_likelihoods(likelihood: Likelihood, y: Array, sizes: Array, etas: Array
 
 
 def importance_check(
-    folded: Folded, theta_at: Callable[[Array], Values], size: int, rng: np.random.Generator
+    conditionals: Conditionals,
+    theta_at: Callable[[Array], Values],
+    size: int,
+    rng: np.random.Generator,
 ) -> dict[str, float]:
     """Reweight draws from the Gaussian approximation to the exact conditional.
 
@@ -36,27 +41,22 @@ def importance_check(
         ``ess``, the effective number of the ``draws`` at the mode; ``log_ratio``, the estimated
         error of the log marginal likelihood there; and ``shift``, how many posterior sds the
         change in that error from one side of the mode to the other would move the hyperparameters.
-        Under expectation propagation the error has a series, so nothing is drawn.
     """
-    data, count = folded.data, len(folded.sd)
-    half = rng.standard_normal((_DRAWS // 2, count + len(data.sites)))
-
-    if isinstance(folded, PropagatedCounts):
-        sides = [[folded.error(theta_at(side * x)) for side in (1, -1)] for x in np.eye(size)]
-        shift = float(np.linalg.norm([(above - below) / 2 for above, below in sides]))
-        return {"log_ratio": folded.error(theta_at(np.zeros(size))), "shift": shift}
+    data = conditionals.model.data
+    half = rng.standard_normal((_DRAWS // 2, conditionals.system.stack.size))
 
     def log_weights(position: Array) -> Array:
         theta = theta_at(position)
-        gaussian = folded.gaussian(theta)
+        found: Any = conditionals.at(theta)
+        joint = Joint(conditionals, found)
         # The symmetric root varies smoothly, so the same noise gives errors that mostly cancel.
-        sd = np.sqrt(np.diag(gaussian.cov))
-        noise = half @ symmetric_root(gaussian.cov / sd / sd[:, None]) * sd
-        moves = noise[:, count:][:, data.site_of] + noise[:, :count] @ folded.within.T
-        value, slope, weight, _ = gaussian.terms
+        sd = np.sqrt(np.diag(joint.cov))
+        noise = half @ symmetric_root(joint.cov / sd / sd[:, None]) * sd
+        moves = joint.to_rows(noise.T).T
         moves = np.vstack([moves, -moves])
-        likelihood = folded.model.counts.likelihood(theta.response)
-        exact = _log_likelihoods(likelihood, data.y, data.sizes, gaussian.eta + moves)
+        value, slope, weight, _ = found.terms
+        likelihood = conditionals.model.counts.likelihood(theta.response)
+        exact = _log_likelihoods(likelihood, data.y, data.sizes, found.x + moves)
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
 
     centre = log_weights(np.zeros(size))
@@ -69,6 +69,25 @@ def importance_check(
         "log_ratio": float(logsumexp(centre) - math.log(_DRAWS)),
         "shift": float(np.linalg.norm(slopes)),
     }
+
+
+def propagation_check(
+    conditionals: Conditionals, theta_at: Callable[[Array], Values], size: int
+) -> dict[str, float]:
+    """Return ``log_ratio`` and ``shift`` for expectation propagation, whose error has a series."""
+
+    def error(position: Array) -> float:
+        # A site's rows are taken to move together.
+        found: Any = conditionals.at(theta_at(position))
+        field = conditionals.system.stack.spans[-1]
+        rows = np.zeros(len(found.x))
+        rows[found.rows.inexact] = found.skewness
+        sites = conditionals.system.terms[-1].grouping.total(rows)  # type: ignore[attr-defined]
+        cov = Joint(conditionals, found).cov[field, field]
+        return skewness_correction(cov, sites) + (sites @ sites - rows @ rows) / 12
+
+    slopes = [(error(axis) - error(-axis)) / 2 for axis in np.eye(size)]
+    return {"log_ratio": error(np.zeros(size)), "shift": float(np.linalg.norm(slopes))}
 
 
 def is_close(check: dict[str, float]) -> bool:
@@ -86,5 +105,5 @@ def verdict(check: dict[str, float]) -> list[str]:
         return []
     return [
         f"INLA's check does not vouch for the approximation: {problem}. This is "
-        "usual with binary data and small counts. Use nuts."
+        "usual with binary data, small counts and many limits. Use nuts."
     ]

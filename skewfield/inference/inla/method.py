@@ -1,7 +1,7 @@
 """INLA, from a model to its marginals and draws."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,31 @@ import xarray as xr
 
 from skewfield.covariance import Covariance
 from skewfield.errors import choose, whole_number
-from skewfield.inference.inla import importance
-from skewfield.inference.inla.conditional import Folded, FoldedCounts, PropagatedCounts
+from skewfield.inference.inla.axial import axial_design
+from skewfield.inference.inla.conditional import Conditionals
 from skewfield.inference.inla.design import Design, LogDensity, explore
-from skewfield.inference.inla.draws import latent_posterior
+from skewfield.inference.inla.draws import corrected_at_point, gaussian_at_point, latent_posterior
+from skewfield.inference.inla.importance import (
+    importance_check,
+    is_close,
+    propagation_check,
+    verdict,
+)
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
-from skewfield.inference.optimise import by_differences, maximise, second_differences
+from skewfield.inference.marginal_likelihood import usual_approximator
+from skewfield.inference.optimise import Climb
 from skewfield.inference.regression_likelihood import require_finite
 from skewfield.inference.space import Space
-from skewfield.inference.starting import starting_space, starting_values, step_measure
+from skewfield.inference.starting import starting_space, starting_values
+from skewfield.latent import laplace, propagate
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters.smooth import around_their_centre
 from skewfield.results.outcome import Outcome, estimates_group
 from skewfield.runtime import progress_bar
+
+_MOST_VALUES, _LEAST_PAIRS = 4e7, 50
+_SUMMARY_POINTS = 4096
 
 
 def inla(
@@ -33,44 +45,93 @@ def inla(
     draws: int = 2000,
 ) -> Outcome:
     """Approximate the posterior of a model with a Gaussian field."""
-    corrected = choose(
-        {"laplace": True, "gaussian": False, "ep": False}, marginals, "form of marginals"
-    )
-    pairs, start = math.ceil(whole_number(draws, "draws", least=4) / 2), starting_values(model)[0]
-    is_counts, check = model.response.has_latent_field, {}
-    approximation = PropagatedCounts if marginals == "ep" else FoldedCounts
-    folded = approximation(model, start.beta) if is_counts else Folded(model)
-    hyper = model.parameters.fixing(dict(zip(folded.labels, folded.mean, strict=True)))
+    choose(dict.fromkeys(("laplace", "gaussian", "ep")), marginals, "form of marginals")
+    wanted = math.ceil(whole_number(draws, "draws", least=4) / 2)
+    pairs = min(wanted, max(_LEAST_PAIRS, int(_MOST_VALUES / 2 / max(model.latent_size, 1))))
     with progress_bar("Exploring the hyperparameters", None, progress):
-        space, found_mode = _centred(
-            folded, starting_space(model, start, use_priors=True, parameters=hyper)
-        )
-        if is_counts:
-            check = importance.importance_check(folded, space.values, space.size, rng)
-        if is_counts and corrected and not importance.is_close(check):
-            folded, corrected, marginals = PropagatedCounts(model, start.beta), False, "ep"
-            space, found_mode = _centred(folded, space)
-            check = importance.importance_check(folded, space.values, space.size, rng)
-        folded.tolerance = 1e-5  # Only the search for the mode takes differences.
-        design = explore(
-            _log_posterior(folded, space), space.size, _long_ranges(model.covariance, space)
-        )
+        centre = _centre(model, marginals, rng)
+        conditionals, space = centre.conditionals, centre.space
+        log_density = _log_posterior(conditionals, space)
+        if conditionals.likelihood.is_small or not space.size:
+            design = explore(log_density, space.size, _long_ranges(model.covariance, space))
+        else:
+            design = axial_design(log_density, space.size)
+    at_point = corrected_at_point if centre.marginals == "laplace" else gaussian_at_point
     mixture, weights, theta, latent = latent_posterior(
-        folded, space, design, corrected, pairs, rng, progress
+        conditionals, space, design, at_point, pairs, rng, progress
     )
     found = _hyper_marginals(space, design)
-    for k, label in enumerate(folded.labels, -len(folded.index)):
-        found[label] = mixed(mixture, weights, k)
-    info = _info(space, design, found_mode, check) | {"marginals": marginals}
+    found |= {label: mixed(mixture, weights, k) for k, label in enumerate(conditionals.means)}
+    info = _info(space, design, centre.is_found, centre.check)
+    info["marginals"] = centre.marginals if model.latent_size else marginals
+    info["solver"] = conditionals.system.describe()
+    if pairs < wanted:
+        info["cautions"] = [
+            f"Only {2 * pairs:,} draws were kept, because each holds {model.latent_size:,} values. "
+            "The summary does not rest on them."
+        ]
     groups = _groups({label: found[label] for label in model.parameters.free_priors})
     return Outcome("approximate", theta, latent, info, groups=groups)
 
 
-def _log_posterior(folded: Folded, space: Space) -> LogDensity:
+class _Centre(NamedTuple):
+    """An approximation, the space on its Hessian's axes at its mode, and its check there."""
+
+    conditionals: Conditionals
+    marginals: str
+    space: Space
+    is_found: bool
+    check: dict[str, float]
+
+
+def _centre(model: Specification, marginals: str, rng: np.random.Generator) -> _Centre:
+    """Take the form that was asked for, but EP where Laplace's is poor or cannot be checked."""
+    conditionals = Conditionals(model, usual_approximator(model))
+    hyperparameters = model.parameters.fixing(conditionals.means)
+    start = starting_values(model)[0]
+    space = starting_space(model, start, use_priors=True, parameters=hyperparameters)
+    is_small = conditionals.likelihood.is_small
+    position = None
+    if conditionals.likelihood.approximator is laplace and marginals != "ep":
+        top = _mode(
+            conditionals, space, position, 1e-3 if is_small or marginals == "gaussian" else 1
+        )
+        if is_small or marginals == "gaussian":
+            centred = _on_axes(conditionals, space, top)
+            check = (
+                importance_check(conditionals, centred.values, space.size, rng) if is_small else {}
+            )
+            if marginals == "gaussian" or is_close(check):
+                return _Centre(conditionals, marginals, centred, top.converged, check)
+        position = top.position
+    conditionals = conditionals.by(propagate)
+    top = _mode(conditionals, space, position, 1e-3 if is_small else 0.02)
+    centred = _on_axes(conditionals, space, top)
+    is_checked = is_small and model.latent_size
+    check = propagation_check(conditionals, centred.values, space.size) if is_checked else {}
+    return _Centre(conditionals, "ep", centred, top.converged, check)
+
+
+def _mode(conditionals: Conditionals, space: Space, start: Array | None, tolerance: float) -> Climb:
+    likelihood = conditionals.likelihood
+    if start is None:
+        top = likelihood.highest(space, conditionals.model, tolerance=tolerance)
+    else:
+        top = likelihood.maximise(space, start, tolerance=tolerance)
+    require_finite(top.value, conditionals.model)
+    return top
+
+
+def _on_axes(conditionals: Conditionals, space: Space, top: Climb) -> Space:
+    values, vectors = np.linalg.eigh(conditionals.likelihood.curvature(space, top))
+    return space.moved(top.position, vectors / np.sqrt(np.maximum(values, 1 / 64)))
+
+
+def _log_posterior(conditionals: Conditionals, space: Space) -> LogDensity:
     def log_density(position: Array) -> float:
         theta, _, value = space.constrain(np.ascontiguousarray(position))
         if value > -np.inf:
-            value += space.add_prior(theta, theta.zeros()) + folded.log_marginal(theta)
+            value += space.add_prior(theta, theta.zeros()) + conditionals.log_marginal(theta)
         return value
 
     return log_density
@@ -84,33 +145,29 @@ def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
     )
 
 
-def _centred(folded: Folded, space: Space) -> tuple[Space, bool]:
-    """Return the space on the Hessian's axes at the mode, and whether the mode was found."""
-    log_density = _log_posterior(folded, space)
-    objective = by_differences(log_density, 1e-2)
-    top = maximise(objective, np.zeros(space.size), tolerance=1e-3, step_size=step_measure(space))
-    require_finite(top.value, folded.model)
-    precision = second_differences(log_density, top.position, 0.2)
-    require_finite(precision.sum(), folded.model)
-    values, vectors = np.linalg.eigh(precision)
-    return space.moved(top.position, vectors / np.sqrt(np.maximum(values, 1 / 64))), top.converged
-
-
 def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
     points, weights = design.points, design.weights
+    if design.sample or (space.ellipse and design.name == "grid"):  # The points alone are too few.
+        points, weights = design.cloud[:_SUMMARY_POINTS], design.cloud_weights[:_SUMMARY_POINTS]
+        weights = weights / weights.sum()
     values = np.array([space.values(point).vector[space.free] for point in points])
+    for k, label in enumerate(space.parameters.free_priors):
+        if getattr(space.parameters.declared.get(label), "ellipse", None):
+            values[:, k] = around_their_centre(values[:, k], weights)
     means = weights @ values
     sds = np.sqrt(weights @ (values - means) ** 2)
     centre = space.unconstrained(np.zeros(space.size))
-    plain, found = Space(space.parameters), {}
+    found = {}
     for k, label in enumerate(space.parameters.free_priors):
+        if space.ellipse and k in space.ellipse:  # These mix two or three unconstrained values.
+            grid, density, ends = smoothed(values[:, k], weights)
+            found[label] = Marginal(grid, density, means[k], sds[k], *ends)
+            continue
         grid, density, ends = smoothed(
             centre[k] + design.cloud @ space.scale[k], design.cloud_weights
         )
-        mapped = [plain.constrain(np.full(space.size, u)) for u in (*grid, *ends)]
-        x, slope = np.array(
-            [(theta.vector[space.free[k]], slopes[0, k]) for theta, slopes, _ in mapped]
-        ).T
+        mapped = [space.alone(k, u) for u in (*grid, *ends)]
+        x, slope = np.transpose(mapped)
         found[label] = Marginal(x[:-2], density / slope[:-2], means[k], sds[k], x[-2], x[-1])
     return found
 
@@ -145,5 +202,5 @@ def _info(
     }
     if check:
         info["importance"] = check
-        failures += importance.verdict(info["importance"])
+        failures += verdict(info["importance"])
     return info | {"failures": failures}

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
 from skewfield.inference.likelihood.em import EStep, Expectation, solve
 from skewfield.inference.likelihood.sandwich import Sandwich
+from skewfield.inference.marginal_likelihood import MarginalLikelihood
 from skewfield.inference.starting import starting_space, starting_values
+from skewfield.latent import laplace
+from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses import Rows
@@ -20,36 +22,33 @@ class GaussianEStep(EStep):
 
     def __init__(self, model: Specification) -> None:
         super().__init__(starting_space(model, starting_values(model)[0], use_priors=False))
-        self.model, self.approximation = model, LaplaceApproximation(model)
+        self.model = model
+        self.likelihood = MarginalLikelihood(latent_system(model), laplace)
 
     def __call__(self, position: Array, is_first: bool) -> Expectation:
         """Take expectations in closed form."""
-        return self._expect(position, self.approximation, is_first)
+        return self._expect(position, self.likelihood, is_first)
 
     def score(self, position: Array, data: Rows) -> Array:
         """Return the score that other counts would give."""
-        return self._expect(position, LaplaceApproximation(self.model, data), False).score
+        likelihood = MarginalLikelihood(latent_system(self.model, rows=data), laplace)
+        return self._expect(position, likelihood, False).score
 
     def _expect(
-        self, position: Array, approximation: LaplaceApproximation, is_first: bool
+        self, position: Array, likelihood: MarginalLikelihood, is_first: bool
     ) -> Expectation:
-        data, (theta, slopes, _) = approximation.data, self.space.constrain(position)
+        theta, slopes, _ = self.space.constrain(position)
         try:
-            mode = approximation.mode(theta)
+            found = likelihood.approximation(theta)
         except FloatingPointError:
             return Expectation(np.full(len(position), np.nan))
-        # Σ⁻¹ - Σ⁻¹VΣ⁻¹ is the mode's `precision`, so Σ itself need not be invertible.
-        score = approximation.covariance_gradient(theta, mode, 0.0)
-        score.beta[:] = mode.terms[1] @ data.design
-        if theta.response.size:
-            nodes = mode.eta + np.outer(_NODES, np.sqrt(mode.curvature.variance[data.site_of]))
-            slopes_at = [
-                self.model.counts.row_terms(data, eta, theta.response, True)[0] for eta in nodes
-            ]
-            score.response[:] = np.sum(_WEIGHTS @ slopes_at) / _WEIGHTS.sum()
-        information = (
-            self.space.project(approximation.information(theta), position) if is_first else None
-        )
+        score = found.prior_gradient()
+        score.beta += found.slopes @ self.model.data.design
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            eta = found.x + node * np.sqrt(found.factorisation.row_variances)
+            for at, terms in found.rows.parameter_terms(eta):
+                score.vector[at] += weight * terms[0].sum()
+        information = likelihood.information(self.space, position) if is_first else None
         return Expectation(self.space.pull_back(score, slopes), information)
 
 
@@ -61,6 +60,8 @@ def aemg(
     expect = GaussianEStep(model)
     space = expect.space
     path, _, converged = solve(model, expect, max_iterations, "aemg", progress)
-    latent = expect.approximation.draw(space.values(path[-1][0]), result.LATENT_DRAWS, rng)
+    values = space.values(path[-1][0])
+    theta = np.tile(values.vector, (result.LATENT_DRAWS // 2, 1))
+    latent = np.concatenate(expect.likelihood.approximation(values).draw(theta, rng)[1])  # type: ignore[arg-type]
     cov = Sandwich(model, space, path[-1][0], expect.score, rng).cov
     return result.report(model, space, path, cov, converged=converged, info={}, latent=latent)

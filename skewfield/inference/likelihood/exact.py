@@ -1,35 +1,19 @@
-"""Maximising a likelihood that can be evaluated: exactly, or by Laplace's approximation."""
-
-from typing import Any
+"""Maximising a likelihood that can be evaluated: in closed form, or through the latent system."""
 
 import numpy as np
 
 from skewfield.errors import whole_number
-from skewfield.fields import IndependentField
-from skewfield.inference.integrated_effects import IntegratedCounts
-from skewfield.inference.laplace_approximation import LaplaceApproximation
 from skewfield.inference.likelihood import result
-from skewfield.inference.likelihood.profile import profile_interval
-from skewfield.inference.likelihood.sparse_climb import SparseClimb
-from skewfield.inference.optimise import (
-    Climb,
-    curvature,
-    maximise,
-    on_space,
-)
-from skewfield.inference.posterior.local_tables import TOO_ROUGH
-from skewfield.inference.posterior.regression import RegressionTarget
-from skewfield.inference.regression_likelihood import Regression, require_finite
-from skewfield.inference.space import Space
-from skewfield.inference.sparse_laplace import SparseLaplace
-from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.models.features import refuse_clashes
+from skewfield.inference.likelihood.closed_form import maximise_closed_form
+from skewfield.inference.likelihood.profile import profile_intervals
+from skewfield.inference.marginal_likelihood import MarginalLikelihood, usual_approximator
+from skewfield.inference.optimise import on_space
+from skewfield.inference.regression_likelihood import require_finite
+from skewfield.inference.starting import starting_space, starting_values
+from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
-from skewfield.numerics.jit import Array
 from skewfield.results.outcome import Outcome
 from skewfield.runtime import progress_bar
-
-_EFFECT_DRAWS, _SPARSE_DRAWS = 200, 96
 
 
 def ml(
@@ -40,46 +24,11 @@ def ml(
     max_iterations: int = 300,
     profile: bool = True,
 ) -> Outcome:
-    """Maximise a continuous response's exact likelihood; profile the range and the skewness."""
-    options: dict[str, Any] = {"max_iterations": whole_number(max_iterations, "max_iterations")}
-    is_gaussian = "gaussian field" in model.field.traits  # Then a Cholesky factor beats any table.
-    target = RegressionTarget(model, use_priors=False, tolerance=None if is_gaussian else 1e-9)
-    if is_gaussian and not (model.neighbours or model.groups):
-        options |= {"tolerance": 1e-6, "information": target.gaussian_information}
-    space, top = target.space, target.climbs(**options)[0]
-    information, around, error = curvature(target, top), top, 0.0
-    if model.neighbours and (profile or not is_gaussian):
-        around, error = target.widened(top)
-        if not is_gaussian:  # A wide table averages out the roots' noise.
-            top, information = around, curvature(target, around)
-    profile = profile and top.converged and error < TOO_ROUGH
-    loglik, intervals = top.value, {}
-    for label, declared in model.parameters.declared.items():
-        is_own = model.parameters.is_free(label) and not (space.ellipse and label == "phi")
-        if profile and declared.is_profiled and is_own:
-            intervals[label] = profile_interval(
-                target, space, around, information, space.coordinate(label)
-            )
-    values = space.values(top.position)
-    loglik -= space.add_prior(values, values.zeros())
-    if model.neighbours:
-        with target.regression.directly():
-            loglik = target.likelihood(values, None)
-    elif not isinstance(model.field, IndependentField) and not model.groups:
-        loglik = Regression(model, None).log_likelihood(values, None)  # Its table is rough.
-    outcome = _report(model, space, top, information, loglik, intervals=intervals)
-    if target.integrated:
-        count = result.effect_draws(model)
-        outcome.theta = target.integrated.draw(values, count, rng)[None]
-        outcome.info["draws_to_mix"] = count
-        outcome.info["cautions"] += target.integrated.cautions()
-    outcome.info["solver"] = target.solver.describe()
-    if not error < TOO_ROUGH:
-        outcome.info["cautions"].append(
-            f"The likelihood is far from quadratic, and its table is off by {error:.1f} in the "
-            "log. So the intervals are Wald's, and rough. Fix a parameter of the covariance."
-        )
-    return outcome
+    """Maximise a continuous response's likelihood; profile the range and the skewness."""
+    limit = whole_number(max_iterations, "max_iterations")
+    if model.field.is_gaussian and model.has_latent_values:
+        return _maximise_marginal(model, rng, progress, limit, profile)
+    return maximise_closed_form(model, rng, limit, profile)
 
 
 def laplace(
@@ -87,61 +36,32 @@ def laplace(
 ) -> Outcome:
     """Maximise Laplace's approximation to the marginal likelihood of counts."""
     result.require_a_maximum(model)
-    space = starting_space(model, starting_values(model)[0], use_priors=False)
     limit = whole_number(max_iterations, "max_iterations")
+    return _maximise_marginal(model, rng, progress, limit, profile=False)
+
+
+def _maximise_marginal(
+    model: Specification, rng: np.random.Generator, progress: bool, limit: int, profile: bool
+) -> Outcome:
+    space = starting_space(model, starting_values(model)[0], use_priors=False)
+    likelihood = MarginalLikelihood(latent_system(model), usual_approximator(model))
+    with progress_bar("Maximising the likelihood", None, progress):
+        top = likelihood.highest(space, model, max_iterations=limit)
+        require_finite(top.value, model)
+        values = space.values(top.position)
+        found = likelihood.approximation(values)
+        information = likelihood.curvature(space, top)
+        intervals = {}
+        if profile and top.converged and likelihood.is_small:
+            intervals = profile_intervals(
+                model, on_space(space, likelihood), space, top, information
+            )
+    count = result.draw_count(model)
+    theta, latent = found.draw(np.tile(values.vector, (count // 2, 1)), rng, match=True)
+    outcome = result.report_maximum(model, space, top, information, found.log_marginal, intervals)
+    outcome.theta = np.concatenate(theta)[None]
+    outcome.latent = None if latent is None else np.concatenate(latent)[None]
+    outcome.info |= {"draws_to_mix": count, "solver": likelihood.system.describe()}
     if model.neighbours:
-        with progress_bar("laplace", None, progress):
-            return _sparse_laplace(model, space, limit, rng)
-    approximation = IntegratedCounts(model) if model.groups else LaplaceApproximation(model)
-
-    def information(at: Array) -> Array:
-        return space.project(approximation.information(space.values(at)), at)
-
-    top = maximise(
-        objective := on_space(space, approximation.log_marginal),
-        np.zeros(space.size),
-        max_iterations=limit,
-        step_size=step_measure(space),
-        tolerance=1e-5 if model.groups else 1e-6,
-        information=None if model.groups else information,
-    )
-    require_finite(top.value, model)
-    values = space.values(top.position)
-    loglik = top.value - space.add_prior(values, values.zeros())
-    if not isinstance(approximation, IntegratedCounts):
-        latent = approximation.draw(values, result.LATENT_DRAWS, rng)
-        return _report(model, space, top, curvature(objective, top), loglik, latent=latent)
-    theta, latent = approximation.draw_both(values, result.LATENT_DRAWS, rng)
-    outcome = _report(model, space, top, curvature(objective, top, 0.02), loglik, latent=latent)
-    outcome.theta = theta[None]
+        outcome.info["loglik_mcse"] = found.factorisation.determinant_error / 2
     return outcome
-
-
-def _sparse_laplace(
-    model: Specification, space: Space, limit: int, rng: np.random.Generator
-) -> Outcome:
-    refuse_clashes({*model.features, "count neighbours"}, model.field)
-    approximation = SparseLaplace(model)
-    space, top, information = SparseClimb(model, approximation, space).run(limit)
-    values = space.values(top.position)
-    latent = approximation.draw(values, _SPARSE_DRAWS, rng)
-    outcome = _report(
-        model, space, top, information, approximation.log_marginal(values), latent=latent
-    )
-    outcome.info |= {"loglik_mcse": approximation.error, "solver": model.solver().describe()}
-    return outcome
-
-
-def _report(
-    model: Specification, space: Space, top: Climb, information: Array, loglik: float, **extras: Any
-) -> Outcome:
-    keep = result.interior(model, space.values(top.position))
-    return result.report(
-        model,
-        space,
-        [(position, {"loglik": value}) for position, value in top.path],
-        result.inverse_information(information, keep),
-        converged=top.converged,
-        info=result.with_aic(loglik, space),
-        **extras,
-    )

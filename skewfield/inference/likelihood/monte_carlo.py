@@ -80,7 +80,7 @@ class MonteCarloEStep(EStep):
     ) -> None:
         self.target = target = LatentTarget(model)
         theta, mode = target.reference
-        sample = mode.pull if isinstance(model.field, IndependentField) else mode.field
+        sample = mode.dual if isinstance(model.field, IndependentField) else mode.field
         starts = skewed_starts(model, theta, sample, lambda at: target.match(at).values[MEAN])
         self.profile, self.held = _profile(model, theta), list[int]()
         if self.profile:

@@ -7,9 +7,23 @@ import numpy as np
 from skewfield.inference.likelihood.result import Z_95
 from skewfield.inference.optimise import Climb, Objective, maximise, whitening
 from skewfield.inference.space import Space
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 
 _FURTHEST = 9.0  # On the log or logit scale. Beyond it, an interval is taken to be open.
+
+
+def profile_intervals(
+    model: Specification, objective: Objective, space: Space, top: Climb, information: Array
+) -> dict[str, tuple[float, float]]:
+    """Return the intervals of the parameters whose likelihood is far from quadratic."""
+    return {
+        label: profile_interval(objective, space, top, information, space.coordinate(label))
+        for label, declared in model.parameters.declared.items()
+        if declared.is_profiled
+        and model.parameters.is_free(label)
+        and not (space.ellipse and label == "phi")
+    }
 
 
 def profile_interval(

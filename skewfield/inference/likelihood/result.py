@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from skewfield.errors import InputError
+from skewfield.inference.optimise import Climb
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
@@ -20,9 +21,11 @@ LATENT_DRAWS = 500
 Z_95 = 1.959963984540054
 
 
-def effect_draws(model: Specification) -> int:
-    """Return how many mirrored draws can carry the exact covariance of a model's effects."""
-    return int(np.clip(2 * sum(model.groups.sizes), 64, 1000))
+def draw_count(model: Specification) -> int:
+    """Return how many mirrored draws a fit keeps: enough for its effects' exact covariance."""
+    for_effects = np.clip(2 * sum(model.groups.sizes), 64, 1000)
+    for_latent = np.clip(5e6 // model.latent_size, 96, LATENT_DRAWS) if model.latent_size else 0
+    return int(max(for_effects, for_latent)) // 2 * 2
 
 
 def require_a_maximum(model: Specification) -> None:
@@ -34,7 +37,8 @@ def require_a_maximum(model: Specification) -> None:
 def boundaries(model: Specification, values: Values) -> dict[str, str]:
     """Return, by label, what each estimate tends to if it has run to the edge of its range."""
     found = model.response.boundaries(values) | model.field.boundaries(values.law)
-    for each, sd in zip(model.groups.parameters, values.groups, strict=True):
+    spreads = values.groups * model.groups.scales(model.data.design)
+    for each, sd in zip(model.groups.parameters, spreads, strict=True):
         found |= {each.name: "0: the levels do not differ"} if sd < 0.01 * values.sigma else {}
     found |= model.covariance.boundaries(model.sites, values.covariance)
     return {label: found[label] for label in model.parameters.free_priors if label in found}
@@ -143,6 +147,26 @@ def report(
     draws = np.tile(theta.vector, (1, 1 if latent is None else len(latent), 1))
     latent = None if latent is None else latent[None]
     return Outcome("likelihood", draws, latent, info, groups=groups | estimates_group(table))
+
+
+def report_maximum(
+    model: Specification,
+    space: Space,
+    top: Climb,
+    information: Array,
+    loglik: float,
+    intervals: dict[str, tuple[float, float]],
+) -> Outcome:
+    """Turn the maximum of a true likelihood into an outcome."""
+    return report(
+        model,
+        space,
+        [(position, {"loglik": value}) for position, value in top.path],
+        inverse_information(information, interior(model, space.values(top.position))),
+        converged=top.converged,
+        info=with_aic(loglik, space),
+        intervals=intervals,
+    )
 
 
 def _ellipse_errors(space: Space, position: Array, cov: Array) -> pd.DataFrame:

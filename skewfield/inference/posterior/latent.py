@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from skewfield.fields import GaussianMatch, IndependentField
-from skewfield.inference.integrated_effects import IntegratedCounts
-from skewfield.inference.laplace_approximation import LaplaceApproximation
+from skewfield.inference.marginal_likelihood import MarginalLikelihood
 from skewfield.inference.optimise import curvature, maximise, on_space
 from skewfield.inference.posterior.latent_coordinates import (
     FieldModes,
@@ -24,6 +23,9 @@ from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
 from skewfield.inference.regression_likelihood import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
+from skewfield.latent import find_mode, laplace
+from skewfield.latent.curvature import Curvature
+from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
 from skewfield.numerics.jit import Array, brief
@@ -83,31 +85,27 @@ class LatentTarget(Target):
 
     def __init__(self, model: Specification) -> None:
         data = model.data
-        approximation = LaplaceApproximation(model)
+        likelihood = MarginalLikelihood(latent_system(model), laplace)
         start = starting_values(model)[0]
         start.law[:] = [each.start for each in model.field.parameters]
         space = starting_space(model, model.parameters.with_fixed(start), use_priors=True)
-        integrated = IntegratedCounts(model) if model.groups else None
-        objective = on_space(space, (integrated or approximation).log_marginal)
+        objective = on_space(space, likelihood)
         best = maximise(
             objective, np.zeros(space.size), tolerance=1e-3, step_size=step_measure(space)
         )
-        values = space.values(best.position)
-        mode = approximation.mode(
-            values := integrated.with_effects(values) if integrated else values
-        )
+        require_finite(best.value, model)
+        values = likelihood.approximation(space.values(best.position)).values_at_mean()
+        cov = values.sigma**2 * model.covariance.matrix(model.sites, values.covariance)
+        mode = find_mode(model.counts, data, values.response, cov, data.design @ values.beta)
         self.reference = values, mode
-        super().__init__(
-            model, space, model.solver(None, _TOLERANCE), 1 / mode.curvature.weight.sum()
-        )
-        self.recentre(best.position, curvature(objective, best, 0.02 if integrated else 1e-3))
-        self.latent_size, self.is_worth_threads = (
-            len(model.sites),
-            len(model.sites) >= (300 if model.covariance.is_plain else 100),
-        )
-        if integrated:
-            at = values.positions().beta
-            information = approximation.information(values)[np.ix_(at, at)]
+        solver = model.solver(None, _TOLERANCE)
+        super().__init__(model, space, solver, 1 / mode.curvature.weight.sum())
+        self.recentre(best.position, curvature(objective, best))
+        self.latent_size = len(model.sites)
+        self.is_worth_threads = len(model.sites) >= (300 if model.covariance.is_plain else 100)
+        if model.groups:
+            with_trend = Curvature(cov, data.grouping, data.design, mode.terms[2])
+            information = with_trend.b_precision - np.eye(data.design.shape[1])
             self.add_effects(values, information, mode.terms[1] @ data.design)
         self.modes = FieldModes(model, values, mode)
         self.saturation = Saturation(self.modes, values) if model.is_binary else None
@@ -117,7 +115,7 @@ class LatentTarget(Target):
         if not values.response.size:
             self._constant = model.counts.row_constants(data, values.response).sum()
         # The counts' precision at a site, over the field's.
-        precision = np.mean(np.diag(mode.cov) * mode.curvature.weight)
+        precision = np.mean(np.diag(cov) * mode.curvature.weight)
         is_weak = precision < 0.5 or model.is_binary
         self.strength = "weak" if is_weak else "moderate" if precision < 15 else "rich"
         # Past weak counts, a warp disturbs the modes that they pin, and so shortens the steps.

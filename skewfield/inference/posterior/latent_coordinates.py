@@ -14,11 +14,11 @@ import numpy as np
 
 from skewfield.covariance import VarianceCurves
 from skewfield.fields import MEAN, SITE_PRECISION, VARIANCE_FACTOR
+from skewfield.latent import Mode
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.matrices import dot
 from skewfield.parameters import Values
-from skewfield.responses import Mode
 
 # Rows of FieldModes.known, each with a value for each mode.
 _SQUARED_LENGTH, _ONES, _DATA_VARIANCE, _BY_EXTRA_VARIANCE, _OBSERVED = range(5)
@@ -43,7 +43,10 @@ class FieldModes:
         scale = np.sqrt(weight + 1 / values.sigma**2)
         # The constant gets a mode to itself. At long ranges it would swamp any that it leaks into.
         constant = np.outer(scale, scale) / (scale @ scale)
-        contrast, scaled = np.eye(len(scale)) - constant, mode.cov * scale * scale[:, None]
+        contrast, scaled = (
+            np.eye(len(scale)) - constant,
+            mode.curvature.cov * scale * scale[:, None],
+        )
         vectors = np.linalg.eigh(contrast @ scaled @ contrast + 2 * np.trace(scaled) * constant)[1]
         basis, dual = vectors / scale[:, None], vectors * scale[:, None]
         precision = weight @ basis**2
@@ -54,7 +57,7 @@ class FieldModes:
         known[_SQUARED_LENGTH], known[_ONES] = (basis**2).sum(axis=0), dual.sum(axis=0)
         known[_DATA_VARIANCE] = (1 - share) / precision
         known[_BY_EXTRA_VARIANCE] = share / precision / (extra or 1)
-        known[_OBSERVED] = mode.field @ dual + mode.pull @ basis / precision + trend @ values.beta
+        known[_OBSERVED] = mode.field @ dual + mode.dual @ basis / precision + trend @ values.beta
         self.arrays = np.ascontiguousarray(basis, np.float32), known, np.ascontiguousarray(trend)
         self.variances = VarianceCurves(model.sites, model.covariance, dual, values.covariance)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from skewfield.fields import GaussianField, GaussianMatch
 from skewfield.inference.integrated_effects import IntegratedRegression
-from skewfield.inference.laplace_approximation import average_information
 from skewfield.inference.optimise import Climb, curvature, maximise, whitening
 from skewfield.inference.posterior.emulator import LogLikelihood, emulator_of
 from skewfield.inference.posterior.local_tables import TOO_ROUGH, LocalTables
@@ -61,20 +60,22 @@ class RegressionTarget(Target):
         return self.likelihood(values, gradient), latent
 
     def gaussian_information(self, position: Array) -> Array:
-        """Return `average_information` in the position, as if the field were Gaussian."""
+        """Return the average information (Gilmour and others, 1995), to scale steps by."""
         values = self.space.values(position)
         residuals, solver = self.regression.parts(values)
         factor = solver.at(values.covariance)
         precision = factor.precision / values.sigma**2
-        pull = precision @ factor.expand(residuals.weights(values))
-        information = average_information(values, factor, precision, pull, self.model.data.design)
+        dual = precision @ factor.expand(residuals.weights(values))
+        at = values.positions()
+        information = np.zeros((len(values), len(values)))
+        moves = np.vstack([2 * factor.matrix() @ dual, values.sigma * factor.slopes_times(dual)])
+        own = np.append(at.sigma, at.covariance)
+        information[np.ix_(own, own)] = values.sigma**2 * moves @ precision @ moves.T / 2
         # The response's own parameters move the residual, as the coefficients do.
-        slopes, at = factor.expand(residuals.modelled(values)[1:]), values.positions()
-        moves, both = (
-            np.vstack([-self.model.data.design.T, slopes]),
-            np.append(at.beta, at.response[: len(slopes)]),
-        )
-        information[np.ix_(both, both)] = moves @ precision @ moves.T
+        slopes = factor.expand(residuals.modelled(values)[1:])
+        moves = np.vstack([-self.model.data.design.T, slopes])
+        own = np.append(at.beta, at.response[: len(slopes)])
+        information[np.ix_(own, own)] = moves @ precision @ moves.T
         return self.space.project(information, position)
 
     def climbs(self, **options: Any) -> list[Climb]:

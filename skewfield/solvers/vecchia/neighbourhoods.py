@@ -1,6 +1,8 @@
 """New sites, each with the sites around it."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -31,7 +33,13 @@ class Neighbourhoods:
         self.separations = [
             separations_within(graph.covariance, self.groups[s]) for s in self.spans
         ]
-        self.last: tuple[tuple, Reach] | None = None
+        self._last: tuple[tuple, Reach] | None = None
+
+    def kept(self, key: tuple, build: Callable[[], "Reach"]) -> "Reach":
+        """Build some kriging weights, unless they are the last: many draws share a covariance."""
+        if not (last := self._last) or last[0] != key:
+            last = self._last = key, build()
+        return last[1]
 
 
 def inverse_roots(matrices: Array) -> Array:
@@ -60,10 +68,18 @@ def anchored(z: Array, direction: Array, variance: Array) -> tuple[Array, Array]
 
 
 class Reach:
-    """The kriging `weights` and `variance` of new sites, at one value of the parameters."""
+    """The kriging `weights` and `variance` of new sites, at one value of the parameters.
+
+    With `repeats`, each site's value is the average of that many, and has less of the nugget.
+    """
 
     def __init__(
-        self, sites: Neighbourhoods, values: Array, own: Array, shares_nugget: bool
+        self,
+        sites: Neighbourhoods,
+        values: Array,
+        own: Array,
+        shares_nugget: bool,
+        repeats: Array | None = None,
     ) -> None:
         self._sites, self._values, self._own = sites, values, own
         covariance, count, parts = sites.graph.covariance, sites.near.shape[1], []
@@ -71,11 +87,16 @@ class Reach:
             pairs = covariance.between(separations, values)
             if shares_nugget:
                 pairs[-count:][covariance.coincide(separations[..., -count:, :])] = 1.0
+            if repeats is not None:
+                variances = 1 - covariance.nugget(values) * (1 - 1 / repeats[sites.near[span].T])
+                scales = np.vstack([variances**-0.5, np.ones(variances.shape[1])])
+                i, j = np.tril_indices(count + 1, -1)
+                pairs *= scales[i] * scales[j]
             parts.append(regress_last(without(pairs, sites.is_unused[span]), own[span], count + 1))
         found = np.hstack(parts)
         self.variance = np.where(found[-1] < KNOWN_VARIANCE, 0.0, found[-1])
         entries = found[:-1].T.ravel(), sites.near.ravel(), count * np.arange(len(own) + 1)
-        self.weights = csr_array(entries, (len(own), len(sites.graph.sites)))
+        self.weights: Any = csr_array(entries, (len(own), len(sites.graph.sites)))
 
     @cached_property
     def _roots(self) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ into other innovations, and loses all that skewness gains.
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
-from skewfield.numerics.lanczos import power_times
+from skewfield.numerics.lanczos import power_times, root_gradient
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import Factorisation, SingularError, Solver
 from skewfield.solvers.vecchia.graph import Graph, spans_of
@@ -27,11 +27,9 @@ from skewfield.solvers.vecchia.neighbourhoods import (
     local_matrices,
 )
 
-_STEP = 1e-4
-
 
 class VecchiaSolver(Solver):
-    """Computes with the sparse factor of a `Graph`. Gradients are central differences."""
+    """Computes with the sparse factor of a `Graph`."""
 
     def __init__(self, graph: Graph, basis: Array | None = None) -> None:
         super().__init__(graph.sites, graph.covariance, basis)
@@ -66,14 +64,27 @@ class VecchiaFactorisation(Factorisation):
 
     def about(self, rows: Any) -> "VecchiaFactorisation":
         """Return the same matrix, with other `rows`."""
-        _ = self.sparse, self._precisions  # The copies share these.
+        _ = self._precisions  # The copies share its work.
         (other := copy(self)).rows = rows
         return other
 
     @cached_property
     def sparse(self) -> sparse_factor.SparseFactor:
         """A, in the graph's order."""
-        return self.graph.factor(self.values)
+        return self._with_slopes[0] if self.with_gradient else self.graph.factor(self.values)
+
+    @property
+    def sparse_slopes(self) -> Array:
+        """The derivatives of A's weights in each of the covariance's parameters."""
+        return self._with_slopes[1]
+
+    @cached_property
+    def _with_slopes(self) -> tuple[sparse_factor.SparseFactor, Array]:
+        return self.graph.factor_with_slopes(self.values)
+
+    @property
+    def _half_log_determinant_slopes(self) -> Array:
+        return -(self.sparse_slopes[:, :, -1] / self.sparse.weights[:, -1]).sum(axis=1)
 
     def matrix(self) -> Array:
         raise NotImplementedError("Vecchia's approximation never forms the correlation matrix")
@@ -99,21 +110,12 @@ class VecchiaFactorisation(Factorisation):
         except FloatingPointError as error:
             raise SingularError from error
 
-    def _sides(self) -> Iterator[tuple[int, float, "VecchiaFactorisation"]]:
-        """Yield each parameter, a weight for central differences, and C moved along it."""
-        for k, declared in enumerate(self.covariance.parameters if self.with_gradient else ()):
-            room = min(self.values[k] - declared.lower, declared.upper - self.values[k])
-            step = _STEP * (room if room < np.inf else 1.0)
-            for side in (step, -step) if step else ():
-                moved = self.values + side * np.eye(len(self.values))[k]
-                yield k, 0.5 / side, VecchiaFactorisation(self._solver, moved, True)
-
     def _pull_back(self, vector: Array, result_grad: Array, power: float, gradient: Array) -> Array:
-        for k, weight, moved in self._sides():
-            product = (
-                moved.colour_rows(vector) if power > 0 else moved.whiten_rows(vector)
-            ) @ result_grad
-            gradient[k] += weight * (product - (power < 0) * moved.log_determinant / 2)
+        if self.with_gradient:
+            both = np.array([result_grad, vector])[:, self.graph.order]
+            weights_grad = root_gradient(self.sparse, both, -power, self._tolerance)
+            gradient += np.tensordot(self.sparse_slopes, weights_grad, 2)
+            gradient -= (power < 0) * self._half_log_determinant_slopes
         return self._times(result_grad, power)
 
     def whiten(self, w: Array) -> Array:
@@ -133,10 +135,22 @@ class VecchiaFactorisation(Factorisation):
     def decorrelate(self, columns: Array) -> Array:
         return self._apply(sparse_factor.times, columns.T).T
 
+    def innovations(self, w: Array, any_root: bool) -> Array:
+        return self._apply(sparse_factor.times, w) if any_root else self.whiten(w)
+
+    def some_sites(self, most: int) -> tuple[Factorisation, Array | slice]:
+        chosen = self.graph.order[
+            np.linspace(0, len(self.sites) - 1, min(most, len(self.sites))).astype(int)
+        ]
+        return self.about(chosen), chosen
+
     def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
         vector = self.expand(w)
-        for k, weight, moved in self._sides() if gradient is not None else ():
-            gradient[k] += weight * moved.gaussian_kernel(w, None)[0]  # type: ignore[index]
+        if gradient is not None and self.with_gradient:
+            gathered = vector[self.graph.order][self.graph.near]
+            white = np.einsum("ij,ij->i", self.sparse.weights, gathered)
+            gradient -= np.tensordot(self.sparse_slopes, white[:, None] * gathered, 2)
+            gradient -= self._half_log_determinant_slopes
         pull = self._apply(sparse_factor.gram_times, vector)
         return -(pull @ vector + self.log_determinant) / 2, -self.contract(pull)
 
@@ -153,12 +167,13 @@ class VecchiaFactorisation(Factorisation):
                 last = self._kept[function.__name__] = w.copy(), function(w)
         return last[1]
 
-    def _pull(self, w: Array) -> Array:
+    def precision_times(self, w: Array) -> Array:
+        """Return C⁻¹w."""
         return self._apply(sparse_factor.gram_times, w)
 
     def krige_left_out(self, w: Array) -> tuple[Array, Array]:
         variance = 1 / self._precisions[self.rows]
-        return w[self.rows] - self._once(self._pull, w)[self.rows] * variance, variance
+        return w[self.rows] - self._once(self.precision_times, w)[self.rows] * variance, variance
 
     def lines_left_out(self, w: Array) -> tuple[Array, Array, Array]:
         own, (mean, variance) = np.arange(len(w))[self.rows], self.krige_left_out(w)
@@ -184,13 +199,8 @@ class VecchiaFactorisation(Factorisation):
         own = np.full(
             len(located.near), 1.0 if has_nugget else 1 - self.covariance.nugget(self.values)
         )
-        key, last = (self.values.tobytes(), has_nugget), located.last
-        if not last or last[0] != key:  # A likelihood fit's draws share their covariance.
-            last = located.last = (
-                key,
-                Reach(located, self.values, own, has_nugget and shares_nugget),
-            )
-        return last[1], own
+        build = partial(Reach, located, self.values, own, has_nugget and shares_nugget)
+        return located.kept((self.values.tobytes(), has_nugget), build), own
 
     def kriging_weights(self, cross: Any, own: Array) -> tuple[Any, Array]:
         return cross.weights, cross.variance

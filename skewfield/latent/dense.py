@@ -1,0 +1,157 @@
+"""The dense factorisation, which defines the answers that the others are held to.
+
+The correlated terms add up to one field over the rows that they can tell apart. The independent
+terms are few, and ride beside it as the columns D of a `Curvature`.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skewfield.covariance import distinct_rows
+from skewfield.latent.curvature import Curvature
+from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.priors import TermPrior
+from skewfield.latent.terms import Term
+from skewfield.numerics.grouping import Grouping
+from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import semidefinite_factor
+
+
+class _Spread:
+    """The map Z from a correlated term's values to the sites, which is usually the identity."""
+
+    def __init__(self, matrix: Any) -> None:
+        size = matrix.shape[0]
+        is_identity = matrix.shape[1] == size == matrix.nnz and (matrix.diagonal() == 1).all()
+        self._matrix = None if is_identity else matrix
+
+    def __call__(self, values: Array) -> Array:
+        return values if self._matrix is None else self._matrix @ values
+
+    def back(self, values: Array) -> Array:
+        return values if self._matrix is None else self._matrix.T @ values
+
+
+class DenseFactoriser(Factoriser):
+    """Sorts the terms into the correlated and the independent.
+
+    Attributes
+    ----------
+    spreads : dict
+        For each correlated term, by its place among the terms, its map to the sites.
+    columns : dict
+        For each independent term, its span of D's columns.
+    """
+
+    name = "dense"
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.sizes = [term.size for term in terms]
+        rows = terms[0].loading.shape[0]
+        self.columns: dict[int, slice] = {}
+        self._design = np.empty((rows, 0))
+        for k, term in enumerate(terms):
+            if term.near is not None and term.near.shape[1] == 1:
+                self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + term.size)
+                self._design = np.hstack([self._design, term.loading.toarray()])
+        correlated = {k: term.loading for k, term in enumerate(terms) if k not in self.columns}
+        # Rows that differ in any entry differ in its product with an increasing, irregular vector.
+        rng = np.random.default_rng(0)
+        keys = [each @ rng.uniform(1, 2, each.shape[1]).cumsum() for each in correlated.values()]
+        first, site_of = distinct_rows(np.column_stack(keys))
+        self.sites = Grouping(site_of, len(first))
+        self.spreads = {k: _Spread(loading[first]) for k, loading in correlated.items()}
+
+    def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
+        parts = [spread(spread(priors[k].covariance).T).T for k, spread in self.spreads.items()]
+        sds = np.concatenate([[], *(1 / priors[k].root.weights[:, 0] for k in self.columns)])
+        curvature = Curvature(sum(parts[1:], parts[0]), self.sites, self._design * sds, weights)
+        return _DenseFactorisation(self, priors, weights, curvature, sds)
+
+
+class _DenseFactorisation(Factorisation):
+    def __init__(
+        self,
+        layout: DenseFactoriser,
+        priors: Sequence[TermPrior],
+        weights: Array,
+        curvature: Curvature,
+        sds: Array,
+    ) -> None:
+        self.priors = priors
+        self.weights = weights
+        self.log_determinant = curvature.log_determinant
+        self._layout = layout
+        self._curvature = curvature
+        self._sds = sds
+
+    def solve(self, linear: Array, near: State | None = None) -> State:
+        return self._curvature.solve(linear)
+
+    @cached_property
+    def row_variances(self) -> Array:  # type: ignore[override]
+        return self._curvature.row_variances()
+
+    def by_term(self, state: State) -> list[tuple[Array, Array]]:
+        layout = self._layout
+        site_dual, b = np.split(state.dual, [layout.sites.count])
+        found = {}
+        for k, spread in layout.spreads.items():
+            dual = spread.back(site_dual)
+            found[k] = self.priors[k].covariance @ dual, dual
+        for k, span in layout.columns.items():
+            found[k] = b[span] * self._sds[span], b[span] / self._sds[span]
+        return [found[k] for k in range(len(self.priors))]
+
+    def determinant_gradients(self) -> list[Array]:
+        curvature, layout = self._curvature, self._layout
+        b_covariance = np.linalg.inv(curvature.b_precision)
+        precision = curvature.precision
+        if b_covariance.size:
+            precision = precision - curvature.design_duals @ b_covariance @ curvature.design_duals.T
+        found = {}
+        for k, spread in layout.spreads.items():
+            found[k] = (
+                -self.priors[k].pull_back_covariance(spread.back(spread.back(precision).T).T) / 2
+            )
+        for k, span in layout.columns.items():
+            root_times_posterior = (np.diag(b_covariance) * self._sds)[span, None]
+            found[k] = self.priors[k].determinant_gradient(root_times_posterior)  # type: ignore[attr-defined]
+        return [found[k] for k in range(len(self.priors))]
+
+    def covariance_times(self, columns: Array) -> Array:
+        curvature, layout = self._curvature, self._layout
+        parts = np.split(columns, np.cumsum(layout.sizes)[:-1])
+        unconditioned = {k: self.priors[k].covariance @ parts[k] for k in layout.spreads}
+        at_sites = self._at_sites(unconditioned)
+        on_b = np.vstack([columns[:0], *(parts[k] for k in layout.columns)]) * self._sds[:, None]
+        b = np.linalg.solve(curvature.b_precision, on_b - curvature.design_duals.T @ at_sites)
+        return self._conditioned(unconditioned, curvature.precision_times(at_sites), b)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        # Each draw from the prior is corrected by kriging its own noisy observations.
+        curvature = self._curvature
+        unconditioned = {}
+        for k in self._layout.spreads:
+            root = semidefinite_factor(self.priors[k].covariance)
+            unconditioned[k] = root @ rng.standard_normal((root.shape[1], count))
+        scaled = np.sqrt(curvature.weight)[:, None] * self._at_sites(unconditioned)
+        dual = curvature.from_scaled(scaled + rng.standard_normal(scaled.shape))
+        b = rng.standard_normal((len(self._sds), count))
+        if b.size:
+            b = solve_triangular(np.linalg.cholesky(curvature.b_precision).T, b)
+        return self._conditioned(unconditioned, dual, b)
+
+    def _at_sites(self, values: dict[int, Array]) -> Array:
+        return np.sum([spread(values[k]) for k, spread in self._layout.spreads.items()], axis=0)
+
+    def _conditioned(self, unconditioned: dict[int, Array], dual: Array, b: Array) -> Array:
+        dual = dual + self._curvature.design_duals @ b
+        found = {k: b[span] * self._sds[span, None] for k, span in self._layout.columns.items()}
+        for k, spread in self._layout.spreads.items():
+            found[k] = unconditioned[k] - self.priors[k].covariance @ spread.back(dual)
+        return np.vstack([found[k] for k in range(len(self.priors))])

@@ -1,0 +1,93 @@
+"""Expectation propagation (EP; Minka, 2001).
+
+Each row's likelihood is swapped for the Gaussian site that gives its η the same mean and variance.
+That is exact for Gaussian rows, and far closer than Laplace's for limits and small counts.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from skewfield.latent.approximation import Approximation
+from skewfield.latent.factorisation import State
+from skewfield.latent.system import Conditional
+from skewfield.numerics.fixed_point import settle
+from skewfield.numerics.jit import Array
+from skewfield.numerics.tilting import cavity_of
+from skewfield.parameters import Values
+
+_LEAST_SITE = 1e-5  # Of the cavity's precision. A row that says nothing would have no weight.
+
+
+class Propagation(Approximation):
+    """The Gaussian law under given sites. Its `restart` is the inexact rows' sites.
+
+    Attributes
+    ----------
+    following : ndarray
+        The sites that those rows would have next.
+    skewness : ndarray
+        That of each one's η, with its true likelihood in place of its site.
+    """
+
+    def __init__(
+        self, conditional: Conditional, exact_sites: Array, own_sites: Array, near: State | None
+    ) -> None:
+        rows, offset = conditional.rows, conditional.offset
+        self.restart = own_sites
+        sites = exact_sites.copy()
+        sites[:, rows.inexact] = own_sites
+        precision, linear = sites
+        factorisation = conditional.factorise(precision)
+        state = factorisation.solve(linear - precision * offset, near)
+        x = offset + state.deviation
+        super().__init__(conditional, factorisation, state, linear - precision * x)
+        log_sites = rows.terms(x)[0] if own_sites.shape != sites.shape else np.empty(len(x))
+        log_sites[rows.inexact] = (x * (linear - precision * x / 2))[rows.inexact]
+        self.log_marginal = log_sites.sum() + rows.constant
+        self.log_marginal -= (state.u @ state.dual + factorisation.log_determinant) / 2
+        self._extras = np.zeros((2, 0))
+        if own_sites.size:
+            self.own_moments = np.ascontiguousarray(self.moments[:, rows.inexact])
+            cavity = cavity_of(own_sites, *self.own_moments)
+            tilted, self._extras = rows.tilt(cavity, self.own_moments)
+            self.following = tilted.sites(cavity, _LEAST_SITE * cavity[0])
+            self.log_marginal += tilted.log_ratio(*self.own_moments)
+        self.skewness = self._extras[-1]
+
+    def gradient(self) -> Values:
+        # At EP's fixed point the likelihood is stationary in the sites.
+        gradient = self.prior_gradient()
+        gradient.beta += self.slopes @ self.system.design
+        self.rows.add_expected_gradient(self.moments, self.slopes, self._extras, gradient)
+        return gradient
+
+
+def propagate(
+    conditional: Conditional, start: Array | None = None, tolerance: float = 1e-4
+) -> Propagation:
+    """Run EP until no row's mean or variance would move by `tolerance` of its own scale.
+
+    Raises
+    ------
+    FloatingPointError
+        If it does not settle.
+    """
+    sites = conditional.rows.first_sites()
+    first = sites[:, conditional.rows.inexact]
+    if not first.size:
+        return Propagation(conditional, sites, first, None)
+    near = None
+
+    def update(own_sites: Array) -> tuple[Array, Array, Propagation]:
+        nonlocal near
+        found = Propagation(conditional, sites, own_sites, near)
+        near = found.state
+        return found.following, found.own_moments, found
+
+    with np.errstate(all="ignore"):
+        if start is not None:
+            with suppress(FloatingPointError):  # A far start can mislead, where the rows' does not.
+                return settle(update, start, tolerance)[1]
+            near = None
+        return settle(update, first, tolerance)[1]

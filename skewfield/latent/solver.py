@@ -1,0 +1,148 @@
+"""Vecchia's approximation of a Gaussian field without its nugget, as a solver for C.
+
+Conditioning on a few noisy neighbours wastes the rest of a cluster, or of a well's repeats. So
+here C = (1 - g) Z (R'R)⁻¹ Z' + g I, where R is the smooth field's root over the distinct places and
+Z repeats each place for its rows.
+"""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from skewfield.latent.sparse import SparseFactoriser, has_cheap_factor
+from skewfield.latent.terms import SmoothFieldTerm
+from skewfield.numerics.jit import Array
+from skewfield.solvers import Graph, SingularError, VecchiaFactorisation, VecchiaSolver
+from skewfield.solvers.vecchia.neighbourhoods import Neighbourhoods, Reach
+
+_LEAST_NUGGET = 1e-13
+_BUDGET_PER_ROW = 5e3
+_parts = WeakKeyDictionary[Graph, tuple[SmoothFieldTerm, SparseFactoriser] | None]()
+
+
+def smooth_term(graph: Graph) -> SmoothFieldTerm:
+    """Return the field without its nugget, over a graph's distinct places."""
+    places, place_of = graph.distinct
+    return SmoothFieldTerm(VecchiaSolver(places), place_of)
+
+
+def gaussian_solver(graph: Graph, basis: Array | None) -> VecchiaSolver:
+    """Return the latent solver, unless its sparse factor would cost far more than the graph's own.
+
+    That factor is cheap just where it is needed, among few places or clustered ones.
+    """
+    if graph not in _parts:
+        _parts[graph] = None
+        term = smooth_term(graph)
+        if has_cheap_factor(term.near, _BUDGET_PER_ROW * len(graph.sites)):  # type: ignore[arg-type]
+            _parts[graph] = term, SparseFactoriser([term])
+    parts = _parts[graph]
+    return VecchiaSolver(graph, basis) if parts is None else LatentSolver(graph, basis, *parts)
+
+
+class LatentSolver(VecchiaSolver):
+    """Computes with C through the sparse factor of H = R'R/(1 - g) + Z'Z/g."""
+
+    def __init__(
+        self, graph: Graph, basis: Array | None, term: SmoothFieldTerm, factoriser: SparseFactoriser
+    ) -> None:
+        super().__init__(graph, basis)
+        self.term = term
+        self.factoriser = factoriser
+
+    def factorise(self, values: Array, with_gradient: bool) -> "LatentFactorisation":
+        return LatentFactorisation(self, values, with_gradient)
+
+    def locate(self, points: Array) -> Neighbourhoods:
+        return self.term.solver.locate(points)
+
+    def describe(self) -> str:
+        return f"{super().describe()}, of the field without its nugget"
+
+
+class LatentFactorisation(VecchiaFactorisation):
+    """Its density and its kriging are the latent form's. Its roots are the graph's own."""
+
+    def __init__(self, solver: LatentSolver, values: Array, with_gradient: bool) -> None:
+        super().__init__(solver, values, with_gradient)
+        self._term = solver.term
+        self._factoriser = solver.factoriser
+        self._nugget = float(self.covariance.nugget(values))
+
+    @cached_property
+    def _posterior(self) -> Any:
+        """The factorisation of H."""
+        if not _LEAST_NUGGET < self._nugget < 1:
+            raise SingularError
+        smooth = self._term.smooth(self.values)
+        prior = self._term.scaled(
+            (1 - self._nugget) ** 0.5, smooth, np.empty(0), self.with_gradient
+        )
+        try:
+            return self._factoriser([prior], np.full(len(self.sites), 1 / self._nugget))
+        except FloatingPointError as error:
+            raise SingularError from error
+
+    def _smoothed(self, w: Array) -> Any:
+        """Return the smooth field's mean given w, or given each column."""
+        return self._posterior.solve(w / self._nugget)
+
+    @property
+    def log_determinant(self) -> float:
+        return self._posterior.log_determinant + len(self.sites) * np.log(self._nugget)
+
+    def decorrelate(self, columns: Array) -> Array:
+        """Return the noise above the smooth field's innovations, whose squares add to w'C⁻¹w."""
+        smooth = self._smoothed(columns)
+        innovations = self._posterior.priors[0].matrix @ smooth.u
+        return np.vstack([(columns - smooth.deviation) / self._nugget**0.5, innovations])
+
+    def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
+        vector, nugget, posterior = self.expand(w), self._nugget, self._posterior
+        smooth = self._smoothed(vector)
+        dual = (vector - smooth.deviation) / nugget
+        if gradient is not None and self.with_gradient:
+            moves = posterior.priors[0].covariance_slopes_times(smooth.u, smooth.dual)
+            by_scale, *by_correlation = (
+                moves @ smooth.dual / 2 + posterior.determinant_gradients()[0]
+            )
+            by_nugget = (dual @ dual - self._precisions.sum()) / 2 - by_scale / (2 * (1 - nugget))
+            gradient += self.covariance.with_nugget(np.array(by_correlation), by_nugget)
+        square = nugget * dual @ dual + smooth.u @ smooth.dual
+        return -(square + self.log_determinant) / 2, -self.contract(dual)
+
+    @cached_property
+    def _precisions(self) -> Array:
+        return (1 - self._posterior.row_variances / self._nugget) / self._nugget
+
+    def precision_times(self, w: Array) -> Array:
+        return (w - self._smoothed(w).deviation) / self._nugget
+
+    def reach(
+        self, located: Neighbourhoods, has_nugget: bool, shares_nugget: bool
+    ) -> tuple[Any, Array]:
+        own = np.full(len(located.near), 1.0 if has_nugget else 1 - self._nugget)
+        return located.kept(
+            (self.values.tobytes(), has_nugget), lambda: self._reach(located, own)
+        ), own
+
+    def _reach(self, located: Neighbourhoods, own: Array) -> Reach:
+        """Krige the mean from the smoothed field, which has heard every row.
+
+        The variance is that of kriging from the neighbourhood's own averages, so it errs upwards.
+        """
+        grouping, inverse = self._term.grouping, located.graph.inverse
+        repeats = np.bincount(grouping.site_of)[inverse]
+        found = Reach(located, self.values, own, False, repeats)
+        smooth = Reach(located, self._term.smooth(self.values), np.ones(len(own)), False).weights
+
+        def krige(w: Array) -> Array:
+            return smooth @ self._smoothed(w).u[inverse]
+
+        found.weights = LinearOperator(
+            (len(own), len(self.sites)), krige, matmat=krige, dtype=float
+        )
+        return found

@@ -1,0 +1,138 @@
+"""The sparse factorisation, for terms whose priors all have sparse roots.
+
+Stack the roots R above the loading A, as B. Then H = B' diag(1, W) B, and every gradient and
+variance needs only B H⁻¹ at B's own entries.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.priors import SparsePrior
+from skewfield.latent.terms import Term
+from skewfield.numerics.jit import Array
+from skewfield.numerics.sparse_ldl import GramPattern
+
+_FIRST_PATCH = 1500
+_ALWAYS_CHEAP = 2e8
+
+
+class Stack:
+    """Terms end to end.
+
+    Attributes
+    ----------
+    spans : list of slice
+        Where each term is in u.
+    loading, transposed : sparse array
+        A and A'.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        ends = np.cumsum([term.size for term in terms]).tolist()
+        self.spans = [slice(end - term.size, end) for end, term in zip(ends, terms, strict=True)]
+        self.size = ends[-1]
+        self.loading = sparse.hstack([term.loading for term in terms], format="csr")
+        self.transposed = self.loading.T.tocsr()
+
+
+class StackedFactorisation(Factorisation):
+    """A factorisation whose coordinates are the terms' own values."""
+
+    priors: Sequence[SparsePrior]
+
+    def __init__(self, stack: Stack, priors: Sequence[SparsePrior], weights: Array) -> None:
+        self.stack = stack
+        self.priors = priors
+        self.weights = weights
+
+    def state(self, u: Array) -> State:
+        """Return a value of the latent vector, with its products."""
+        parts = zip(self.priors, self.stack.spans, strict=True)
+        dual = np.concatenate([prior.matrix.T @ (prior.matrix @ u[span]) for prior, span in parts])
+        return State(u, dual, self.stack.loading @ u)
+
+    def by_term(self, state: State) -> list[tuple[Array, Array]]:
+        return [(state.u[span], state.dual[span]) for span in self.stack.spans]
+
+
+class SparseFactoriser(Factoriser):
+    """Orders H once, and factorises it exactly."""
+
+    name = "a sparse factor"
+
+    def __init__(self, terms: Sequence[Any]) -> None:
+        self._stack = stack = Stack(terms)
+        lengths = [np.full(term.size, term.near.shape[1]) for term in terms]
+        starts = np.cumsum(np.concatenate([[0], *lengths, np.diff(stack.loading.indptr)]))
+        columns = [
+            term.near.ravel().astype(np.int64) + span.start
+            for term, span in zip(terms, stack.spans, strict=True)
+        ]
+        self._pattern = GramPattern(
+            starts, np.concatenate([*columns, stack.loading.indices]), stack.size
+        )
+
+    def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
+        return _SparseFactorisation(self._stack, self._pattern, priors, weights)
+
+
+class _SparseFactorisation(StackedFactorisation):
+    def __init__(
+        self, stack: Stack, pattern: GramPattern, priors: Sequence[SparsePrior], weights: Array
+    ) -> None:
+        super().__init__(stack, priors, weights)
+        entries = np.concatenate([*(p.root.weights.ravel() for p in priors), stack.loading.data])
+        self._factor = pattern.factorise(entries, np.concatenate([np.ones(stack.size), weights]))
+        self.log_determinant = self._factor.log_determinant - sum(p.log_determinant for p in priors)
+
+    def solve(self, linear: Array, near: State | None = None) -> State:
+        return self.state(self._factor.solve(self.stack.transposed @ linear))
+
+    @cached_property
+    def _rows_times_inverse(self) -> list[Array]:
+        """B H⁻¹ at B's entries, for each root and then for A."""
+        ends = np.cumsum([prior.root.weights.size for prior in self.priors])
+        return np.split(self._factor.rows_times_inverse(), ends)
+
+    @cached_property
+    def row_variances(self) -> Array:  # type: ignore[override]
+        products = self.stack.loading.copy()
+        products.data *= self._rows_times_inverse[-1]
+        return products.sum(axis=1)
+
+    def determinant_gradients(self) -> list[Array]:
+        return [
+            prior.determinant_gradient(product.reshape(prior.root.weights.shape))
+            for prior, product in zip(self.priors, self._rows_times_inverse, strict=False)
+        ]
+
+    def covariance_times(self, columns: Array) -> Array:
+        return self._factor.solve(columns)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self._factor.colour(rng.standard_normal((self.stack.size, count)))
+
+
+def has_cheap_factor(near: Array, operations: float) -> bool:
+    """Say whether a root's pattern factorises within so many multiplications, or in no time.
+
+    Finding out costs a factorisation, so ever larger patches of the sites are tried. They stop
+    once the cost, which grows at least in step with the sites, is sure to be too high.
+    """
+    operations = max(operations, _ALWAYS_CHEAP)
+    size = len(near)
+    count = min(size, _FIRST_PATCH)
+    while True:
+        own = np.arange(count)[:, None]
+        patch = np.where(near[:count] < count, near[:count], own)
+        starts = patch.shape[1] * np.arange(count + 1)
+        if GramPattern(starts, patch.ravel(), count).operations * size / count > operations:
+            return False
+        if count == size:
+            return True
+        count = min(size, 3 * count)
