@@ -15,7 +15,7 @@ from skewfield.parameters import Values
 
 type Approximator = Callable[..., Approximation]
 
-_FEW_VALUES = 1000
+_FEW_VALUES, _FEW_COEFFICIENTS = 1000, 12
 
 
 def usual_approximator(model: Specification) -> Approximator:
@@ -104,10 +104,12 @@ class MarginalLikelihood:
     def curvature(self, space: Space, top: Climb) -> Array:
         """Return minus the Hessian at a maximum, from differences of the gradient.
 
-        In a large system the coefficients' own block is their information given the weights.
+        In a large system with many coefficients, their own block is their information given the
+        rows' weights.
         """
         objective = on_space(space, self)
-        known = 0 if self.is_small else len(space.parameters.free_beta)
+        known = len(space.parameters.free_beta)
+        known = 0 if self.is_small or known <= _FEW_COEFFICIENTS else known
         matrix = self.information(space, top.position)
         steps = (0.003 if self.is_small else 0.2) / np.sqrt(np.maximum(np.diag(matrix), 1))
         for k in range(known, space.size):

@@ -63,8 +63,8 @@ def maximise(
     SciPy's line searches do not cap a step or back off from -inf. Here a wild step would build
     table cells that nothing else needs, or land on a singular matrix, so no step has a
     `step_size` above 1. `information`, a rough curvature at the position just evaluated, guides
-    the steps until it misleads or they are small enough for the secants to be better. `inverse` is a measured
-    inverse curvature to start from.
+    the steps until it misleads, or they are small enough for the secants to be better. `inverse`
+    is a measured inverse curvature to start from.
     """
     position = np.array(start, dtype=float)
     value, gradient = objective(position)

@@ -15,6 +15,7 @@ from helpers import (
 from scipy import optimize, special, stats
 from scipy.spatial.distance import squareform
 
+import skewfield as sf
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites
 from skewfield.inference.likelihood.em import EStep, Expectation, solve
