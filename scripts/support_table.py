@@ -17,7 +17,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "`anisotropic`": {"anisotropic": True},
     "`Matern()`": {"kernel": sf.Matern()},
     "`time`": {"time": "t"},
-    "`(1\\|g)`": {"formula": "z ~ (1|t)"},
+    "`(1\\|g)`, nested groups, slopes": {"formula": "z ~ (1|t)"},
     "`offset`": {"formula": "z ~ offset(x)"},
     "`neighbours`": {"neighbours": 5},
 }

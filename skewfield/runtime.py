@@ -22,7 +22,8 @@ from skewfield.errors import InputError
 
 type Advance = Callable[[float], None]
 
-_QUIET_SECONDS, _POOL = 30.0, "skewfield"
+_QUIET_SECONDS = 30.0
+_POOL = "skewfield"
 _is_on_one_core = ContextVar("is_on_one_core", default=False)
 _import_lock = threading.Lock()
 _blas_lock = threading.Lock()
@@ -121,9 +122,11 @@ def _progress_lines(label: str, total: float) -> Advance:
 
     def advance(amount: float) -> None:
         nonlocal done, last
-        done, now = done + amount, time.monotonic()
+        done = done + amount
+        now = time.monotonic()
         if 0 < done < 0.99 * total and now - last > _QUIET_SECONDS:
-            left, last = (now - began) * (total / done - 1), now
+            left = (now - began) * (total / done - 1)
+            last = now
             wait = f"{left / 60:.0f} min" if left > 100 else f"{left:.0f} s"
             print(f"{label}: {done / total:.0%}, about {wait} to go", file=sys.stderr, flush=True)
 

@@ -16,7 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(words)
-    arguments.words, arguments.notes = words, []
+    arguments.words = words
+    arguments.notes = []
 
     def show(message: Warning | str, category: type[Warning], *where: object) -> None:
         if str(message) not in arguments.notes:

@@ -111,7 +111,8 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     """Return the parser for every command."""
     style: Any = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
-    about, examples = "Maps with honest uncertainty from skewed spatial data.", _EXAMPLES.values()
+    about = "Maps with honest uncertainty from skewed spatial data."
+    examples = _EXAMPLES.values()
     top = _Parser("skewfield", None, about, "\n".join(["examples:", *examples]), **style)
     top.add_argument("--version", action="version", version=f"skewfield {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -8,19 +8,19 @@ import pandas as pd
 
 from skewfield import studies
 from skewfield.cli import inputs, mapping
-from skewfield.inference import choice
 from skewfield.inference.methods import check_method, fit_quietly
-from skewfield.inference.sampler_comparison import fit_each, tabulate
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
-from skewfield.results import storage
+from skewfield.results.check.residuals import has_residuals
 from skewfield.results.fit import Fit, load, record_of
 from skewfield.results.outcome import Interrupted
-from skewfield.results.residuals import has_residuals
-from skewfield.results.scores import best_scale
+from skewfield.results.score.scores import best_scale
+from skewfield.results.storage import netcdf
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
+from skewfield.workflow import choice
+from skewfield.workflow.sampler_comparison import fit_each, tabulate
 
 _FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces")
 _RANKING = ["elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
@@ -36,8 +36,11 @@ _FILES = (
 
 def fit(arguments: Namespace) -> None:
     """Fit one model, or with --auto choose among several."""
-    settings, options = inputs.model_arguments(arguments), inputs.method_options(arguments)
-    method, progress, chosen = arguments.method, not arguments.quiet, None
+    settings = inputs.model_arguments(arguments)
+    options = inputs.method_options(arguments)
+    method = arguments.method
+    progress = not arguments.quiet
+    chosen = None
     if arguments.auto:
         models, reasons = choice.candidates(**settings, method=method, method_options=options)
         model = next(iter(models.values()))
@@ -55,8 +58,9 @@ def fit(arguments: Namespace) -> None:
         try:
             result = fit_quietly(model, method, seed=arguments.seed, progress=progress, **options)
         except Interrupted as stopped:
-            kept, path = stopped.result, folder.claim("fit.nc")
-            storage.write(path, model, record_of(kept).groups, kept.info)
+            kept = stopped.result
+            path = folder.claim("fit.nc")
+            netcdf.write(path, model, record_of(kept).groups, kept.info)
             folder.remove_stale()
             print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
             raise
@@ -70,10 +74,8 @@ def fit(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     """Fit several samplers."""
-    model, options = (
-        SpatialModel(**inputs.model_arguments(arguments)),
-        inputs.method_options(arguments),
-    )
+    model = SpatialModel(**inputs.model_arguments(arguments))
+    options = inputs.method_options(arguments)
     wanted = mapping.Map(model, arguments)
     saved = [f"fit-{name}.nc" for name in arguments.methods]
     running = fit_each(
@@ -141,7 +143,7 @@ def study(arguments: Namespace) -> None:
 
 def _save(result: Fit, name: str, folder: Folder) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    storage.write(folder.claim(name), result.model, record_of(result).groups, result.info)
+    netcdf.write(folder.claim(name), result.model, record_of(result).groups, result.info)
     folder.remove_stale()
     result.save(folder.claim(name))
 

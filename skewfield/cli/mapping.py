@@ -27,8 +27,8 @@ from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
 from skewfield.report.style import as_png
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.prediction import Request, Wanted, check_levels, joined, tiles
-from skewfield.results.regions import Regions, predict_regions
+from skewfield.results.predict.prediction import Request, Wanted, check_levels, joined, tiles
+from skewfield.results.predict.regions import Regions, predict_regions
 
 _RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
 FILES = ("predictions.csv", "regions.csv", "map.png", *_RASTERS)
@@ -38,13 +38,15 @@ class Map:
     """What to predict, and where. With no grid given, a grid over the sites."""
 
     def __init__(self, given: SpatialModel, arguments: Namespace) -> None:
-        self._arguments, model = arguments, specification_of(given)
+        self._arguments = arguments
+        model = specification_of(given)
         self.target = arguments.target or (
             "rate" if model.response.has_latent_field else "response"
         )
         if arguments.grid and (arguments.times or arguments.spacing):
             raise InputError("--times and --spacing are for the default grid, and GRID was given.")
-        self.caption, self.regions = "Predictions. Dots mark the sites.", pd.DataFrame()
+        self.caption = "Predictions. Dots mark the sites."
+        self.regions = pd.DataFrame()
         self.grid = inputs.with_covariates(self._cells(given), arguments, given.coords, given.crs)
         if not arguments.grid:
             self._fall_back_on_the_field(given)
@@ -71,7 +73,8 @@ class Map:
     def write(self, fit: Fit, folder: Folder) -> dict[str, bytes]:
         """Predict, write the files, and return the report's pictures."""
         arguments = self._arguments
-        request, parts = Request(record_of(fit).model, self.grid, self.target), []
+        request = Request(record_of(fit).model, self.grid, self.target)
+        parts = []
         wanted = Wanted.of(request, 0.95, arguments.quantiles, arguments.threshold, None)
 
         def pieces() -> Iterator[pd.DataFrame]:
@@ -79,7 +82,8 @@ class Map:
                 record_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
             ):
                 parts.append(tile)
-                (names, points), times = coordinates_of(tile), times_of(tile)
+                (names, points) = coordinates_of(tile)
+                times = times_of(tile)
                 when = {} if times is None else {tile.attrs["time"]: times}
                 yield pd.DataFrame(points, columns=names).assign(**when, **layers_of(tile))
 

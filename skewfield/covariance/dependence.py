@@ -11,7 +11,9 @@ from skewfield.covariance.sites import Sites, distinct_rows
 from skewfield.numerics.jit import Array, compiled
 from skewfield.parameters import Parameter, Prior, Scales
 
-_FIRST, _STEP, _NODES = -12.0, 1 / 64, 1100
+_FIRST = -12.0
+_STEP = 1 / 64
+_NODES = 1100
 _SMOOTHEST = 100.0
 
 
@@ -69,14 +71,17 @@ class Anisotropy(Isotropy):
         return places @ self._axes
 
     def straighten(self, places: Array, own: Array) -> Array:
-        sine, cosine, ratio = math.sin(angle := math.radians(own[0])), math.cos(angle), own[1]
+        sine = math.sin(angle := math.radians(own[0]))
+        cosine = math.cos(angle)
+        ratio = own[1]
         turn = np.array(
             [[sine, cosine / ratio, 0], [cosine, -sine / ratio, 0], [0, 0, ratio**-0.5]]
         )
         return self.project(places) @ turn[: places.shape[1], : places.shape[1]]
 
     def distance(self, gaps: Array, own: Array, with_slopes: bool) -> tuple[Array, list[Array]]:
-        angle, ratio = math.radians(own[0]), own[1]
+        angle = math.radians(own[0])
+        ratio = own[1]
         along = math.sin(angle) * gaps[0] + math.cos(angle) * gaps[1]
         across = math.cos(angle) / ratio * gaps[0] - math.sin(angle) / ratio * gaps[1]
         up = gaps[2] ** 2 / ratio if len(gaps) > 2 else 0.0
@@ -108,9 +113,12 @@ def _read_matern(log_h: Array, values: Array, slopes: Array) -> Array:
             found[0, i] = np.nan if position > -np.inf else 1.0
         elif position < _NODES - 1:
             k = int(position)
-            t, rise = position - k, values[k + 1] - values[k]
-            left, right = -slopes[k] * _STEP, -slopes[k + 1] * _STEP
-            square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
+            t = position - k
+            rise = values[k + 1] - values[k]
+            left = -slopes[k] * _STEP
+            right = -slopes[k + 1] * _STEP
+            square = 3 * rise - 2 * left - right
+            cube = left + right - 2 * rise
             found[0, i] = values[k] + t * (left + t * (square + t * cube))
             found[1, i] = -(left + t * (2 * square + 3 * t * cube)) / _STEP
     return found
@@ -144,7 +152,8 @@ def matern_at(nu: float, is_long: bool) -> Kernel:
 
 
 def _time_prior(scales: Scales) -> Prior:
-    shortest, longest = math.log(scales.interval), math.log(scales.duration)
+    shortest = math.log(scales.interval)
+    longest = math.log(scales.duration)
     return Prior("LogNormal", mu=(shortest + longest) / 2, sigma=max(1, (longest - shortest) / 2))
 
 
@@ -159,8 +168,10 @@ PERSISTENCE = Parameter(
 
 def starting_persistence(sites: Sites, residual: Array) -> float:
     """Match the correlation between each site's residual and the nearest one a step earlier."""
-    interval, order = sites.time_scales[0], distinct_rows(sites.points)[0]
-    points, centred = sites.points[order], (residual - residual.mean())[order]
+    interval = sites.time_scales[0]
+    order = distinct_rows(sites.points)[0]
+    points = sites.points[order]
+    centred = (residual - residual.mean())[order]
     points = points / np.append([sites.spacing] * sites.places.shape[1], interval / 10)
     earlier = KDTree(points).query(points - 10 * np.eye(points.shape[1])[-1])[1]
     moved = points[earlier, -1] != points[:, -1]

@@ -29,7 +29,9 @@ class ExtendedCovariance(Covariance):
 
     def __init__(self, kernel: Kernel, metric: Isotropy, has_time: bool) -> None:
         super().__init__(kernel)
-        self._metric, self._has_time, self._has_nu = metric, has_time, kernel == Matern()
+        self._metric = metric
+        self._has_time = has_time
+        self._has_nu = kernel == Matern()
         self._own = slice(2 + self._has_nu, 2 + self._has_nu + len(metric.parameters))
         self._axes = slice(-1 if has_time else None)
         self.parameters += (
@@ -76,7 +78,8 @@ class ExtendedCovariance(Covariance):
 
     def within(self, points: Array, values: Array) -> Callable[[Array], Array]:
         places = self._metric.straighten(points[:, self._axes], values[self._own]) / values[0]
-        times, kernel = points[:, -1:] / values[-1], self.kernel_at(values, True)
+        times = points[:, -1:] / values[-1]
+        kernel = self.kernel_at(values, True)
 
         def correlate(near: Array) -> Array:
             found = (1 - values[1]) * kernel.of_scaled(pair_distances(places, near))
@@ -98,7 +101,8 @@ class ExtendedCovariance(Covariance):
         smooth, slope = self.kernel_at(values, is_long).with_slope(h)
         lasting = np.exp(separations[-1] / -values[-1]) if self._has_time else 1.0
         share = (1 - values[1]) * lasting
-        found, slope = share * smooth, share * slope
+        found = share * smooth
+        slope = share * slope
         slopes = [slope / values[0], -lasting * smooth]
         if self._has_nu:
             above, below = (
@@ -112,7 +116,8 @@ class ExtendedCovariance(Covariance):
 
     def starting_values(self, sites: Sites, residual: Array) -> Array:
         values = np.array([each.start for each in self.parameters])
-        places, chosen = sites.places, np.arange(len(sites))
+        places = sites.places
+        chosen = np.arange(len(sites))
         if self._has_time:  # Times are set far apart, so that neighbours share theirs if they can.
             values[-1], chosen = (
                 starting_persistence(sites, residual),
@@ -127,7 +132,8 @@ class ExtendedCovariance(Covariance):
         return values
 
     def boundaries(self, sites: Sites, values: Array) -> dict[str, str]:
-        found, (interval, duration) = super().boundaries(sites, values), sites.time_scales
+        found = super().boundaries(sites, values)
+        (interval, duration) = sites.time_scales
         if self._has_nu and values[2] > 20:
             found["nu"] = "infinity: try kernel='squared_exponential'"
         if self._has_time and values[-1] < interval / 6:

@@ -16,7 +16,8 @@ _STEP = 1e-5
 
 @compiled
 def _bessel_matern(x: Array, nu: float) -> tuple[Array, Array]:
-    value, slope = np.ones(x.size), np.zeros(x.size)
+    value = np.ones(x.size)
+    slope = np.zeros(x.size)
     constant = 2 ** (1 - nu) / math.gamma(nu)
     for i in range(x.size):
         if x[i] > 0:
@@ -108,7 +109,8 @@ class Matern(Kernel):
         # and half-integer orders need no Bessel function.
         if self.nu is None:
             raise InputError("This needs a smoothness, as in Matern(1.5). A model can estimate it.")
-        x, steps = np.ravel(h) * math.sqrt(2 * self.nu), math.ceil(self.nu) - 1
+        x = np.ravel(h) * math.sqrt(2 * self.nu)
+        steps = math.ceil(self.nu) - 1
         order = self.nu - steps
         value, slope = (
             (value := np.exp(-x), x * value) if order == 0.5 else _bessel_matern(x, order)

@@ -15,7 +15,8 @@ from skewfield.parameters import Parameter, Prior, Scales
 
 
 def _range_prior(scales: Scales) -> Prior:
-    shortest, longest = math.log(scales.spacing), math.log(scales.extent / 3)
+    shortest = math.log(scales.spacing)
+    longest = math.log(scales.extent / 3)
     return Prior("LogNormal", mu=(shortest + longest) / 2, sigma=max(1, (longest - shortest) / 2))
 
 
@@ -129,7 +130,8 @@ class Covariance:
 
     def boundaries(self, sites: Sites, values: Array) -> dict[str, str]:
         """Return what each parameter tends to, if it has run to the edge of its range."""
-        (phi, nugget), found = values[:2], {}
+        (phi, nugget) = values[:2]
+        found = {}
         if self.kernel_at(values)(np.array([sites.spacing]), phi)[0] < 0.005:
             found["phi"] = "0: neighbours are uncorrelated"
         if phi > 30 * sites.extent:

@@ -55,7 +55,8 @@ class Sites:
     """
 
     def __init__(self, points: Array, has_time: bool = False) -> None:
-        self.points, self.has_time = np.ascontiguousarray(points, dtype=float), has_time
+        self.points = np.ascontiguousarray(points, dtype=float)
+        self.has_time = has_time
         self.places = self.points[:, :-1] if has_time else self.points
 
     def take(self, index: Array) -> "Sites":

@@ -18,19 +18,26 @@ _STEP = 0.5
 @brief
 def _read(logs: Array, noise: Array, first: float, values: Array) -> Array:
     """Evaluate a cubic B-spline in log φ, which is flat beyond its ends, and add the nugget."""
-    phi, nugget = values[0], values[1]
+    phi = values[0]
+    nugget = values[1]
     position = (math.log(phi) - first) / _STEP
     inside = min(max(position, 1.0), len(logs) - 2.000001)
-    k, rate = int(inside), (inside == position) / (_STEP * phi)
-    t, s = inside - k, 1 - (inside - k)
+    k = int(inside)
+    rate = (inside == position) / (_STEP * phi)
+    t = inside - k
+    s = 1 - (inside - k)
     rows = np.zeros((1 + values.size, noise.size))
     for i in range(noise.size):
-        a, b, c, d = logs[k - 1, i], logs[k, i], logs[k + 1, i], logs[k + 2, i]
+        a = logs[k - 1, i]
+        b = logs[k, i]
+        c = logs[k + 1, i]
+        d = logs[k + 2, i]
         inner = (4 - 3 * t * t * (2 - t)) * b + (4 - 3 * s * s * (2 - s)) * c
         smooth = math.exp((s**3 * a + inner + t**3 * d) / 6)
         slope = rate * (t * t * d - s * s * a + t * (3 * t - 4) * b - s * (3 * s - 4) * c) / 2
         rows[2, i] = noise[i] - smooth
-        rows[0, i], rows[1, i] = smooth + nugget * rows[2, i], (1 - nugget) * smooth * slope
+        rows[0, i] = smooth + nugget * rows[2, i]
+        rows[1, i] = (1 - nugget) * smooth * slope
     return rows
 
 
@@ -48,7 +55,8 @@ class VarianceCurves:
         reference: Array | None = None,
     ) -> None:
         nodes = np.arange(math.log(sites.spacing / 30), math.log(sites.extent * 30), _STEP)
-        n, step = len(sites), 1 + len(sites) // 400
+        n = len(sites)
+        step = 1 + len(sites) // 400
         self._noise = np.array([1 / n]) if combinations is None else (combinations**2).sum(axis=0)
         if reference is None:
             reference = np.array(
@@ -67,7 +75,8 @@ class VarianceCurves:
         variances = self._noise + np.array([between_sites(math.exp(x)) for x in nodes]).reshape(
             len(nodes), -1
         )
-        self._logs, self._first = np.log(np.maximum(variances, 1e-12 * self._noise)), nodes[0]
+        self._logs = np.log(np.maximum(variances, 1e-12 * self._noise))
+        self._first = nodes[0]
 
     def __call__(self, values: Array) -> Array:
         """Return a row of variances, then a row of slopes for each parameter of the covariance."""

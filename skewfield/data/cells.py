@@ -69,7 +69,9 @@ class Column:
     """A column's cells, with each distinct one read once."""
 
     def __init__(self, name: str, cells: Sequence[Any], lines: Sequence[int]) -> None:
-        self.name, self.cells, self.lines = name, cells, lines
+        self.name = name
+        self.cells = cells
+        self.lines = lines
         self._readings = {cell: readings(split_bound(cell)[1]) for cell in dict.fromkeys(cells)}
         self._words = {c for c, found in self._readings.items() if not found and not _is_missing(c)}
         numbers = sum(map(bool, self._readings.values()))

@@ -38,9 +38,11 @@ def _from_points(layer: Any) -> pd.DataFrame:
         raise InputError(
             f"The geometry is not a point in {name_rows(layer.index[bad])}. Use centroids."
         )
-    frame, names = pd.DataFrame(layer.drop(columns=points.name)), []
+    frame = pd.DataFrame(layer.drop(columns=points.name))
+    names = []
     for axis in "xyz" if points.has_z.all() else "xy":
-        values, name = getattr(points, axis), axis
+        values = getattr(points, axis)
+        name = axis
         if axis in frame and not np.allclose(
             pd.to_numeric(frame[axis], errors="coerce"), values, rtol=1e-9
         ):

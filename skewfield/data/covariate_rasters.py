@@ -16,7 +16,8 @@ from skewfield.data.layers import pick, split_source
 from skewfield.data.reprojection import Reprojection
 from skewfield.errors import InputError, SkewfieldWarning, import_extra
 
-MAX_CELLS, _STRIP_CELLS = 10_000_000, 20_000_000
+MAX_CELLS = 10_000_000
+_STRIP_CELLS = 20_000_000
 _FILL_VALUES = (-999, -9999, -99999, -999999, -32768, -32767, 32767, 65535, -(2**31), 2**31 - 1)
 
 
@@ -119,7 +120,9 @@ def _crs_of(raster: Any) -> str | None:
 
 def _cells(path: str | os.PathLike[str], coords: Sequence[str], crs: str | None) -> pd.DataFrame:
     with _opened(path) as (raster, _):
-        place, width, height = raster.transform, raster.width, raster.height
+        place = raster.transform
+        width = raster.width
+        height = raster.height
         if (move := Reprojection(_crs_of(raster), crs)).moves:
             place, width, height = _lattice_over(raster, move)
         crs = crs or _crs_of(raster)

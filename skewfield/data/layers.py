@@ -12,7 +12,8 @@ from typing import Any
 
 from skewfield.errors import InputError, import_extra, list_some, suggest
 
-_SHAPEFILE, _PARTS = b"\x00\x00\x27\x0a", (".shp", ".shx", ".dbf", ".prj", ".cpg")
+_SHAPEFILE = b"\x00\x00\x27\x0a"
+_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _SHAPE_TYPES = {1: "Point", 5: "Polygon"}  # By the last digit of the code in a shapefile's header.
 MAX_BYTES = 500_000_000
 

@@ -49,7 +49,8 @@ def to_frame(
 
 def _is_units_row(body: list[Row]) -> bool:
     """Say whether the first row has no number, but words atop two or more columns of numbers."""
-    first, rest = body[0][1], [cells for _, cells in body[1:200]]
+    first = body[0][1]
+    rest = [cells for _, cells in body[1:200]]
     words = 0
     for cell, below in zip(first, zip_longest(*rest, fillvalue=""), strict=False):
         if 2 * sum(bool(readings(each)) for each in below) > len(below):
@@ -67,7 +68,8 @@ def _typed(
     names: list[str], body: list[Row], decimal: str | None, delimiter: str | None
 ) -> tuple[pd.DataFrame, list[Column]]:
     """Return the body as numbers and text, and the columns that it was read from."""
-    lines, columns = [line for line, _ in body], []
+    lines = [line for line, _ in body]
+    columns = []
     for k, cells in enumerate(zip_longest(*(cells for _, cells in body), fillvalue="")):
         name = names[k] if k < len(names) else ""
         is_row_names = k == 0 and len(set(cells)) == len(cells)

@@ -54,7 +54,7 @@ class Levels:
                 own = dict(zip(times, found, strict=True)) | self._by_time
                 found = found.where(found.isin(self.labels), [own[time] for time in times])
         found = found.replace(self._near_misses(found, column.name))
-        return pd.Series(np.append(found.to_numpy(object), None)[codes], column.index, dtype=object)
+        return pd.Series(np.array([*found, None], dtype=object)[codes], column.index, dtype=object)
 
     def _times(self, cells: pd.Series) -> list[object]:
         assert self._format

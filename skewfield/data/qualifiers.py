@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from skewfield.data.cells import readings, split_bound
 
-LEFT, RIGHT = -1, 1
+LEFT = -1
+RIGHT = 1
 
 _UNDETECTED = (
     r"n[./]?d\.?|b\.?[dqr]\.?l\.?|b?(?:lod|loq|mdl|pql)|[dr]l|no[nt][- ]?detect(?:ed)?|undetected"
@@ -42,11 +43,14 @@ def split_result(cell: object) -> Result:
         return Result(cell)
     if bare := _NO_NUMBER.fullmatch(cell):
         return Result(None, RIGHT if bare[1] else LEFT, True)
-    text, side = cell, 0
+    text = cell
+    side = 0
     if before := _BEFORE.fullmatch(text):
-        text, side = before[1], LEFT
+        text = before[1]
+        side = LEFT
     elif after := _AFTER.fullmatch(text):
-        text, side = after[1], LEFT if after[2] else 0
+        text = after[1]
+        side = LEFT if after[2] else 0
     sign, number = split_bound(text)
     if not readings(number):
         return Result(cell)

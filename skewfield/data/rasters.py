@@ -27,9 +27,12 @@ class Lattice:
         if points.shape[1] != 2:
             raise InputError("A raster needs exactly two coordinates.")
         east = unwrapped(points[:, 0]) if lonlat else points[:, 0]
-        (self.x, self.column), (y, row) = _axis(east), _axis(points[:, 1])
-        self.y, self.row = y[::-1], len(y) - 1 - row
-        self.times, self._layer = None, np.zeros(len(points), dtype=np.int64)
+        (self.x, self.column) = _axis(east)
+        (y, row) = _axis(points[:, 1])
+        self.y = y[::-1]
+        self.row = len(y) - 1 - row
+        self.times = None
+        self._layer = np.zeros(len(points), dtype=np.int64)
         if times is not None:
             self.times, self._layer = np.unique(times, return_inverse=True)
         cells = len(self.x) * len(y) * (self._layer.max() + 1)
@@ -122,7 +125,8 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     write = choose(
         {".tif": _geotiff, ".tiff": _geotiff, ".nc": _netcdf}, Path(path).suffix.lower(), "suffix"
     )
-    path, attrs = Path(path), dict(prediction.attrs)
+    path = Path(path)
+    attrs = dict(prediction.attrs)
     attrs |= {"lonlat": 1} if is_in_degrees(attrs.get("crs")) else {}
     names, points = coordinates_of(prediction)
     points = points[:, ::-1] if is_latitude_first(names) else points
@@ -138,7 +142,8 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> None:
     rasterio = import_extra("rasterio", "geo", "Writing GeoTIFF")
-    width, height = lattice.x[1] - lattice.x[0], lattice.y[1] - lattice.y[0]
+    width = lattice.x[1] - lattice.x[0]
+    height = lattice.y[1] - lattice.y[0]
     transform = rasterio.Affine(
         width, 0, lattice.x[0] - width / 2, 0, height, lattice.y[0] - height / 2
     )

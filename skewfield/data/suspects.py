@@ -17,7 +17,8 @@ _SUMMARY = re.compile(r"((grand |sub-? ?)?totals?|sum|mean|average|avg)\W*", re.
 
 def summary_rows(frame: pd.DataFrame) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Mark the rows that are labelled as a total or a mean, and those whose numbers are one."""
-    is_labelled, numeric = np.zeros(len(frame), dtype=bool), []
+    is_labelled = np.zeros(len(frame), dtype=bool)
+    numeric = []
     for _, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):
             if not pd.api.types.is_string_dtype(column.dtype):

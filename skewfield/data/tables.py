@@ -137,7 +137,9 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[text.Row]:
                 for row in page.iter_rows(max_row=100, values_only=True)
             )
         ]
-        rows, cells, blanks = [], 0, set()
+        rows = []
+        cells = 0
+        blanks = set()
         page = sheets[pick(tables, sheet, "sheet")]
         for line, row in enumerate(page.iter_rows(), 1):
             rows.append((line, [cell.value for cell in row]))

@@ -86,7 +86,8 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """Return the rows and the delimiter, which unless given is the one that splits most evenly."""
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's way of naming it.
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
     if delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text[:200_000], candidate))
     if len(delimiter) != 1 or delimiter in '"\r\n':

@@ -26,12 +26,18 @@ class ConditionalLaw(Law):
 
     def __init__(self, law: FieldLaw, points: Array, is_latent: bool, is_joint: bool) -> None:
         super().__init__(law.token, points.tolist(), is_latent, is_joint)
-        self.law, self.points, self.is_latent, self.is_joint = law, points, is_latent, is_joint
+        self.law = law
+        self.points = points
+        self.is_latent = is_latent
+        self.is_joint = is_joint
 
     def draw(self, count: int, rng: np.random.Generator, *parameters: Array) -> Array:
-        law, values = self.law, self.law.values(parameters[0])
-        factor, w = law.exact(values), parameters[1] / values.sigma
-        solver, is_latent = law.solver_for(None, False), self.is_latent
+        law = self.law
+        values = self.law.values(parameters[0])
+        factor = law.exact(values)
+        w = parameters[1] / values.sigma
+        solver = law.solver_for(None, False)
+        is_latent = self.is_latent
         if not self.is_joint:
             levels = rng.random((len(self.points), count))
         else:
@@ -39,7 +45,7 @@ class ConditionalLaw(Law):
         for start in range(0, len(levels), _CHUNK):
             rows = slice(start, start + _CHUNK)
             # A latent field has one value at a site, nugget included; an observation has its own.
-            new = factor.reach(solver.locate(self.points[rows]), True, is_latent)
+            new = factor.cross_covariance(solver.locate(self.points[rows]), True, is_latent)
             laws = law.field.at_new_sites(factor, values.law, w, *new)
             mixture = laws.integrate(law.field.grid_points(values.law[None]))[0]
             levels[rows] = mixture.invert(levels[None, rows])[0]

@@ -63,7 +63,8 @@ class LawRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *parameters: Any, law: Law, size: Any = None, rng: Any = None) -> TensorVariable:
         """Build the variable."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inner = [x.type() for x in parameters]
         batch = (
             implicit_size_from_params(*inner, ndims_params=law.ndims)

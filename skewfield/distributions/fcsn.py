@@ -34,7 +34,8 @@ class FCSNLogp(Routine):
     def __call__(self, *arrays: Array) -> Sequence[Any]:
         residual, cov, lam = arrays
         require_size(len(cov), residual, cov)
-        lam_grad, n = np.zeros(1), len(cov)
+        lam_grad = np.zeros(1)
+        n = len(cov)
         if self.root == "cholesky" and np.isfinite(lam) and is_covariance(cov):
             inverse = np.linalg.inv(np.linalg.cholesky(cov))
             logp, z_grad = _INNOVATIONS.sum_log_pdf(z := inverse @ residual, lam, lam_grad)
@@ -47,7 +48,8 @@ class FCSNLogp(Routine):
         if self.root == "symmetric" and is_symmetric:
             values, vectors = np.linalg.eigh((cov + cov.T) / 2)
             if not is_singular(values):
-                rotated, scaled = residual @ vectors, vectors / np.sqrt(values)
+                rotated = residual @ vectors
+                scaled = vectors / np.sqrt(values)
                 logp, z_grad = _INNOVATIONS.sum_log_pdf(scaled @ rotated, lam, lam_grad)
                 inner = np.outer(z_grad @ vectors, rotated) * root_differences(values, -0.5)
                 cov_grad = vectors @ (inner + inner.T - np.diag(1 / values)) @ vectors.T / 2

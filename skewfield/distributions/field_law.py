@@ -44,8 +44,11 @@ class FieldLaw(Law):
         parts += [each.name for each in covariance.parameters]
         self.graph = graph
         super().__init__(sites.points.tolist(), fixed_nugget, is_centred, *parts)
-        self.fixed_nugget, self.is_centred = fixed_nugget, is_centred
-        self.sites, self.covariance, self.field = sites, covariance, field
+        self.fixed_nugget = fixed_nugget
+        self.is_centred = is_centred
+        self.sites = sites
+        self.covariance = covariance
+        self.field = field
         self._blocks = blocks_of(0, covariance, field, None)
         declared = declared_by(covariance, field)
         self._bounds = [(p.name, p.lower, p.upper, p.may_be_zero) for p in declared]
@@ -84,7 +87,8 @@ class FieldLaw(Law):
         return values.sigma * self.field.draw(self.exact(values), values.law, count, rng)
 
     def logp(self, value: Any, *parameters: Any) -> TensorVariable:
-        (mu, vector), n = parameters, len(self.sites)
+        (mu, vector) = parameters
+        n = len(self.sites)
         observed = fixed_value(value) if value.ndim == 1 else None
         trend = None if observed is None else linear_trend(mu, n)
         if observed is None or trend is None or not np.isfinite(observed).all():
@@ -101,20 +105,24 @@ class _FieldLogp(Routine):
     def __init__(self, law: FieldLaw, residuals: Residuals | None) -> None:
         arrays = (residuals.basis, residuals.trend, residuals.responses) if residuals else ()
         super().__init__(law.token, *(array.tobytes() for array in arrays))
-        self._law, self._residuals = law, residuals
+        self._law = law
+        self._residuals = residuals
         self._solver = law.solver_for(residuals.basis) if residuals else law.solver
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _FieldLogp, (self._law, self._residuals)
 
     def __call__(self, *arrays: Array) -> Sequence[Any]:
-        (given, vector), law, residuals = arrays, self._law, self._residuals
+        (given, vector) = arrays
+        law = self._law
+        residuals = self._residuals
         require_size(residuals.trend.shape[1] if residuals else len(law.sites), given)
         try:
             values = law.values(vector)
         except ValueError:
             return -np.inf, np.zeros(given.size), np.zeros(vector.size)
-        gradient, factor = values.zeros(), self._solver.at(values.covariance)
+        gradient = values.zeros()
+        factor = self._solver.at(values.covariance)
         residual = residuals.responses[0] - residuals.trend @ given if residuals else given
         logp, found = law.field.log_density(factor, residual, values, gradient)
         if not logp > -np.inf:

@@ -42,7 +42,9 @@ def field_of(innovations: Any) -> tuple["PyMCField", dict[str, TensorVariable]]:
         if v.name and isinstance(v, TensorVariable) and not isinstance(v, Constant)
     ]
     reached = [v for v in ancestors([innovations], blockers=named) if v in named]
-    law, scalars, slices = pt.dvector(), list[TensorVariable](), {}
+    law = pt.dvector()
+    scalars = list[TensorVariable]()
+    slices = {}
     for v in reached:
         shape = v.type.shape if None not in v.type.shape else v.shape.eval(mode="FAST_COMPILE")
         span = slice(len(scalars), len(scalars) + math.prod(shape))
@@ -61,7 +63,9 @@ class PyMCField(IndependentField):
     name = "innovations"
 
     def __init__(self, dist: TensorVariable, law: TensorVariable, count: int) -> None:
-        self._dist, self._law, self.identity = dist, law, uuid.uuid4().hex
+        self._dist = dist
+        self._law = law
+        self.identity = uuid.uuid4().hex
         self.parameters = tuple(
             Parameter(f"innovations_{k}", "", lambda scales: Prior("Normal")) for k in range(count)
         )
@@ -115,7 +119,8 @@ class PyMCField(IndependentField):
                 "Prediction and leave-one-out need innovations whose density is positive on the "
                 "whole line, and these are bounded. Try pm.SkewNormal or pm.SkewStudentT."
             )
-        z, direction = (z - mode) / spread, direction / spread
+        z = (z - mode) / spread
+        direction = direction / spread
         move, scale = nearest_on_lines(z, direction, 0.0)
         return GeneralLaws(
             at + move,

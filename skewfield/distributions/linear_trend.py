@@ -35,7 +35,8 @@ def _linear_terms(term: TensorVariable, n: int) -> list[tuple[Array, TensorVaria
         return [(known, pt.ones(1))]
     if term.owner is None:
         return None
-    op, inputs = term.owner.op, term.owner.inputs
+    op = term.owner.op
+    inputs = term.owner.inputs
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, Add):
         parts = [_linear_terms(x, n) for x in inputs]
         return None if None in parts else [pair for part in parts for pair in part or ()]

@@ -208,12 +208,14 @@ class SpatialField(Continuous):
         >>> float(pm.draw(new, random_seed=1)[0].round(6))
         0.5
         """
-        model, (law, old_mu, vector) = pm.modelcontext(None), parts_of(field)
+        model = pm.modelcontext(None)
+        (law, old_mu, vector) = parts_of(field)
         if field.ndim > 1:
             raise InputError(
                 "conditional takes one field, not a batch. Give each its own variable."
             )
-        points, is_latent = _checked_points(sites), field not in model.observed_RVs
+        points = _checked_points(sites)
+        is_latent = field not in model.observed_RVs
         if points.shape[1] != (columns := law.sites.points.shape[1]):
             raise InputError(
                 f"The field's sites have {columns} coordinates, not {points.shape[1]}."

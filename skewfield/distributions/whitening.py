@@ -18,7 +18,8 @@ from skewfield.solvers import Factorisation, SingularError
 class Whitening(Transform):
     """PyMC's change of variables. `inputs` are the variable's, which end with mu and the vector."""
 
-    name, ndim_supp = "whitened", 1
+    name = "whitened"
+    ndim_supp = 1
 
     def __init__(self, law: FieldLaw) -> None:
         self.law = law
@@ -78,7 +79,8 @@ class _ColourAdjoint(_Map):
     signature = "(n),(p),(n)->(n),(p)"
 
     def compute(self, factor: Factorisation, values: Values, *vectors: Array) -> Sequence[Any]:
-        (z, x_grad), gradient = vectors, values.zeros()
+        (z, x_grad) = vectors
+        gradient = values.zeros()
         z_grad = factor.pull_back_colouring(z, values.sigma * x_grad, gradient.covariance)
         gradient.sigma = z @ z_grad / values.sigma
         return z_grad, gradient.vector
@@ -88,7 +90,8 @@ class _LogJacobian(_Map):
     signature = "(n),(p)->(),(n),(p)"
 
     def compute(self, factor: Factorisation, values: Values, *vectors: Array) -> Sequence[Any]:
-        zero, gradient = np.zeros(n := vectors[0].size), values.zeros()
+        zero = np.zeros(n := vectors[0].size)
+        gradient = values.zeros()
         factor.pull_back_whitening(zero, zero, gradient.covariance)  # That of -½ log|C| alone.
         gradient.sigma = -n / values.sigma
         return n * np.log(values.sigma) + factor.log_determinant / 2, zero, -gradient.vector

@@ -21,7 +21,8 @@ from skewfield.parameters import Parameter, Values
 from skewfield.solvers import Factorisation, SingularError
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
-_STEP, _TILT_NODES = 1e-5, 64
+_STEP = 1e-5
+_TILT_NODES = 64
 _VECTOR = numba.float64[::1]
 _SUM_LOG_PDF = numba.types.Tuple((numba.float64, _VECTOR))(_VECTOR, _VECTOR, _VECTOR)
 call_sum_log_pdf = caller(_SUM_LOG_PDF)
@@ -95,7 +96,8 @@ class Field:
         self, factor: Factorisation, residual: Array, values: Values, gradient: Values | None
     ) -> tuple[float, Array]:
         """Return the log density of x - μ, and its gradient there; add the rest to `gradient`."""
-        sigma, n = values.sigma, len(factor.sites.points)
+        sigma = values.sigma
+        n = len(factor.sites.points)
         w = residual / sigma
         try:
             value, w_grad = self.standard_log_density(factor, w, values.law, gradient)
@@ -225,14 +227,16 @@ class IndependentField(Field):
 
     def tilt(self, law: Array, cavity: Array) -> tuple[Tilted, Array]:
         """Return the density times each Gaussian cavity, and the log masses' gradient in `law`."""
-        (centre, width), (precision, linear) = self.peak(law), cavity[..., None]
+        (centre, width) = self.peak(law)
+        (precision, linear) = cavity[..., None]
         lower, upper = (25 / min(rate, 2.5) for rate in self.tail_rates(law))
         reach = 7 / np.sqrt(precision + 1e-12)
         middle = np.clip(linear / (precision + 1e-12), -lower, upper)
         ends = np.maximum(middle - reach, -lower - 1), np.minimum(middle + reach, upper + 1)
         first, last = (np.arcsinh((end - centre) / width) for end in ends)
         t = first + (last - first) * np.linspace(0, 1, _TILT_NODES)
-        z, steps = centre + width * np.sinh(t), width * np.cosh(t) * (t[:, 1:2] - first)
+        z = centre + width * np.sinh(t)
+        steps = width * np.cosh(t) * (t[:, 1:2] - first)
         logs = self.log_pdf(z, law) + z * (linear - precision * z / 2) + np.log(steps)
         weights = np.exp(logs - (log_mass := logsumexp(logs, axis=1))[:, None])
         mean = (weights * z).sum(axis=1)
@@ -274,12 +278,14 @@ class IndependentField(Field):
         self, factor: Factorisation, law: Array, w: Array, cross: Array, own: Array
     ) -> SiteLaws:
         mean, variance, z, direction = factor.border(w, cross, own)
-        laws, is_known = self.along_lines(law, mean, z, direction), variance == 0
-        laws.centre[is_known], laws.scale[is_known] = mean[is_known], 0.0
+        laws = self.along_lines(law, mean, z, direction)
+        is_known = variance == 0
+        laws.centre[is_known] = mean[is_known]
+        laws.scale[is_known] = 0.0
         return laws
 
     def left_out(self, factor: Factorisation, law: Array, w: Array) -> SiteLaws:
-        return self.along_lines(law, *factor.lines_left_out(w))
+        return self.along_lines(law, *factor.conditionals_left_out(w))
 
     def along_lines(self, law: Array, at: Array, z: Array, direction: Array) -> SiteLaws:
         """Return the laws of w₀, where the innovations are z + direction (w₀ - at), a row each."""

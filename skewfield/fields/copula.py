@@ -7,7 +7,8 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.solvers import KNOWN_VARIANCE, Factorisation, Graph, Solver, VecchiaSolver
 
-_NEIGHBOURS, _LEAST_NUGGET = 30, 1e-8
+_NEIGHBOURS = 30
+_LEAST_NUGGET = 1e-8
 
 type Nuggets = tuple[bool, bool]
 """Whether new sites have a nugget, and whether those at one place share it."""
@@ -22,13 +23,13 @@ def copula_scores(
     rng: np.random.Generator,
 ) -> Array:
     """Draw standard normals that are correlated as the kriging errors are, a row for each site."""
-    new = factor.reach(solver.locate(points), *nuggets)
+    new = factor.cross_covariance(solver.locate(points), *nuggets)
     if isinstance(solver, VecchiaSolver):
         old, fresh = JointSimulation(solver, points, factor.values).draw(
             factor.values, nuggets, count, rng
         )
         return standard_errors(factor, new, old, fresh)
-    within = factor.reach(solver.covariance.separations(points, points), *nuggets)[0]
+    within = factor.cross_covariance(solver.covariance.separations(points, points), *nuggets)[0]
     half = factor.decorrelate(new[0].T)
     np.fill_diagonal(within, new[1])
     # Pivoting allows for repeated sites.
@@ -43,7 +44,8 @@ class JointSimulation:
     def __init__(self, solver: Solver, points: Array, reference: Array) -> None:
         both = np.vstack([solver.sites.points, points])
         first, self._site_of = distinct_rows(both)
-        self._old, self._covariance = len(solver.sites), solver.covariance
+        self._old = len(solver.sites)
+        self._covariance = solver.covariance
         sites = Sites(both[first], solver.sites.has_time)
         self._solver = VecchiaSolver(Graph(sites, solver.covariance, _NEIGHBOURS, reference))
 
@@ -51,7 +53,8 @@ class JointSimulation:
         self, values: Array, nuggets: Nuggets, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Return w at the old sites and at the new, a column for each draw."""
-        nugget, sites = self._covariance.nugget(values), len(self._solver.sites)
+        nugget = self._covariance.nugget(values)
+        sites = len(self._solver.sites)
         smooth = self._solver.at(self._covariance.with_nugget(values, _LEAST_NUGGET), False)
         w = smooth.colour_rows(rng.standard_normal((count, sites)), any_root=True).T[self._site_of]
         w *= (1 - nugget) ** 0.5

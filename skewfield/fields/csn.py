@@ -28,7 +28,8 @@ from skewfield.solvers import Factorisation, SingularError
 
 @brief
 def _sum_log_cdf(x: Array) -> tuple[float, Array]:
-    total, slopes = 0.0, np.empty(x.size)
+    total = 0.0
+    slopes = np.empty(x.size)
     for i in range(x.size):
         value, slopes[i] = log_cdf(x[i])
         total += value
@@ -49,11 +50,16 @@ def _match(table: Array, nugget: float, gamma: float, found: Array) -> None:
     """
     log_mean = _chained(table[:, LOG_MEAN], nugget, gamma)
     log_site = _chained(table[:, LOG_SITE], nugget, gamma)
-    square, smooth = gamma**2, 1 - nugget
-    unit_mean, site = math.exp(log_mean[0]), math.exp(log_site[0])
+    square = gamma**2
+    smooth = 1 - nugget
+    unit_mean = math.exp(log_mean[0])
+    site = math.exp(log_site[0])
     damping = 1 / (1 + site * (1 - square))
-    mean, precision = gamma * smooth * unit_mean, square * site * damping
-    found[MEAN, 0], found[VARIANCE_FACTOR, 0], found[SITE_PRECISION, 0] = mean, 1.0, precision
+    mean = gamma * smooth * unit_mean
+    precision = square * site * damping
+    found[MEAN, 0] = mean
+    found[VARIANCE_FACTOR, 0] = 1.0
+    found[SITE_PRECISION, 0] = precision
     for j in range(1, 4):
         found[MEAN, j] = mean * log_mean[j]
         found[SITE_PRECISION, j] = precision * damping * log_site[j]
@@ -65,15 +71,21 @@ def _match(table: Array, nugget: float, gamma: float, found: Array) -> None:
 class ClosedSkewNormalField(SkewNormalShape):
     """The density of w is N(w; 0, C) ∏ Φ(γwᵢ / √(1 - γ²)), over a normaliser."""
 
-    name, max_sites, slope_at_zero, has_several_peaks = "csn", 1000, 0.15, True
+    name = "csn"
+    max_sites = 1000
+    slope_at_zero = 0.15
+    has_several_peaks = True
     description = "a closed skew-normal field; its intercept is a location, not a mean"
 
     def standard_log_density(
         self, factor: Factorisation, w: Array, law: Array, gradient: Values | None
     ) -> tuple[float, Array]:
-        (phi, nugget), gamma = factor.values.tolist(), law.item()
+        (phi, nugget) = factor.values.tolist()
+        gamma = law.item()
         value, w_grad = gaussian_log_density(factor, w, gradient)
-        form, vector, rho = self.form(law), factor.expand(w), gamma**2 * (1 - nugget)
+        form = self.form(law)
+        vector = factor.expand(w)
+        rho = gamma**2 * (1 - nugget)
         probits, slopes = _sum_log_cdf(form[0] * vector)
         if factor.is_exact:
             log_z = direct_log_normaliser(factor.sites, factor.covariance, phi, rho)
@@ -92,7 +104,8 @@ class ClosedSkewNormalField(SkewNormalShape):
     def draw(
         self, factor: Factorisation, law: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        matrix, gamma = factor.matrix(), law.item()
+        matrix = factor.matrix()
+        gamma = law.item()
         omega = with_nugget(matrix, 1 - gamma**2, np.eye(len(matrix)))
         return draw_selected(matrix, gamma * matrix, omega, np.zeros(len(matrix)), count, rng)
 
@@ -105,8 +118,10 @@ class ClosedSkewNormalField(SkewNormalShape):
         return self._times_probit(law, *factor.krige_left_out(w))
 
     def factors(self, factor: Factorisation, values: Values) -> SiteFactors:
-        (phi, nugget), gamma = factor.values.tolist(), values.law.item()
-        table, form = normaliser_table(factor.sites, factor.covariance), self.form(values.law)
+        (phi, nugget) = factor.values.tolist()
+        gamma = values.law.item()
+        table = normaliser_table(factor.sites, factor.covariance)
+        form = self.form(values.law)
         # EP's own normaliser, since most of its error is in the likelihood's integral too.
         log_z = table.evaluate(phi, gamma**2 * (1 - nugget))[:, LOG_PROPAGATED]
         return SiteFactors(
@@ -126,16 +141,15 @@ class ClosedSkewNormalField(SkewNormalShape):
         table = normaliser_table(sites, covariance)
 
         def match(values: Values) -> GaussianMatch:
-            (phi, nugget), gamma, found = (
-                values.covariance.tolist(),
-                values.law.item(),
-                np.zeros((3, 4)),
-            )
+            (phi, nugget) = values.covariance.tolist()
+            gamma = values.law.item()
+            found = np.zeros((3, 4))
             _match(table.evaluate(phi, gamma**2 * (1 - nugget)), nugget, gamma, found)
             return GaussianMatch(found[:, 0].copy(), found[:, 1:3].copy(), found[:, 3:].copy())
 
         return match
 
     def _times_probit(self, law: Array, mean: Array, variance: Array) -> ProbitLaws:
-        shape, sd = self.form(law)[0], np.sqrt(variance)
+        shape = self.form(law)[0]
+        sd = np.sqrt(variance)
         return ProbitLaws(mean, sd, shape * mean[:, None], shape * sd[:, None])

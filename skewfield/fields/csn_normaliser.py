@@ -23,7 +23,8 @@ from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.numerics.reuse import reused
 from skewfield.solvers import Factorisation, Solver
 
-_STANDARD_ERROR, _LEAST_NOISE = 0.015, 1e-7
+_STANDARD_ERROR = 0.015
+_LEAST_NOISE = 1e-7
 _TABLES = WeakKeyDictionary[Covariance, "NormaliserTable"]()
 LOG_Z, LOG_MEAN, LOG_SITE, LOG_PROPAGATED = range(4)
 
@@ -52,8 +53,11 @@ class NormaliserTable:
     """
 
     def __init__(self, sites: Sites, covariance: Covariance) -> None:
-        self.sites, self.covariance, self._axes = sites, covariance, _Axes(sites, covariance)
-        self._propagated, self._remainder = _Propagated(self._axes), _Remainder(self._axes)
+        self.sites = sites
+        self.covariance = covariance
+        self._axes = _Axes(sites, covariance)
+        self._propagated = _Propagated(self._axes)
+        self._remainder = _Remainder(self._axes)
         self._last: tuple[tuple[float, float], Array] = (0.0, 0.0), np.empty(0)
 
     def evaluate(self, phi: float, rho: float) -> Array:
@@ -65,7 +69,8 @@ class NormaliserTable:
         if (last := self._last)[0] == (phi, rho):  # A sampler asks twice at each point.
             return last[1]
         at = self._axes.coordinates(phi, rho)
-        rows, remainder = self._propagated.lookup(*at), self._remainder.lookup(*at)
+        rows = self._propagated.lookup(*at)
+        remainder = self._remainder.lookup(*at)
         if rows is None or remainder is None:
             rows = np.zeros((3, 4))
             rows[:, LOG_Z] = direct_log_normaliser(self.sites, self.covariance, phi, rho)
@@ -80,23 +85,27 @@ class _Axes:
     """Coordinates in which log Z is smooth, and which spend few nodes where it levels off."""
 
     def __init__(self, sites: Sites, covariance: Covariance) -> None:
-        self._sites, self._covariance = sites, covariance
+        self._sites = sites
+        self._covariance = covariance
         self._middle = math.log(sites.spacing * sites.extent) / 2
-        self._below, self._above = 2 / max(len(sites), 20), 0.02
+        self._below = 2 / max(len(sites), 20)
+        self._above = 0.02
         self._first = math.log(self._below / (1 + self._above))
         self._width = math.log((1 + self._below) / self._above) - self._first
 
     def coordinates(self, phi: float, rho: float) -> tuple[float, float, float, float]:
         """Return the two coordinates, the second from 0 to 1, and their slopes."""
         x = min(max((math.log(phi) - self._middle) / 3, -7.0), 7.0)  # Beyond, nothing changes.
-        low, high = rho + self._below, 1 - rho + self._above
+        low = rho + self._below
+        high = 1 - rho + self._above
         y = min(max((math.log(low / high) - self._first) / self._width, 0.0), 1 - 1e-12)
         x_rate = (abs(x) < 7) / (phi * math.hypot(1, x))
         return 3 * math.asinh(x), y, x_rate, (1 / low + 1 / high) / self._width
 
     def along(self, x: float, ys: Array) -> Iterator[tuple[Array, Array, Propagated]]:
         """Yield R, t's covariance and EP's result at each node, starting each from the last."""
-        phi, found = math.exp(self._middle + 3 * math.sinh(x / 3)), None
+        phi = math.exp(self._middle + 3 * math.sinh(x / 3))
+        found = None
         smooth = self._covariance.matrix(self._sites, np.array([phi, 0.0]))
         for y in ys:
             rho = (1 + self._below + self._above) * expit(
@@ -126,14 +135,16 @@ class _Propagated(ChebyshevTable):
 
 
 class _Remainder(ChebyshevTable):
-    trim, y_degrees = 0.0, 5 / 3
+    trim = 0.0
+    y_degrees = 5 / 3
 
     def __init__(self, axes: _Axes) -> None:
         super().__init__(-1.25, (2.5, 1.0), 3, math.inf)
         self._axes = axes
 
     def compute(self, x: float, ys: Array) -> tuple[Array, Array]:
-        rows, errors = np.full((len(ys), 1), np.nan), np.zeros(len(ys))
+        rows = np.full((len(ys), 1), np.nan)
+        errors = np.zeros(len(ys))
         with suppress(FloatingPointError, np.linalg.LinAlgError):
             for k, (_, omega, found) in enumerate(self._axes.along(x, ys)):
                 value, errors[k] = sample_log_probability(omega, found, _STANDARD_ERROR)

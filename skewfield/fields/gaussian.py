@@ -24,8 +24,10 @@ def gaussian_log_density(
 class GaussianField(IndependentField):
     """w ~ N(0, C). Any root of C serves, and the one-site law is kriging's."""
 
-    name, description = "gaussian", "a Gaussian field, which is symmetric"
-    has_light_tails, max_vecchia_sites = True, 2_000_000
+    name = "gaussian"
+    description = "a Gaussian field, which is symmetric"
+    has_light_tails = True
+    max_vecchia_sites = 2_000_000
     traits = frozenset({"gaussian field", "skew-normal pair law"})
 
     def log_pdf(self, z: Array, law: Array) -> Array:

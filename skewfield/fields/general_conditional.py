@@ -17,11 +17,15 @@ from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.mixture import Mixture
 from skewfield.numerics.spline import polynomial_pieces
 
-_PANELS, _PIECES, _STRETCH = 22, 256, 8.0
+_PANELS = 22
+_PIECES = 256
+_STRETCH = 8.0
 GRID_POINTS = 4 * _PANELS + 1
 # A factor is flat if a unit of v moves it by under this share of the scale on which f bends there.
 # Within _REACH of the highest peak, the flat ones are replaced by one parabola.
-_FLAT, _REACH, _DROP = 0.02, 8.0, 18.0
+_FLAT = 0.02
+_REACH = 8.0
+_DROP = 18.0
 # The five-point Lobatto rule on (0, 1): row k integrates up to node k.
 _NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
 _INTEGRALS = _NODES[:, None] ** np.arange(1, 6) / np.arange(1, 6)
@@ -57,12 +61,15 @@ class GeneralLaws(SiteLaws):
         laws = (self.centre, self.scale, self.offsets, self.slopes)
         none = SiteCounts.none(len(rate))
         edges, logs = _panels(laws, pieces, (float(centre), float(width)), counts or none, growths)
-        top, lengths = logs.max(axis=(1, 2), keepdims=True), np.diff(edges)[..., None]
+        top = logs.max(axis=(1, 2), keepdims=True)
+        lengths = np.diff(edges)[..., None]
         density = np.exp(logs - top)
         cumulative = lengths * (density @ _RULE.T)
         cumulative += np.cumsum(cumulative[..., 4:], axis=1) - cumulative[..., 4:]
-        mass, v = cumulative[:, -1:, 4:], edges[:, :-1, None] + lengths * _NODES
-        masses, scale = density * lengths * _RULE[4] / mass, self.scale[:, None, None]
+        mass = cumulative[:, -1:, 4:]
+        v = edges[:, :-1, None] + lengths * _NODES
+        masses = density * lengths * _RULE[4] / mass
+        scale = self.scale[:, None, None]
         mean = np.einsum("ijk,ijk->i", masses, v)
         sd = np.sqrt(np.einsum("ijk,ijk->i", masses, (v - mean[:, None, None]) ** 2))
         masses[:, 1:, 0] += masses[:, :-1, 4]  # Neighbouring panels share a node.
@@ -90,7 +97,8 @@ class _Law(NamedTuple):
 
 @helper
 def _sum_factors(law: _Law, start: int, stop: int, v: float) -> float:
-    total, pieces = 0.0, law.pieces
+    total = 0.0
+    pieces = law.pieces
     for j in range(start, stop):
         x = law.factors[0, j] + law.factors[1, j] * v
         position = (1 + x / (1 + abs(x))) * _PIECES
@@ -104,7 +112,8 @@ def _sum_factors(law: _Law, start: int, stop: int, v: float) -> float:
 @helper
 def _log_density(law: _Law, parabola: tuple[float, ...], v: float) -> float:
     """`parabola` stands for the flat factors: its centre, and then its coefficients."""
-    value, t = count_terms_at(law.counts, law.row, law.centre, law.scale, v)[0], v - parabola[0]
+    value = count_terms_at(law.counts, law.row, law.centre, law.scale, v)[0]
+    t = v - parabola[0]
     if not abs(t) < _REACH:
         return value + _sum_factors(law, 0, law.factors.shape[1], v)
     value += parabola[1] + t * (parabola[2] + t * parabola[3])
@@ -118,21 +127,26 @@ def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple
     `peaks` has a row of positions and a row of widths. Returns the number of panels, the highest
     log density seen, and the parabola.
     """
-    v, weight, n = 0.0, 0.0, law.factors.shape[1]
+    v = 0.0
+    weight = 0.0
+    n = law.factors.shape[1]
     for _ in range(200):  # The second peak is a Gaussian field's, given the counts.
         _, slope, weight = count_terms_at(law.counts, law.row, law.centre, law.scale, v)
         step = (slope - v) / (1 + weight)
         v += step / max(1.0, abs(step) * law.scale)
         if abs(step) < 1e-4:
             break
-    peaks[0, 1], peaks[1, 1], peaks[1, 0] = v, (1 + weight) ** -0.5, 1.0
+    peaks[0, 1] = v
+    peaks[1, 1] = (1 + weight) ** -0.5
+    peaks[1, 0] = 1.0
     heights = np.array([_log_density(law, (np.inf, 0.0, 0.0, 0.0), at) for at in peaks[0]])
     about = peaks[0, heights.argmax()]
     top = heights.max()
     reach = min(peaks[1, heights.argmax()], peaks[1, 1])
     left, middle, right = [_sum_factors(law, law.steep, n, about + t) for t in (-1.7, 0.0, 1.7)]
     parabola = about, middle, (right - left) / 3.4, (right + left - 2 * middle) / (2 * 1.7**2)
-    edges[0], count = about, 1
+    edges[0] = about
+    count = 1
     for k in range(heights.size):
         if heights[k] > top - _DROP and np.abs(edges[:count] - peaks[0, k]).min() > reach:
             edges[count], count = peaks[0, k], count + 1
@@ -151,7 +165,9 @@ def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple
 def _refine(law: _Law, peaks: Array, growth: float, edges: Array, logs: Array) -> None:
     """Halve the panel where Simpson's rule and Lobatto's differ most, until the nodes run out."""
     count, top, parabola = _first_panels(law, peaks, growth, edges)
-    first, stop, errors = 0, count, np.empty(len(logs))
+    first = 0
+    stop = count
+    errors = np.empty(len(logs))
     while True:
         for p in range(first, stop):
             error = 0.0
@@ -178,17 +194,26 @@ def _panels(
     laws: tuple, pieces: Array, peak: tuple[float, float], counts: SiteCounts, growths: Array
 ) -> tuple[Array, Array]:
     """Return the edges of each law's panels, and its log density at each panel's nodes."""
-    (centres, scales, offsets, slopes), (centre, width) = laws, peak
-    edges, logs = np.empty((centres.size, _PANELS + 1)), np.empty((centres.size, _PANELS, 5))
-    factors, peaks = np.empty((2, offsets.shape[1])), np.empty((2, 5))
+    (centres, scales, offsets, slopes) = laws
+    (centre, width) = peak
+    edges = np.empty((centres.size, _PANELS + 1))
+    logs = np.empty((centres.size, _PANELS, 5))
+    factors = np.empty((2, offsets.shape[1]))
+    peaks = np.empty((2, 5))
     for i in range(centres.size):
-        steep, flat, peaks[0], peaks[1] = 0, offsets.shape[1], 0.0, np.inf
+        steep = 0
+        flat = offsets.shape[1]
+        peaks[0] = 0.0
+        peaks[1] = np.inf
         for j in range(offsets.shape[1]):
-            x, slope = offsets[i, j] - centre, slopes[i, j]
+            x = offsets[i, j] - centre
+            slope = slopes[i, j]
             is_steep = slope * slope > _FLAT**2 * (width * width + x * x)
-            steep, flat = steep + is_steep, flat - (not is_steep)
+            steep = steep + is_steep
+            flat = flat - (not is_steep)
             at = steep - 1 if is_steep else flat
-            factors[0, at], factors[1, at] = x / (_STRETCH * width), slope / (_STRETCH * width)
+            factors[0, at] = x / (_STRETCH * width)
+            factors[1, at] = slope / (_STRETCH * width)
             # The last three peaks are those of the steepest factors.
             if abs(slope) > 0.1 and width / abs(slope) < peaks[1, 2:].max():
                 k = 2 + peaks[1, 2:].argmax()

@@ -19,7 +19,9 @@ from skewfield.numerics.special import LOG_2PI
 from skewfield.numerics.spline import polynomial_pieces, read_piece
 from skewfield.parameters import Parameter, Prior, Scales
 
-_LOWEST, _HIGHEST, _PER_UNIT = -36.0, 20.0, 4
+_LOWEST = -36.0
+_HIGHEST = 20.0
+_PER_UNIT = 4
 _LOG_G = polynomial_pieces(
     lambda x: np.log(special.k1e(np.exp(x)) * np.sqrt(2 * np.exp(x) / np.pi)),
     np.arange(_LOWEST, _HIGHEST + 1, 1 / _PER_UNIT),
@@ -39,13 +41,18 @@ def _log_g(log_a: float) -> tuple[float, float]:
 
 @compiled
 def _log_pdf(z: Array, s: float, kappa: float, law_grad: Array) -> tuple[Array, Array]:
-    root, h = math.sqrt(kappa), (1 - s) * (1 + s)
-    logs, z_grad, log_scale = np.empty(z.size), np.empty(z.size), math.log(kappa * h)
-    by_skew, by_tail = 0.0, 0.0
+    root = math.sqrt(kappa)
+    h = (1 - s) * (1 + s)
+    logs = np.empty(z.size)
+    z_grad = np.empty(z.size)
+    log_scale = math.log(kappa * h)
+    by_skew = 0.0
+    by_tail = 0.0
     for i in range(z.size):
         u = root * z[i]
         q = math.sqrt(h + (u + s) ** 2)
-        log_q, ratio = math.log(q), z[i] / (1 + s * u + q)
+        log_q = math.log(q)
+        ratio = z[i] / (1 + s * u + q)
         log_g, slope = _log_g(log_q - log_scale)
         logs[i] = log_g - ratio * z[i] - 1.5 * log_q - LOG_2PI / 2
         by_q = (ratio * ratio + (slope - 1.5) / q) / q
@@ -74,7 +81,8 @@ def _tail_prior(scales: Scales) -> Prior:
 class NormalInverseGaussianField(IndependentField):
     """The innovations have mean 0, variance 1, skewness 3s√κ and excess kurtosis 3κ(1 + 4s²)."""
 
-    name, skew_name = "nig", "skew"
+    name = "nig"
+    skew_name = "skew"
     description = "a normal-inverse Gaussian field, which can lean to either side and have outliers"
     parameters = (
         Parameter(

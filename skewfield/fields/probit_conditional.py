@@ -15,7 +15,8 @@ from skewfield.numerics.special import LOG_2PI, log_cdf
 
 # A factor with a slope under this is replaced, within ± _REACH, by its sextic Taylor polynomial.
 # Most of a root field's n + 1 factors are that flat. The error in a moment is under 1e-5 sd.
-_FLAT, _REACH = 0.18, 9.0
+_FLAT = 0.18
+_REACH = 9.0
 _DROP = 20.0
 
 
@@ -27,9 +28,9 @@ class ProbitLaws(SiteLaws):
         """Return laws with no probit factor."""
         return cls(mean, np.sqrt(variance), *np.empty((2, len(mean), 0)))
 
-    def blurred(self, sd: Array, score: float) -> "ProbitLaws":
+    def convolved(self, sd: Array, score: float) -> "ProbitLaws":
         if self.offsets.shape[1]:
-            return super().blurred(sd, score)
+            return super().convolved(sd, score)
         return self.normal(self.centre, self.scale**2 + sd**2)
 
     def integrate(
@@ -55,7 +56,9 @@ def probit_grid_points(shape: float) -> int:
 
 @helper
 def _probits(offsets: Array, slopes: Array, v: float) -> tuple[float, float, float]:
-    value, slope, curve = 0.0, 0.0, 0.0
+    value = 0.0
+    slope = 0.0
+    curve = 0.0
     for j in range(offsets.size):
         x = offsets[j] + slopes[j] * v
         log_mass, ratio = log_cdf(x)
@@ -68,11 +71,20 @@ def _probits(offsets: Array, slopes: Array, v: float) -> tuple[float, float, flo
 @helper
 def _sort_factors(offsets: Array, slopes: Array, steep: Array, taylor: Array) -> int:
     """Copy the steep factors out and count them; sum the rest into `taylor`."""
-    count, c0, c1, c2, c3, c4, c5, c6 = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    count = 0
+    c0 = 0.0
+    c1 = 0.0
+    c2 = 0.0
+    c3 = 0.0
+    c4 = 0.0
+    c5 = 0.0
+    c6 = 0.0
     for j in range(offsets.size):
-        x, b = offsets[j], slopes[j]
+        x = offsets[j]
+        b = slopes[j]
         if abs(b) > _FLAT:
-            steep[0, count], steep[1, count] = x, b
+            steep[0, count] = x
+            steep[1, count] = b
             count += 1
             continue
         log_mass, first = log_cdf(x)
@@ -81,11 +93,20 @@ def _sort_factors(offsets: Array, slopes: Array, steep: Array, taylor: Array) ->
         fourth = -third * (x + 2 * first) - 2 * second * (1 + second)
         fifth = -fourth * (x + 2 * first) - 3 * third * (1 + 2 * second)
         sixth = -fifth * (x + 2 * first) - 4 * fourth * (1 + 2 * second) - 6 * third**2
-        c0, c1, c2 = c0 + log_mass, c1 + first * b, c2 + second * b**2
-        c3, c4 = c3 + third * b**3, c4 + fourth * b**4
-        c5, c6 = c5 + fifth * b**5, c6 + sixth * b**6
-    taylor[0], taylor[1], taylor[2], taylor[3], taylor[4] = c0, c1, c2 / 2, c3 / 6, c4 / 24
-    taylor[5], taylor[6] = c5 / 120, c6 / 720
+        c0 = c0 + log_mass
+        c1 = c1 + first * b
+        c2 = c2 + second * b**2
+        c3 = c3 + third * b**3
+        c4 = c4 + fourth * b**4
+        c5 = c5 + fifth * b**5
+        c6 = c6 + sixth * b**6
+    taylor[0] = c0
+    taylor[1] = c1
+    taylor[2] = c2 / 2
+    taylor[3] = c3 / 6
+    taylor[4] = c4 / 24
+    taylor[5] = c5 / 120
+    taylor[6] = c6 / 720
     return count
 
 
@@ -112,27 +133,44 @@ def _integrate(
     """
     size = centres.size
     summary = np.empty((5, size))
-    masses, cumulative = np.empty((size, points)), np.empty((size, points))
-    steep, c, bends = np.empty((2, offsets.shape[1])), np.empty(7), np.empty(points)
+    masses = np.empty((size, points))
+    cumulative = np.empty((size, points))
+    steep = np.empty((2, offsets.shape[1]))
+    c = np.empty(7)
+    bends = np.empty(points)
     for i in range(size):
-        centre, scale = centres[i], scales[i]
+        centre = centres[i]
+        scale = scales[i]
         count = _sort_factors(offsets[i], slopes[i], steep, c)
-        near_offsets, near_slopes = steep[0, :count], steep[1, :count]
+        near_offsets = steep[0, :count]
+        near_slopes = steep[1, :count]
         # One loop serves the three stages, so that the density is written once: Newton's method
         # for the mode, then for each end, and then the grid.
-        stage, v, low, high, tries = -3, 0.0, -np.inf, np.inf, 0
-        mode, top, reach, start, step = 0.0, 0.0, 0.0, 0.0, 0.0
+        stage = -3
+        v = 0.0
+        low = -np.inf
+        high = np.inf
+        tries = 0
+        mode = 0.0
+        top = 0.0
+        reach = 0.0
+        start = 0.0
+        step = 0.0
         while stage < points:
             if abs(v) > _REACH:
                 value, slope, curve = _probits(offsets[i], slopes[i], v)
             else:
                 value, slope, curve = _probits(near_offsets, near_slopes, v)
-                flat, flat_slope = c[6], 0.0
+                flat = c[6]
+                flat_slope = 0.0
                 for k in range(5, -1, -1):
                     flat, flat_slope = flat * v + c[k], flat_slope * v + flat
-                value, slope, curve = value + flat, slope + flat_slope, curve - 2 * c[2]
+                value = value + flat
+                slope = slope + flat_slope
+                curve = curve - 2 * c[2]
             term = count_terms_at(counts, i, centre, scale, v)
-            value, slope = value + term[0] - v * v / 2, slope + term[1] - v
+            value = value + term[0] - v * v / 2
+            slope = slope + term[1] - v
             curve += 1 + term[2]
             tries += 1
             if stage == -3:
@@ -142,23 +180,30 @@ def _integrate(
                     v += min(max(slope / curve, -most), most)
                     v = v if low < v < high else (low + high) / 2
                     continue
-                mode, top, reach = v, value, math.sqrt(2 * _DROP / curve)
+                mode = v
+                top = value
+                reach = math.sqrt(2 * _DROP / curve)
                 v = mode - reach
             elif stage < 0:
                 if abs(value - top + _DROP) > 1 and tries < 500:
                     v -= (value - top + _DROP) / slope
                     continue
                 if stage == -2:
-                    start, v = v, mode + reach
+                    start = v
+                    v = mode + reach
                 else:
-                    step, v = (v + growth * scale - start) / (points - 1), start
+                    step = (v + growth * scale - start) / (points - 1)
+                    v = start
             else:
                 masses[i, stage] = math.exp(value - top)
                 bends[stage] = masses[i, stage] * slope * step / 12
                 v = start + (stage + 1) * step
-            stage, tries = stage + 1, 0
+            stage = stage + 1
+            tries = 0
 
-        total, first, second = 0.0, 0.0, 0.0
+        total = 0.0
+        first = 0.0
+        second = 0.0
         for g in range(points):  # The trapezoid rule, with its Euler-Maclaurin correction.
             cumulative[i, g] = total + masses[i, g] / 2 - bends[g]
             away = start + g * step - mode
@@ -171,7 +216,8 @@ def _integrate(
         summary[0, i] = top + math.log(total * step)
         summary[1, i] = centre + scale * (mode + first / total)
         summary[2, i] = scale * math.sqrt(second / total - (first / total) ** 2)
-        summary[3, i], summary[4, i] = centre + scale * start, scale * step
+        summary[3, i] = centre + scale * start
+        summary[4, i] = scale * step
     return summary, masses, cumulative
 
 

@@ -35,11 +35,15 @@ def count_terms_at(
     counts: SiteCounts, i: int, centre: float, scale: float, v: float
 ) -> tuple[float, ...]:
     """Return the log likelihood of law i's counts at v, its slope in v, and minus its curvature."""
-    value, slope, weight = 0.0, 0.0, 0.0
+    value = 0.0
+    slope = 0.0
+    weight = 0.0
     for r in range(counts.starts[i], counts.starts[i + 1]):
         eta = counts.base[r] + centre + scale * v
         term = row_terms(counts.likelihood, counts.y[r], counts.sizes[r], eta)
-        value, slope, weight = value + term[0], slope + term[1], weight + term[2]
+        value = value + term[0]
+        slope = slope + term[1]
+        weight = weight + term[2]
     return value, scale * slope, scale * scale * weight
 
 
@@ -59,7 +63,7 @@ class SiteLaws:
         """Return the laws of shift + factor·x."""
         return replace(self, centre=shift + factor * self.centre, scale=factor * self.scale)
 
-    def blurred(self, sd: Array, score: float) -> Self:
+    def convolved(self, sd: Array, score: float) -> Self:
         """Add independent normal noise, as one of several draws with standard normal scores."""
         return self.affine(sd * score, 1.0)
 

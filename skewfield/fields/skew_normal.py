@@ -31,7 +31,8 @@ _SKEWNESS_PER_CUBE = (4 - math.pi) / 2
 class SkewNormalShape(Field):
     """A field with one parameter, which sets a skew-normal's shape. By default it is γ."""
 
-    skew_name, has_light_tails = "gamma", True
+    skew_name = "gamma"
+    has_light_tails = True
     parameters = (
         Parameter(
             "gamma",
@@ -84,12 +85,14 @@ class SkewNormalShape(Field):
 @brief
 def _sum_log_pdf(z: Array, form: tuple[float, ...], law_grad: Array) -> tuple[float, Array]:
     shape, gain, shift, d_shape, d_gain, d_shift = form
-    total, z_grad = z.size * (math.log(2 * gain) - LOG_2PI / 2), np.empty(z.size)
+    total = z.size * (math.log(2 * gain) - LOG_2PI / 2)
+    z_grad = np.empty(z.size)
     slope = z.size * d_gain / gain
     for i in range(z.size):
         u = gain * z[i] + shift
         log_mass, ratio = log_cdf(shape * u)
-        total, u_grad = total + log_mass - u * u / 2, shape * ratio - u
+        total = total + log_mass - u * u / 2
+        u_grad = shape * ratio - u
         slope += d_shape * u * ratio + u_grad * (d_gain * z[i] + d_shift)
         z_grad[i] = gain * u_grad
     law_grad[0] += slope
@@ -110,17 +113,21 @@ class SkewNormalField(SkewNormalShape, IndependentField):
         return _sum_log_pdf(z, self.form(law), law_grad)
 
     def draw_innovations(self, law: Array, shape: Any, rng: np.random.Generator) -> Array:
-        (slant, gain, shift), (folded, free) = self.form(law)[:3], rng.standard_normal((2, *shape))
+        (slant, gain, shift) = self.form(law)[:3]
+        (folded, free) = rng.standard_normal((2, *shape))
         return ((slant * np.abs(folded) + free) / math.hypot(1, slant) - shift) / gain
 
     def tilt(self, law: Array, cavity: Array) -> tuple[Tilted, Array]:
-        (shape, gain, shift, d_shape, d_gain, d_shift), (p, h) = self.form(law), cavity
+        (shape, gain, shift, d_shape, d_gain, d_shift) = self.form(law)
+        (p, h) = cavity
         inner = np.array([1 + p / gain**2, (h + p * shift / gain) / gain])
         log_mass, mean, variance, by_shape, _ = tilt_by_probit(inner, shape)
         log_mass += math.log(2) - LOG_2PI / 2 - shift / gain * (h + p * shift / (2 * gain))
-        mean, variance = (mean - shift) / gain, variance / gain**2
-        pull, stretch = h - p * mean, h * mean - p * (mean**2 + variance)
-        slope = by_shape * d_shape - (pull * d_shift + stretch * d_gain) / gain
+        mean = (mean - shift) / gain
+        variance = variance / gain**2
+        dual = h - p * mean
+        stretch = h * mean - p * (mean**2 + variance)
+        slope = by_shape * d_shape - (dual * d_shift + stretch * d_gain) / gain
         return Tilted(log_mass, mean, variance), slope.sum(keepdims=True)
 
     def along_lines(self, law: Array, at: Array, z: Array, direction: Array) -> ProbitLaws:
@@ -136,7 +143,8 @@ class SkewNormalField(SkewNormalShape, IndependentField):
 @brief
 def _standard_form(lam: float) -> tuple[float, ...]:
     inverse = 1 / math.hypot(1, lam)
-    shift, d_shift = HALF_NORMAL_MEAN * lam * inverse, HALF_NORMAL_MEAN * inverse**3
+    shift = HALF_NORMAL_MEAN * lam * inverse
+    d_shift = HALF_NORMAL_MEAN * inverse**3
     gain = math.sqrt(1 - shift * shift)
     return lam, gain, shift, 1.0, -shift * d_shift / gain, d_shift
 
@@ -149,7 +157,8 @@ def _standard_sum_log_pdf(z: Array, law: Array, law_grad: Array) -> tuple[float,
 class FlexibleField(SkewNormalField):
     """The innovations are standardised, so w has mean 0 and covariance C for every shape λ."""
 
-    name, skew_name = "fcsn", "lam"
+    name = "fcsn"
+    skew_name = "lam"
     description = "a flexible closed skew-normal field, which can lean to either side"
     parameters = (
         Parameter(
@@ -189,10 +198,12 @@ class StationaryField(SkewNormalField):
 
         def match(values: Values) -> GaussianMatch:
             # C^(1/2) magnifies the innovations' mean by about the root of C's row sums.
-            variance, mean = average(values.covariance)[:, 0], HALF_NORMAL_MEAN * values.law.item()
+            variance = average(values.covariance)[:, 0]
+            mean = HALF_NORMAL_MEAN * values.law.item()
             root = math.sqrt(len(sites) * variance[0])
             found = GaussianMatch(np.zeros(3), np.zeros((3, len(variance) - 1)), np.zeros((3, 1)))
-            found.values[MEAN], found.by_law[MEAN] = mean * root, HALF_NORMAL_MEAN * root
+            found.values[MEAN] = mean * root
+            found.by_law[MEAN] = HALF_NORMAL_MEAN * root
             found.by_covariance[MEAN] = mean * len(sites) / (2 * root) * variance[1:]
             found.values[VARIANCE_FACTOR] = 1 - mean**2
             found.by_law[VARIANCE_FACTOR] = -2 * mean * HALF_NORMAL_MEAN

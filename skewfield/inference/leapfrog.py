@@ -23,7 +23,8 @@ def transition(
     """Take one HMC step with a unit mass matrix; return the new state and its statistics."""
     position, logp, gradient = state
     momentum = rng.standard_normal(position.size)
-    energy, error = float(momentum @ momentum) / 2 - logp, 0.0
+    energy = float(momentum @ momentum) / 2 - logp
+    error = 0.0
     for _ in range(steps):
         momentum += step / 2 * gradient
         position = position + step * momentum
@@ -34,7 +35,8 @@ def transition(
             break
     chance = acceptance(-error)
     if rng.random() < chance:
-        state, energy = (position, logp, gradient), energy + error
+        state = (position, logp, gradient)
+        energy = energy + error
     stats = {
         "diverging": not error < MOST_ENERGY_ERROR,
         "acceptance_rate": chance,

@@ -16,13 +16,14 @@ import xarray as xr
 from skewfield import __version__
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.inference.inla.method import inla
-from skewfield.inference.likelihood import approximate, exact, monte_carlo, pairwise
 from skewfield.inference.mcmc import driver
+from skewfield.inference.mle import methods as mle
+from skewfield.inference.papers import approximate_em, monte_carlo, pairwise
 from skewfield.inference.plug_in import plug_in
 from skewfield.models.features import FEATURES
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
 from skewfield.models.specification import Specification
-from skewfield.results.checks import warn_of
+from skewfield.results.check.checks import warn_of
 from skewfield.results.fit import Fit
 from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import single_threaded_blas
@@ -86,14 +87,12 @@ METHODS = {
     "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
     "inla": Method(inla, ("gaussian field",), lambda model: MAX_LATENT_SITES, (*FEATURES,)),
     "ml": Method(
-        exact.ml, ("a continuous response",), likelihood_limit, ("neighbours", *_RICHER), True
+        mle.ml, ("a continuous response",), likelihood_limit, ("neighbours", *_RICHER), True
     ),
-    "laplace": Method(
-        exact.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_LATENT_SITES, (*FEATURES,)
-    ),
+    "laplace": Method(mle.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_LATENT_SITES, (*FEATURES,)),
     "mcemg": Method(monte_carlo.mcemg, ("counts",)),
     "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
-    "aemg": Method(approximate.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),
+    "aemg": Method(approximate_em.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),
     "qpem": Method(pairwise.qpem, _GAUSSIAN_COUNTS, lambda model: MAX_PAIRWISE_SITES),
     "apem": Method(
         pairwise.apem, ("counts", "skew-normal pair law"), lambda model: MAX_PAIRWISE_SITES
@@ -103,7 +102,8 @@ METHODS = {
 
 def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> None:
     """Say at once why a method cannot run, and which can."""
-    model, method = specification_of(given), choose(METHODS, name, "method")
+    model = specification_of(given)
+    method = choose(METHODS, name, "method")
     sites = len(model.sites)
     able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
     instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
@@ -213,7 +213,8 @@ def run_method(
     model: Specification, method: str, seed: int | None, progress: bool, options: dict[str, Any]
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Run a method that has been checked; return the groups and the info of its fit."""
-    seed, began = resolve_seed(seed), time.perf_counter()
+    seed = resolve_seed(seed)
+    began = time.perf_counter()
 
     def recorded(name: str, outcome: Outcome) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         info = {"method": name, "kind": outcome.kind, "seed": seed, "versions": dict(_versions())}

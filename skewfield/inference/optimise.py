@@ -14,7 +14,7 @@ type Objective = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass
-class Climb:
+class Optimum:
     """Where an ascent ended, and the positions and values that it passed through."""
 
     position: Array
@@ -57,7 +57,7 @@ def maximise(
     information: Callable[[Array], Array] | None = None,
     inverse: Array | None = None,
     step_size: Callable[[Array], float] = lambda step: float(np.abs(step).max()),
-) -> Climb:
+) -> Optimum:
     """Ascend by BFGS, until less than `tolerance` is left to gain.
 
     SciPy's line searches do not cap a step or back off from -inf. Here a wild step would build
@@ -68,8 +68,9 @@ def maximise(
     """
     position = np.array(start, dtype=float)
     value, gradient = objective(position)
-    climb = Climb(position, value, gradient, not position.size, [(position, value)])
-    is_scaled, is_fresh = inverse is not None, True
+    climb = Optimum(position, value, gradient, not position.size, [(position, value)])
+    is_scaled = inverse is not None
+    is_fresh = True
     inverse = np.eye(position.size) if inverse is None else inverse
     for _ in range(max_iterations if np.isfinite(value) and position.size else 0):
         if information:
@@ -95,20 +96,26 @@ def maximise(
             climb.converged = bool(gradient @ inverse @ gradient < allowed)
             if is_fresh or climb.converged:
                 break
-            inverse, is_fresh = np.eye(position.size), True
+            inverse = np.eye(position.size)
+            is_fresh = True
             continue
-        inverse, is_fresh = secant_update(inverse, step, gradient - new_gradient), False
-        position, value, gradient = position + step, new_value, new_gradient
-        climb.position, climb.value, climb.gradient = position, value, gradient
+        inverse = secant_update(inverse, step, gradient - new_gradient)
+        is_fresh = False
+        position = position + step
+        value = new_value
+        gradient = new_gradient
+        climb.position = position
+        climb.value = value
+        climb.gradient = gradient
         climb.path.append((position, value))
     return climb
 
 
-def curvature(objective: Objective, top: Climb, step: float = 1e-3) -> Array:
+def curvature(objective: Objective, optimum: Optimum, step: float = 1e-3) -> Array:
     """Return minus the Hessian at the end of a climb, from differences of the gradient."""
-    position = top.position
+    position = optimum.position
     columns = [
-        (top.gradient - objective(position + h)[1]) / step for h in step * np.eye(position.size)
+        (optimum.gradient - objective(position + h)[1]) / step for h in step * np.eye(position.size)
     ]
     matrix = np.array(columns).reshape(position.size, position.size)
     return (matrix + matrix.T) / 2

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from skewfield.inference.regression_likelihood import Regression, require_finite
+from skewfield.inference.objectives.regression import Regression, require_finite
 from skewfield.models.specification import Specification
 from skewfield.results.outcome import Outcome, estimates_group
 

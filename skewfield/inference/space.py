@@ -25,20 +25,32 @@ def constrain_into(
     log_jacobian = 0.0
     for k in range(free.size):
         u = frame[-1, k] + dot(frame[k], position)
-        lower, upper = spec[k, 0], spec[k, 1]
+        lower = spec[k, 0]
+        upper = spec[k, 1]
         if lower > -np.inf and upper < np.inf:
-            p, q = expit(u), expit(-u)
-            x, slope, bend = lower + (upper - lower) * p, (upper - lower) * p * q, q - p
+            p = expit(u)
+            q = expit(-u)
+            x = lower + (upper - lower) * p
+            slope = (upper - lower) * p * q
+            bend = q - p
         elif lower > -np.inf:
-            x, slope, bend = lower + math.exp(u), math.exp(u), 1.0
+            x = lower + math.exp(u)
+            slope = math.exp(u)
+            bend = 1.0
         elif upper < np.inf:
-            x, slope, bend = upper - math.exp(-u), math.exp(-u), -1.0
+            x = upper - math.exp(-u)
+            slope = math.exp(-u)
+            bend = -1.0
         else:
-            x, slope, bend = u, 1.0, 0.0
+            x = u
+            slope = 1.0
+            bend = 0.0
         is_inside = lower <= x <= upper if spec[k, 2] == _LIMITED else lower < x < upper
         if spec[k, 2] == _LIMITED and spec[k, 3]:
             x, slope = x / math.sqrt(1 - x * x), slope / (1 - x * x) ** 1.5
-        theta[free[k]], slopes[0, k], slopes[1, k] = x, slope, bend
+        theta[free[k]] = x
+        slopes[0, k] = slope
+        slopes[1, k] = bend
         log_jacobian += math.log(slope) if is_inside and 1e-100 < slope < 1e100 else -np.inf
     return log_jacobian
 
@@ -80,8 +92,10 @@ class Space:
     """
 
     def __init__(self, parameters: Parameters, *, use_priors: bool = True) -> None:
-        self.parameters, self.use_priors = parameters, use_priors
-        self.free, self.size = parameters.free, len(parameters.free)
+        self.parameters = parameters
+        self.use_priors = use_priors
+        self.free = parameters.free
+        self.size = len(parameters.free)
         self._priors = [density_of(prior) for prior in parameters.free_priors.values()]
         rows = [(prior.lower, prior.upper, *prior.compiled) for prior in self._priors]
         self._spec = np.array(rows, dtype=float).reshape(self.size, 7)
@@ -113,7 +127,8 @@ class Space:
 
     def moved(self, position: Array, scale: Array | None = None) -> "Space":
         """Return the space whose origin is `position`, with columns of `scale` as its axes."""
-        other, axes = copy(self), self.scale if scale is None else self.scale @ scale
+        other = copy(self)
+        axes = self.scale if scale is None else self.scale @ scale
         other.frame = np.ascontiguousarray(np.vstack([axes, self.unconstrained(position)]))
         return other
 
@@ -131,7 +146,8 @@ class Space:
 
         The Jacobian leaves out the constant determinant of `scale`.
         """
-        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
+        theta = self.parameters.fixed.vector.copy()
+        slopes = np.empty((2, self.size))
         log_jacobian = constrain_into(position, self.frame, self.free, self._spec, theta, slopes)
         if self.ellipse and log_jacobian > -np.inf:
             slopes = np.vstack([slopes, np.zeros((2, self.size))])
@@ -141,7 +157,8 @@ class Space:
 
     def _unfold(self, ellipse: Ellipse, theta: Array, slopes: Array) -> float:
         """Turn an ellipse's vector into its parameters, whose slopes in it are two more rows."""
-        pair, at = [ellipse.angle, ellipse.ratio], self.free
+        pair = [ellipse.angle, ellipse.ratio]
+        at = self.free
         angle, ratio, by_vector = from_plane(*theta[at[pair]].tolist())
         theta[at[pair]] = angle, _ = self._first_angle + (angle - self._first_angle) % 180, ratio
         bounds = [self._priors[k][1:3] if self.use_priors else (-np.inf, np.inf) for k in pair]
@@ -151,11 +168,14 @@ class Space:
             and bounds[1][0] < ratio < bounds[1][1]
         ):
             return -np.inf
-        length, power = -math.log(ratio), 1.0
+        length = -math.log(ratio)
+        power = 1.0
         if (k := ellipse.reach) is not None:
             theta[at[k]] = slopes[0, k] = theta[at[k]] / math.sqrt(ratio)
-            slopes[2:, k], power = -theta[at[k]] / (2 * ratio) * by_vector[1], 0.5
-        slopes[0, pair], slopes[2:, pair] = 0.0, by_vector.T
+            slopes[2:, k] = -theta[at[k]] / (2 * ratio) * by_vector[1]
+            power = 0.5
+        slopes[0, pair] = 0.0
+        slopes[2:, pair] = by_vector.T
         slopes[1, pair] = (power + 1 / length) / ratio * by_vector[1]
         return math.log(90 / math.pi / length) - power * length
 
@@ -166,13 +186,15 @@ class Space:
     def shifted(self, position: Array, shifts: Array) -> Array:
         """Return the free parameters after moving each along its own unconstrained scale."""
         frame = np.vstack([self.scale * 0, self.unconstrained(position) + shifts])
-        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, self.size))
+        theta = self.parameters.fixed.vector.copy()
+        slopes = np.empty((2, self.size))
         constrain_into(position, frame, self.free, self._spec, theta, slopes)
         return theta[self.free]
 
     def alone(self, coordinate: int, unconstrained: float) -> tuple[float, float]:
         """Return one parameter at an unconstrained value of its own, and its slope there."""
-        theta, slopes = self.parameters.fixed.vector.copy(), np.empty((2, 1))
+        theta = self.parameters.fixed.vector.copy()
+        slopes = np.empty((2, 1))
         constrain_into(np.array([unconstrained]), *self.arrays_of([coordinate]), theta, slopes)
         return theta[self.free[coordinate]], slopes[0, 0]
 

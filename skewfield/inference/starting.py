@@ -13,7 +13,8 @@ from skewfield.parameters import Parameters, Values
 
 def starting_values(model: Specification) -> tuple[Values, Array]:
     """Return values from a non-spatial fit, which keep any that are fixed, and its rough field."""
-    parameters, values = model.parameters, model.parameters.fixed.copy()
+    parameters = model.parameters
+    values = model.parameters.fixed.copy()
     values.response[:] = model.response.starting_values(model.data)
     values = parameters.with_fixed(values)
     residual = model.response.fit_without_field(model.data, values, parameters.free_beta)
@@ -44,7 +45,8 @@ def starting_space(
     design = model.data.design
     slopes = np.diag(space.jacobian(np.zeros(space.size)))
     free_beta = space.parameters.free_beta
-    count, rows = len(free_beta), min(len(design), 400)
+    count = len(free_beta)
+    rows = min(len(design), 400)
     scale = np.eye(space.size) * max(0.25, 2 / math.sqrt(rows))
     scale *= _units(space)
     if count:

@@ -50,7 +50,8 @@ class Approximation:
     @cached_property
     def moments(self) -> Array:
         """Rows of each row's mean and variance."""
-        factorisation, inexact = self.factorisation, self.rows.inexact
+        factorisation = self.factorisation
+        inexact = self.rows.inexact
         variances = factorisation.row_variances.copy()
         most = (1 - factorisation.least_cavity) / np.maximum(factorisation.weights[inexact], 1e-300)
         variances[inexact] = np.minimum(variances[inexact], most)
@@ -147,7 +148,8 @@ class Approximation:
         self, draws: Array, theta: Array, rng: np.random.Generator
     ) -> tuple[Array, Array | None]:
         """Return what `draw` does, from columns of mirrored draws."""
-        stack, terms = self.system.stack, self.system.terms
+        stack = self.system.stack
+        terms = self.system.terms
         both = np.tile(theta, (2, 1))
         for term, span in zip(terms, stack.spans, strict=True):
             term.record(draws[span], both)

@@ -108,7 +108,8 @@ class _DenseFactorisation(Factorisation):
         return [found[k] for k in range(len(self.priors))]
 
     def determinant_gradients(self) -> list[Array]:
-        curvature, layout = self._curvature, self._layout
+        curvature = self._curvature
+        layout = self._layout
         b_covariance = np.linalg.inv(curvature.b_precision)
         precision = curvature.precision
         if b_covariance.size:
@@ -124,7 +125,8 @@ class _DenseFactorisation(Factorisation):
         return [found[k] for k in range(len(self.priors))]
 
     def covariance_times(self, columns: Array) -> Array:
-        curvature, layout = self._curvature, self._layout
+        curvature = self._curvature
+        layout = self._layout
         parts = np.split(columns, np.cumsum(layout.sizes)[:-1])
         unconditioned = {k: self.priors[k].covariance @ parts[k] for k in layout.spreads}
         at_sites = self._at_sites(unconditioned)

@@ -20,7 +20,8 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.responses import CountFamily, Rows
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
+_MOST_STEPS = 200
+_MOST_HALVINGS = 40
 
 
 class _Point(NamedTuple):
@@ -94,7 +95,8 @@ class LaplaceApproximation(Approximation):
     """
 
     def __init__(self, conditional: Conditional, start: Array | None, tolerance: float) -> None:
-        rows, offset = conditional.rows, conditional.offset
+        rows = conditional.rows
+        offset = conditional.offset
         if start is None:
             start = np.zeros(len(offset)) + rows.rough_predictor()
         mode, factorisation = newton(rows.terms, offset, conditional.factorise, start, tolerance)

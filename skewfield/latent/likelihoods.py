@@ -226,7 +226,9 @@ class GaussianRows(RowLikelihood):
 
         Each value has its own truncated normal law, and a Gaussian copula joins it to the rest.
         """
-        rows, hidden, noise = self._rows, self.inexact, self._variance
+        rows = self._rows
+        hidden = self.inexact
+        noise = self._variance
         if not hidden.size:
             return None
         mean, variance = law.moments[:, hidden]

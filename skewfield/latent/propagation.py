@@ -33,7 +33,8 @@ class Propagation(Approximation):
     def __init__(
         self, conditional: Conditional, exact_sites: Array, own_sites: Array, near: State | None
     ) -> None:
-        rows, offset = conditional.rows, conditional.offset
+        rows = conditional.rows
+        offset = conditional.offset
         self.restart = own_sites
         sites = exact_sites.copy()
         sites[:, rows.inexact] = own_sites

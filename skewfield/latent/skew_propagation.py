@@ -34,7 +34,8 @@ class Propagated(Mode):
         """Return the gradient of `log_marginal`."""
         gradient = prior.values.zeros()
         cov_grad = (np.outer(self.dual, self.dual) - self.curvature.precision) / 2
-        gradient.beta[:], gradient.response[:] = self.terms[1] @ rows.design, self.by_dispersion
+        gradient.beta[:] = self.terms[1] @ rows.design
+        gradient.response[:] = self.by_dispersion
         gradient.sigma = (
             2 * np.vdot(cov_grad, prior.cov) + self.dual @ prior.mean
         ) / prior.values.sigma
@@ -56,16 +57,21 @@ def propagate_with_field(
     FloatingPointError
         If it does not settle.
     """
-    count, own, trend = len(rows.y), prior.values.response, rows.design @ prior.values.beta
+    count = len(rows.y)
+    own = prior.values.response
+    trend = rows.design @ prior.values.beta
     no_columns = np.empty((count, 0))
     order, starts = rows.rows_by_site
-    first_rows, likelihood = order[starts[:-1]], family.likelihood(own)
+    first_rows = order[starts[:-1]]
+    likelihood = family.likelihood(own)
     constant = family.row_constants(rows, own).sum()
 
     def update(sites: Array) -> tuple[Array, Array, Propagated]:
-        (precision, linear), on_field = sites[:, :count], prior.take(sites[:, count:])
+        (precision, linear) = sites[:, :count]
+        on_field = prior.take(sites[:, count:])
         offset = trend + prior.mean[rows.site_of]
-        weights, slopes = precision.copy(), linear - precision * offset
+        weights = precision.copy()
+        slopes = linear - precision * offset
         weights[first_rows] += on_field[0]
         slopes[first_rows] += on_field[1]
         curvature = Curvature(prior.cov, rows.grouping, no_columns, weights)
@@ -77,7 +83,8 @@ def propagate_with_field(
         found = tilt_by_counts(likelihood, rows.y, rows.sizes, cavity, moments)
         belief = Belief(field, curvature.variance, dual, curvature.explained)
         own_sites, own_moments, value = prior.update(sites[:, count:], belief)
-        logs, tilted = eta * (linear - precision * eta / 2), Tilted(*found[:3])
+        logs = eta * (linear - precision * eta / 2)
+        tilted = Tilted(*found[:3])
         value += logs.sum() + field @ (on_field[1] - on_field[0] * field / 2)
         value += constant + tilted.log_ratio(*moments) - dual @ moved / 2
         terms = np.array([logs, linear - precision * eta, precision, np.zeros(count)])

@@ -16,7 +16,7 @@ from skewfield.latent.sparse import SparseFactoriser, has_cheap_factor
 from skewfield.latent.terms import SmoothFieldTerm
 from skewfield.numerics.jit import Array
 from skewfield.solvers import Graph, SingularError, VecchiaFactorisation, VecchiaSolver
-from skewfield.solvers.vecchia.neighbourhoods import Neighbourhoods, Reach
+from skewfield.solvers.vecchia.neighbourhoods import LocalKriging, Neighbourhoods
 
 _LEAST_NUGGET = 1e-13
 _BUDGET_PER_ROW = 5e3
@@ -101,7 +101,9 @@ class LatentFactorisation(VecchiaFactorisation):
         return np.vstack([(columns - smooth.deviation) / self._nugget**0.5, innovations])
 
     def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
-        vector, nugget, posterior = self.expand(w), self._nugget, self._posterior
+        vector = self.expand(w)
+        nugget = self._nugget
+        posterior = self._posterior
         smooth = self._smoothed(vector)
         dual = (vector - smooth.deviation) / nugget
         if gradient is not None and self.with_gradient:
@@ -121,7 +123,7 @@ class LatentFactorisation(VecchiaFactorisation):
     def precision_times(self, w: Array) -> Array:
         return (w - self._smoothed(w).deviation) / self._nugget
 
-    def reach(
+    def cross_covariance(
         self, located: Neighbourhoods, has_nugget: bool, shares_nugget: bool
     ) -> tuple[Any, Array]:
         own = np.full(len(located.near), 1.0 if has_nugget else 1 - self._nugget)
@@ -129,15 +131,18 @@ class LatentFactorisation(VecchiaFactorisation):
             (self.values.tobytes(), has_nugget), lambda: self._reach(located, own)
         ), own
 
-    def _reach(self, located: Neighbourhoods, own: Array) -> Reach:
+    def _reach(self, located: Neighbourhoods, own: Array) -> LocalKriging:
         """Krige the mean from the smoothed field, which has heard every row.
 
         The variance is that of kriging from the neighbourhood's own averages, so it errs upwards.
         """
-        grouping, inverse = self._term.grouping, located.graph.inverse
+        grouping = self._term.grouping
+        inverse = located.graph.inverse
         repeats = np.bincount(grouping.site_of)[inverse]
-        found = Reach(located, self.values, own, False, repeats)
-        smooth = Reach(located, self._term.smooth(self.values), np.ones(len(own)), False).weights
+        found = LocalKriging(located, self.values, own, False, repeats)
+        smooth = LocalKriging(
+            located, self._term.smooth(self.values), np.ones(len(own)), False
+        ).weights
 
         def krige(w: Array) -> Array:
             return smooth @ self._smoothed(w).u[inverse]

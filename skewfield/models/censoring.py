@@ -76,7 +76,8 @@ class Censoring:
 
     def record(self, frame: pd.DataFrame, values: Array) -> dict[str, Array]:
         """Return the columns that simulated values give, where rows with a limit keep it."""
-        limits, sides = np.zeros(len(frame)), np.zeros(len(frame), dtype=np.int64)
+        limits = np.zeros(len(frame))
+        sides = np.zeros(len(frame), dtype=np.int64)
         if self.zero_limit is not None:
             values = np.where(values <= self.zero_limit, 0.0, values)
         if self._has_limits and columns.has_column(frame, self.column):

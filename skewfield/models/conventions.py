@@ -1,6 +1,6 @@
 """What a model learns about how its table is written, so that every part of it is read alike."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -39,7 +39,8 @@ class Conventions:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Conventions":
         """Undo `to_json`."""
-        return cls(**stored | {"time": stored["time"] and TimeFormat(**stored["time"])})
+        time = stored["time"] and TimeFormat(**stored["time"])
+        return replace(cls(**stored), time=time)
 
 
 def learn_conventions(

@@ -10,7 +10,8 @@ from skewfield.parameters import Prior, Scales, beta_labels
 
 def coefficient_priors(design: Array, terms: list[str], scales: Scales) -> dict[str, Prior]:
     """Return wide normal priors; the intercept's allows for covariates that lie far from zero."""
-    means, sds = design.mean(axis=0), design.std(axis=0)
+    means = design.mean(axis=0)
+    sds = design.std(axis=0)
     is_constant = sds <= 1e-12 * np.abs(means)
     widths = scales.effect / np.where(is_constant, np.abs(means), sds)
     if is_constant.any():

@@ -64,7 +64,9 @@ class Expression:
     """
 
     def __init__(self, tree: ast.expr, label: str, columns: Mapping[str, str]) -> None:
-        self.tree, self.label, self._columns = tree, label, columns
+        self.tree = tree
+        self.label = label
+        self._columns = columns
         self.uses: dict[str, set[str]] = {}
         self._learnt: dict[ast.expr, dict[str, Any]] = {}
         self.extends_splines = False

@@ -21,7 +21,8 @@ from formulaic.parser.types import Factor, Term
 from skewfield.errors import InputError
 from skewfield.models.expressions import Expression
 
-MAX_LENGTH, MAX_TERMS = 10_000, 5_000
+MAX_LENGTH = 10_000
+MAX_TERMS = 5_000
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]+)`""")
 _GROUP = re.compile(
@@ -135,7 +136,8 @@ def parse_formula(formula: str) -> ParsedFormula:
             )
         kept, offsets = _split_trend(sides[1])
         _require_every_term(plain, sides[1])
-        response, trend = Side(sides[0], columns), Side(kept, columns)
+        response = Side(sides[0], columns)
+        trend = Side(kept, columns)
         offset = Side(offsets, columns) if offsets else None
         groups = {each.name: each for term in written for each in _groups_in(term, columns)}
     except (FormulaicError, SyntaxError, RecursionError) as error:
@@ -184,7 +186,8 @@ def _groups_in(term: re.Match[str], columns: dict[str, str]) -> Iterator[GroupSy
 
 def _split_trend(terms: Any) -> tuple[list[Any], list[Any]]:
     """Return the terms that have coefficients, and the offsets."""
-    kept, offsets = [], []
+    kept = []
+    offsets = []
     for term in terms:
         codes = [factor.expr for factor in term.factors]
         if not any(code == _MARKER or code.startswith("offset(") for code in codes):
@@ -234,7 +237,8 @@ def _without_backticks(formula: str) -> tuple[str, dict[str, str]]:
 
 def _term_bound(node: Any) -> float:
     """Bound the number of terms, so that a short formula cannot take hours to expand."""
-    pending, total = [node], 0.0
+    pending = [node]
+    total = 0.0
     while pending:
         node = pending.pop()
         symbol = getattr(getattr(node, "operator", None), "symbol", None)

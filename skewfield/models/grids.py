@@ -75,8 +75,10 @@ def make_grid(
         areas = read_polygons(boundary, specification_of(model).survey)
         if (area := reduce(lambda a, b: a.union(b), areas)).is_empty:
             raise InputError("The boundary encloses no area.")
-        raw, clip = np.reshape(area.bounds, (2, 2)), False
-    low, sides = raw.min(axis=0), np.ptp(raw, axis=0)
+        raw = np.reshape(area.bounds, (2, 2))
+        clip = False
+    low = raw.min(axis=0)
+    sides = np.ptp(raw, axis=0)
     try:
         hull = ConvexHull(raw - low) if clip and len(low) > 1 else None
     except QhullError:  # The sites lie on a line, which has no inside.

@@ -16,7 +16,9 @@ from skewfield.models.formula_syntax import GroupSyntax
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values
 
-_FEW_LEVELS, _MOST_LEVELS, _MOST_CELLS = 500, 5000, 1e8
+_FEW_LEVELS = 500
+_MOST_LEVELS = 5000
+_MOST_CELLS = 1e8
 
 
 class Group:

@@ -49,7 +49,8 @@ class RowReader:
         self._log_size = None
         if offset and family.is_estimated_transform and conventions.scales_by_offset:
             if offset.is_logarithm:
-                self._log_size, self._offset = self._offset, None
+                self._log_size = self._offset
+                self._offset = None
             else:
                 warnings.warn(
                     "This offset is added to the transformed response, which keeps the response's "
@@ -121,7 +122,8 @@ class RowReader:
             return None
         if not self.inverse:
             return Zeros(limit, 0.0, limit)
-        cut, atom = self.inverse.from_original(limit), self.inverse.from_original(0.0)
+        cut = self.inverse.from_original(limit)
+        atom = self.inverse.from_original(0.0)
         return Zeros(cut, atom if np.isfinite(atom) else cut, limit)
 
     def _numeric(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -164,16 +166,21 @@ class Observations(Rows):
     """
 
     def __init__(self, reader: RowReader, frame: pd.DataFrame) -> None:
-        self.index, y = frame.index, reader.response(frame)
-        self.coordinates, points = reader.places.raw(frame), reader.places.points(frame)
+        self.index = frame.index
+        y = reader.response(frame)
+        self.coordinates = reader.places.raw(frame)
+        points = reader.places.points(frame)
         site_of = first = np.arange(len(points))
         if reader.family.has_latent_field:
             first, inverse = distinct_rows(points)
-            site_of, first = np.argsort(np.argsort(first))[inverse], np.sort(first)
-        self.first_row, self.sites = first, Sites(points[first], bool(reader.places.time))
+            site_of = np.argsort(np.argsort(first))[inverse]
+            first = np.sort(first)
+        self.first_row = first
+        self.sites = Sites(points[first], bool(reader.places.time))
         design = reader.beside(reader.design.matrix, frame, frame)
         super().__init__(y, reader.sizes(frame), design, site_of, len(first))
-        self.term_count, self.has_offset = len(reader.design.names), "offset" in reader.columns
+        self.term_count = len(reader.design.names)
+        self.has_offset = "offset" in reader.columns
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]
         check_identifiable(self.terms, reader.design.names)

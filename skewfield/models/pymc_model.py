@@ -14,7 +14,8 @@ from skewfield.responses.box_cox import BoxCox, Transform
 
 def build_pymc_model(model: Specification) -> pm.Model:
     """Return the PyMC model with the same priors and likelihood."""
-    data, priors = model.data, dict(model.parameters.priors)
+    data = model.data
+    priors = dict(model.parameters.priors)
     coords = {"term": model.terms, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
         beta = _coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
@@ -51,7 +52,9 @@ def build_pymc_model(model: Specification) -> pm.Model:
 
 def _censored(model: Specification, base: Any, own: list[Any]) -> None:
     """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
-    data, z, log_jacobian = model.data, pt.as_tensor(model.data.per_size), 0.0
+    data = model.data
+    z = pt.as_tensor(model.data.per_size)
+    log_jacobian = 0.0
     if isinstance(model.response, BoxCox):
         z = model.response.transform.forward(z, own[0], pt)
         measured, sizes = (np.delete(x, data.hidden) for x in (data.per_size, data.sizes))

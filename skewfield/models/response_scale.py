@@ -47,7 +47,9 @@ class Logarithm(ResponseScale):
     """z = log(y + shift) / growth."""
 
     def __init__(self, column: str, growth: float, shift: float) -> None:
-        self.column, self.growth, self.shift = column, growth, shift
+        self.column = column
+        self.growth = growth
+        self.shift = shift
 
     def to_original(self, z: Any) -> Any:
         return np.exp(self.growth * z) - self.shift
@@ -69,17 +71,22 @@ class Increasing(ResponseScale):
     """
 
     def __init__(self, expression: Expression, values: Array) -> None:
-        (self.column,), self._expression = expression.uses, expression
-        low, high = values.min(), values.max()
+        (self.column,) = expression.uses
+        self._expression = expression
+        low = values.min()
+        high = values.max()
         self._unit = (high - low) or abs(high) or 1.0
         inner = np.union1d(values, np.linspace(low, high, 1025))
         inner = inner[np.append(True, np.diff(inner) > 1e-9 * np.abs(inner[1:]))]  # Or they tie.
         if not (np.diff(self._forward(inner)) > 0).all():
             raise ValueError("the expression is not increasing")
-        (below, least), (above, most) = self._walk(low, -1), self._walk(high, 1)
+        (below, least) = self._walk(low, -1)
+        (above, most) = self._walk(high, 1)
         nodes = np.concatenate([below[::-1], inner, above])
         self._z, distinct = np.unique(self._forward(nodes), return_index=True)
-        self._y, self._limits, self.reach = nodes[distinct], (least, most), tuple(self._z[[0, -1]])
+        self._y = nodes[distinct]
+        self._limits = (least, most)
+        self.reach = tuple(self._z[[0, -1]])
         far = np.array([max(abs(high), self._unit) * 1e3])
         is_unbounded = self._y[-1] > 1e50 * far[0] and self._z[-1] - self._z[-2] > 1e-9
         self.growth = float(1 / (self._slope(far)[0] * far[0])) if is_unbounded else 0.0
@@ -91,7 +98,8 @@ class Increasing(ResponseScale):
         target = z.ravel()[pending]
         cell = np.searchsorted(self._z, target)
         last, y = start, end = self._y[cell - 1], self._y[cell]
-        last_miss, miss = self._z[cell - 1] - target, self._z[cell] - target
+        last_miss = self._z[cell - 1] - target
+        miss = self._z[cell] - target
         for _ in range(100):  # The secant method, kept within each value's cell.
             with np.errstate(all="ignore"):
                 step = np.where(miss != last_miss, miss / (miss - last_miss) * (y - last), 0)
@@ -135,7 +143,8 @@ class Increasing(ResponseScale):
         path = np.append(edge, edge + side * self._unit * _OUTWARDS)
         if (good := rises(path)).all():
             return path[1:], side * math.inf
-        nodes, beyond = list(path[: good.argmin() + 1]), path[good.argmin() + 1]
+        nodes = list(path[: good.argmin() + 1])
+        beyond = path[good.argmin() + 1]
         for _ in range(200):
             if rises(np.array([nodes[-1], middle := (nodes[-1] + beyond) / 2]))[0]:
                 nodes.append(middle)
@@ -146,8 +155,10 @@ class Increasing(ResponseScale):
 
 def response_scale(expression: Expression, values: Array) -> ResponseScale | None:
     """Return the way back to a one-column response's values; None if it is not increasing."""
-    (column,), name = expression.uses, called(expression.tree)
-    growth, shift = _LOG_BASES.get(name), float(name == "log1p")
+    (column,) = expression.uses
+    name = called(expression.tree)
+    growth = _LOG_BASES.get(name)
+    shift = float(name == "log1p")
     match expression.tree:
         case ast.Call(_, [ast.Name()]) if growth:
             return Logarithm(column, growth, shift)

@@ -74,15 +74,19 @@ def simulate(
         model = _with_placeholder(model, as_frame(data), coords, options)
     elif options:
         raise InputError(f"The model already settles {', '.join(options)}.")
-    source, rng = specification_of(model), np.random.default_rng(seed)
-    frame, reader = (model.data if data is None else as_frame(data)).copy(), source.reader
+    source = specification_of(model)
+    rng = np.random.default_rng(seed)
+    frame = (model.data if data is None else as_frame(data)).copy()
+    reader = source.reader
     truth = source.parameters.read(values)
     reader.require_inverse("Simulation")
-    points, site_of = reader.places.points(frame), np.arange(len(frame))
+    points = reader.places.points(frame)
+    site_of = np.arange(len(frame))
     if source.response.has_latent_field:
         first, site_of = distinct_rows(points)
         points = points[first]
-    sites, neighbours = Sites(points, source.sites.has_time), source.settings.neighbours
+    sites = Sites(points, source.sites.has_time)
+    neighbours = source.settings.neighbours
     solver = Solver(sites, source.covariance)
     if neighbours or len(points) > MAX_DENSE_SITES:
         if len(points) > (limit := max(source.field.max_vecchia_sites, MAX_DENSE_SITES)):
@@ -131,7 +135,8 @@ def _with_placeholder(
 ) -> SpatialModel:
     """Build a model on a made-up response that every family accepts and no trend reproduces."""
     response = parse_formula(formula).response
-    expression, names = next(iter(response.expressions.values())), list(response.uses)
+    expression = next(iter(response.expressions.values()))
+    names = list(response.uses)
     if shared := set(names) & set(coords):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
     if options.get("censored") or options.get("detection_limit") is not None:

@@ -163,9 +163,15 @@ class SpatialModel:
         self.coords = coords
         self.lonlat = settings.lonlat
         self.crs = settings.crs
-        self.family, self.field, self.kernel = model.response.name, model.field.name, model.kernel
-        self.nugget, self.exposure, self.trials = settings.nugget, exposure, trials
-        self.data, self.terms, self.transform = model.frame, model.terms, transform
+        self.family = model.response.name
+        self.field = model.field.name
+        self.kernel = model.kernel
+        self.nugget = settings.nugget
+        self.exposure = exposure
+        self.trials = trials
+        self.data = model.frame
+        self.terms = model.terms
+        self.transform = transform
         self.neighbours = model.neighbours
         self.missing_rows = self.data.index[~model.is_observed]
 

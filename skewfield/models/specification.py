@@ -103,8 +103,11 @@ class Specification:
         is_from_paper: bool = False,
         conventions: Conventions | None = None,
     ) -> None:
-        self.settings, self.given_priors, self.is_from_paper = settings, dict(priors), is_from_paper
-        family, field = settings.family, settings.field
+        self.settings = settings
+        self.given_priors = dict(priors)
+        self.is_from_paper = is_from_paper
+        family = settings.family
+        field = settings.field
         self.response = (
             family if isinstance(family, Response) else choose(FAMILIES, family, "family")
         )
@@ -112,7 +115,8 @@ class Specification:
         if settings.transform is not None:
             self.response = self._transformed(settings.transform)
         self.kernel: Kernel = as_kernel(settings.kernel)
-        settings.kernel, settings.nugget = self.kernel, self._has_nugget(settings.nugget)
+        settings.kernel = self.kernel
+        settings.nugget = self._has_nugget(settings.nugget)
 
         parsed = parse_formula(settings.formula)
         self.table = columns.as_frame(data).copy()
@@ -148,8 +152,11 @@ class Specification:
                 "Give it a plain column, or leave transform out."
             )
         self.data = Observations(self.reader, self.observed_frame)
-        self.sites, self.terms = self.data.sites, self.reader.design.names
-        settings.coords, settings.lonlat, settings.crs = places.names, places.lonlat, self._crs()
+        self.sites = self.data.sites
+        self.terms = self.reader.design.names
+        settings.coords = places.names
+        settings.lonlat = places.lonlat
+        settings.crs = self._crs()
 
         if settings.anisotropic and len(places.names) != 2:
             raise InputError("anisotropic=True needs two coordinates.")
@@ -193,7 +200,8 @@ class Specification:
     @property
     def features(self) -> dict[str, str]:
         """What the model has that not every method allows, and how messages name it."""
-        is_counts, asked = self.response.has_latent_field, self.settings.neighbours
+        is_counts = self.response.has_latent_field
+        asked = self.settings.neighbours
         present = {
             "censoring": self.data.hidden.size,
             "anisotropy": self.settings.anisotropic,

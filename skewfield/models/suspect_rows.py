@@ -41,10 +41,8 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
             f"The same observation is entered twice or more, in {name_rows(data.index[copies])}, "
             f"which {harm}. Unless they are separate measurements, keep one of each."
         )
-    places, points = (
-        data.sites.places[distinct_rows(data.sites.places)[0]],
-        data.sites.places[data.site_of],
-    )
+    places = data.sites.places[distinct_rows(data.sites.places)[0]]
+    points = data.sites.places[data.site_of]
     centre = np.median(places, axis=0)
     radius = np.quantile(np.linalg.norm(places - centre, axis=1), 0.9, method="lower")
     away = np.linalg.norm(points - centre, axis=1)
@@ -54,7 +52,8 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
             f"{away[far].min():.3g} from their middle, where nine in ten are within {radius:.3g}. "
             "That stretches the map and the prior for phi. Check its coordinates."
         )
-    name, east = reader.places.names[0], data.coordinates[:, 0]
+    name = reader.places.names[0]
+    east = data.coordinates[:, 0]
     is_in_trend = reader.places.lonlat and folded(name) in map(folded, reader.covariates)
     if is_in_trend and np.ptp(unwrapped(east)) < np.ptp(east) - 180:
         yield (

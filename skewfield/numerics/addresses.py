@@ -21,7 +21,8 @@ def address(dispatcher: Any, signature: Any) -> int:
 
 def caller(signature: Any) -> Callable[..., Any]:
     """Return `call(address, arguments)` for compiled code, where the arguments are a tuple."""
-    result_type, kinds = signature.return_type, signature.args
+    result_type = signature.return_type
+    kinds = signature.args
 
     def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
         convention = context.call_conv

@@ -26,7 +26,9 @@ class Cell(NamedTuple):
 @compiled
 def _polynomials(t: float, highest: int) -> Array:
     table = np.zeros((2, highest + 2))
-    table[0, 0], table[0, 1], table[1, 1] = 1.0, t, 1.0
+    table[0, 0] = 1.0
+    table[0, 1] = t
+    table[1, 1] = 1.0
     for k in range(2, highest + 1):
         table[0, k] = 2 * t * table[0, k - 1] - table[0, k - 2]
         table[1, k] = 2 * table[0, k - 1] + 2 * t * table[1, k - 1] - table[1, k - 2]
@@ -46,31 +48,53 @@ def _interpolate(
         highest = max(highest, degrees[k, 0], degrees[k, 1])
     along_x = _polynomials(2 * (x - math.floor(x)) - 1, highest)
     along_y = _polynomials(2 * (y - math.floor(y)) - 1, highest)
-    (terms, size), count = coefficients.shape, 3 if y_rate else 2 if x_rate else 1
+    (terms, size) = coefficients.shape
+    count = 3 if y_rate else 2 if x_rate else 1
     rows = np.empty((count, size), coefficients.dtype)
     w = np.zeros((3, terms + 3), coefficients.dtype)
     for k in range(terms):
-        i, j = degrees[k, 0], degrees[k, 1]
+        i = degrees[k, 0]
+        j = degrees[k, 1]
         w[0, k], w[1, k] = along_x[0, i] * along_y[0, j], along_x[1, i] * along_y[0, j] * 2 * x_rate
         w[2, k] = along_x[0, i] * along_y[1, j] * 2 * y_rate
     # The coefficients are read from memory once, a block and four terms at a time.
     for start in range(0, size, _BLOCK):
         span = slice(start, min(start + _BLOCK, size))
-        value, slope, last = rows[0, span], rows[min(1, count - 1), span], rows[count - 1, span]
-        value[:], slope[:], last[:] = 0.0, 0.0, 0.0
+        value = rows[0, span]
+        slope = rows[min(1, count - 1), span]
+        last = rows[count - 1, span]
+        value[:] = 0.0
+        slope[:] = 0.0
+        last[:] = 0.0
         for k in range(0, terms, 4):  # Terms beyond the last repeat it, with no weight.
-            a, b = coefficients[k, span], coefficients[min(k + 1, terms - 1), span]
+            a = coefficients[k, span]
+            b = coefficients[min(k + 1, terms - 1), span]
             c = coefficients[min(k + 2, terms - 1), span]
             d = coefficients[min(k + 3, terms - 1), span]
-            p, q, r = w[0, k:], w[1, k:], w[count - 1, k:]
+            p = w[0, k:]
+            q = w[1, k:]
+            r = w[count - 1, k:]
             if count != 2:
-                r0, r1, r2, r3 = r[0], r[1], r[2], r[3]
+                r0 = r[0]
+                r1 = r[1]
+                r2 = r[2]
+                r3 = r[3]
                 for i in range(value.size):
                     last[i] += r0 * a[i] + r1 * b[i] + r2 * c[i] + r3 * d[i]
             if count > 1:
-                p0, p1, p2, p3, q0, q1, q2, q3 = p[0], p[1], p[2], p[3], q[0], q[1], q[2], q[3]
+                p0 = p[0]
+                p1 = p[1]
+                p2 = p[2]
+                p3 = p[3]
+                q0 = q[0]
+                q1 = q[1]
+                q2 = q[2]
+                q3 = q[3]
                 for i in range(value.size):
-                    e, f, g, h = a[i], b[i], c[i], d[i]
+                    e = a[i]
+                    f = b[i]
+                    g = c[i]
+                    h = d[i]
                     value[i] += p0 * e + p1 * f + p2 * g + p3 * h
                     slope[i] += q0 * e + q1 * f + q2 * g + q3 * h
     return rows
@@ -103,7 +127,10 @@ class ChebyshevTable(ABC):
     def __init__(
         self, origin: float, widths: tuple[float, float], degree: int, budget: float
     ) -> None:
-        self.origin, self.widths, self.degree, self.budget = origin, widths, degree, budget
+        self.origin = origin
+        self.widths = widths
+        self.degree = degree
+        self.budget = budget
         self.threads: int | None = None
         self._cells: dict[tuple[int, int], Cell | None] = {}
         self._last_used: dict[tuple[int, int], int] = {}

@@ -29,7 +29,8 @@ def _source(module: str) -> bytes:
 @cache
 def source_digest(module: str) -> str:
     """Return a digest of a module's source, and of every module of ours that it imports."""
-    reached, pending = set(), [module, "skewfield"]
+    reached = set()
+    pending = [module, "skewfield"]
     while pending:
         if (name := pending.pop()) not in reached and _source(name):
             reached.add(name)

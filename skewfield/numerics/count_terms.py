@@ -58,18 +58,27 @@ def tilt_by_counts(
     likelihood: Likelihood, y: Array, sizes: Array, cavity: Array, moments: Array
 ) -> Array:
     """Return rows of `Tilted`, of slopes in the dispersion and of skewness, by Gauss-Hermite."""
-    found, logs = np.zeros((5, y.size)), np.empty(_NODES.size)
+    found = np.zeros((5, y.size))
+    logs = np.empty(_NODES.size)
     for r in range(y.size):
-        centre, sd = moments[0, r], math.sqrt(moments[1, r])
+        centre = moments[0, r]
+        sd = math.sqrt(moments[1, r])
         for g in range(logs.size):
             eta = centre + sd * _NODES[g]
             logs[g] = _LOG_WEIGHTS[g] + eta * (cavity[1, r] - cavity[0, r] * eta / 2)
             logs[g] += row_terms(likelihood, y[r], sizes[r], eta)[0]
-        top, total, first, second, third = logs.max(), 0.0, 0.0, 0.0, 0.0
+        top = logs.max()
+        total = 0.0
+        first = 0.0
+        second = 0.0
+        third = 0.0
         for g in range(logs.size):
-            t, mass = _NODES[g], math.exp(logs[g] - top)
-            total, first = total + mass, first + mass * t
-            second, third = second + mass * t * t, third + mass * t**3
+            t = _NODES[g]
+            mass = math.exp(logs[g] - top)
+            total = total + mass
+            first = first + mass * t
+            second = second + mass * t * t
+            third = third + mass * t**3
             if likelihood[1] and mass:
                 found[3, r] += mass * row_dispersion_slope(
                     likelihood, y[r], sizes[r], centre + sd * t
@@ -77,7 +86,8 @@ def tilt_by_counts(
         mean = first / total
         # Far from the fixed point, all the mass can fall on one node.
         variance = max(second / total - mean**2, 0.1)
-        found[0, r], found[1, r] = top + math.log(total * sd), centre + sd * mean
+        found[0, r] = top + math.log(total * sd)
+        found[1, r] = centre + sd * mean
         found[2, r], found[3, r] = variance * sd * sd, found[3, r] / total
         found[4, r] = (third / total - mean * (3 * variance + mean**2)) / variance**1.5
     return found

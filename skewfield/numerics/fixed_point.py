@@ -6,7 +6,8 @@ import numpy as np
 
 from skewfield.numerics.jit import Array
 
-_MEMORY, _MOST_STEPS = 5, 200
+_MEMORY = 5
+_MOST_STEPS = 200
 
 
 def settle[T](
@@ -24,23 +25,26 @@ def settle[T](
         If the sites do not settle.
     """
     past: list[tuple[Array, Array]] = []
-    damping, least, before = 0.85, np.inf, np.inf
+    damping = 0.85
+    least = np.inf
+    before = np.inf
     for _ in range(_MOST_STEPS):
         following, (mean, variance), result = update(sites)
         change = following - sites
         miss = np.append(change[0] * variance, (change[1] - change[0] * mean) * np.sqrt(variance))
         # Many sites that act on nearly one variable can each miss by little, and move it far.
-        moved, before = np.abs(mean - before) / np.sqrt(variance), mean
+        moved = np.abs(mean - before) / np.sqrt(variance)
+        before = mean
         if (worst := np.abs(miss).max()) < tolerance and moved.max() < 3 * tolerance:
             return sites, result
         if not np.isfinite(worst):
             break
         if (size := miss @ miss) > 4 * least:
-            past, damping, least = [], max(damping / 2, 0.1), size
-        past, least = (
-            [*past[-_MEMORY:], (miss, plain := sites + damping * change)],
-            min(least, size),
-        )
+            past = []
+            damping = max(damping / 2, 0.1)
+            least = size
+        past = [*past[-_MEMORY:], (miss, plain := sites + damping * change)]
+        least = min(least, size)
         sites = plain
         if len(past) > 1:
             misses, steps = (np.diff([each[k] for each in past], axis=0) for k in (0, 1))

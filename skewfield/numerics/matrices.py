@@ -75,7 +75,8 @@ def packed_form(packed: Array, left: Array, right: Array) -> float:
     total = 0.0
     for i in range(left.size):
         row = packed[i * (i + 1) // 2 :]
-        by_right, by_left = row[i] * right[i], 0.0
+        by_right = row[i] * right[i]
+        by_left = 0.0
         for j in range(i):
             by_right += row[j] * right[j]
             by_left += row[j] * left[j]

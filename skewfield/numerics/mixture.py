@@ -81,7 +81,8 @@ class Mixture(NamedTuple):
 
 @helper
 def _cell_of(rising: Array, value: float) -> int:
-    g, last = 0, rising.size - 1
+    g = 0
+    last = rising.size - 1
     while last - g > 1:
         middle = (g + last) // 2
         g, last = (middle, last) if rising[middle] < value else (g, middle)
@@ -91,10 +92,13 @@ def _cell_of(rising: Array, value: float) -> int:
 @helper
 def _within_cell(mixture: Mixture, d: int, s: int, g: int, t: float) -> tuple[float, float, float]:
     """Interpolate a CDF by its values and slopes; return it, its slope in t, and the width."""
-    width, below = mixture.nodes[d, s, g + 1] - mixture.nodes[d, s, g], mixture.cumulative[d, s, g]
-    left, right = mixture.density[d, s, g] * width, mixture.density[d, s, g + 1] * width
+    width = mixture.nodes[d, s, g + 1] - mixture.nodes[d, s, g]
+    below = mixture.cumulative[d, s, g]
+    left = mixture.density[d, s, g] * width
+    right = mixture.density[d, s, g + 1] * width
     rise = mixture.cumulative[d, s, g + 1] - below
-    square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
+    square = 3 * rise - 2 * left - right
+    cube = left + right - 2 * rise
     slope = left + t * (2 * square + 3 * t * cube)
     return below + t * (left + t * (square + t * cube)), slope, width
 
@@ -102,7 +106,8 @@ def _within_cell(mixture: Mixture, d: int, s: int, g: int, t: float) -> tuple[fl
 @helper
 def _component(mixture: Mixture, d: int, s: int, x: float) -> tuple[float, float]:
     """Return one component's CDF and density."""
-    sd, nodes = mixture.sd[d, s], mixture.nodes[d, s]
+    sd = mixture.sd[d, s]
+    nodes = mixture.nodes[d, s]
     if sd == 0:
         return (1.0 if x >= mixture.mean[d, s] else 0.0), 0.0
     if nodes.size == 0:
@@ -130,17 +135,23 @@ def _quantiles(mixture: Mixture, level: float, z: float) -> Array:
     draws, sites = mixture.mean.shape
     found = np.empty(sites)
     for s in range(sites):
-        low, high, x = np.inf, -np.inf, 0.0
+        low = np.inf
+        high = -np.inf
+        x = 0.0
         for d in range(draws):
-            mean, sd = mixture.mean[d, s], mixture.sd[d, s]
-            low, high = min(low, mean - 40 * sd), max(high, mean + 40 * sd)
+            mean = mixture.mean[d, s]
+            sd = mixture.sd[d, s]
+            low = min(low, mean - 40 * sd)
+            high = max(high, mean + 40 * sd)
             x += (mean + z * sd) / draws
         tolerance = 1e-13 * (high - low)
         for _ in range(100):
-            miss, density = -level, 0.0
+            miss = -level
+            density = 0.0
             for d in range(draws):
                 value, slope = _component(mixture, d, s, x)
-                miss, density = miss + value / draws, density + slope / draws
+                miss = miss + value / draws
+                density = density + slope / draws
             low, high = (x, high) if miss < 0 else (low, x)
             if abs(miss) < 1e-12 or high - low <= tolerance:
                 break
@@ -156,7 +167,9 @@ def _invert(mixture: Mixture, levels: Array) -> Array:
     for d in range(draws):
         for s in range(sites):
             for k in range(count):
-                g, t, width = _cell_of(mixture.cumulative[d, s], levels[d, s, k]), 0.5, 0.0
+                g = _cell_of(mixture.cumulative[d, s], levels[d, s, k])
+                t = 0.5
+                width = 0.0
                 for _ in range(4):
                     value, slope, width = _within_cell(mixture, d, s, g, t)
                     t = min(max(t + (levels[d, s, k] - value) / max(slope, 1e-300), 0.0), 1.0)

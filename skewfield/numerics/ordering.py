@@ -24,15 +24,21 @@ class Tree(NamedTuple):
 
 @compiled
 def _split(points: Array, nodes: int) -> tuple[Array, Array, Array]:
-    order, spans = np.arange(len(points)), np.zeros((nodes, 2), np.int64)
-    boxes, spans[0, 1] = np.empty((nodes, 2, points.shape[1])), len(points)
+    order = np.arange(len(points))
+    spans = np.zeros((nodes, 2), np.int64)
+    boxes = np.empty((nodes, 2, points.shape[1]))
+    spans[0, 1] = len(points)
     for k in range(nodes):
-        own, widest = order[spans[k, 0] : spans[k, 1]], 0
+        own = order[spans[k, 0] : spans[k, 1]]
+        widest = 0
         for axis in range(points.shape[1]):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for i in own:
-                low, high = min(low, points[i, axis]), max(high, points[i, axis])
-            boxes[k, 0, axis], boxes[k, 1, axis] = low, high
+                low = min(low, points[i, axis])
+                high = max(high, points[i, axis])
+            boxes[k, 0, axis] = low
+            boxes[k, 1, axis] = high
             widest = axis if high - low > boxes[k, 1, widest] - boxes[k, 0, widest] else widest
         if 2 * k + 1 < nodes:
             _select(own, points[:, widest], own.size // 2)
@@ -44,9 +50,12 @@ def _split(points: Array, nodes: int) -> tuple[Array, Array, Array]:
 @helper
 def _select(own: Array, keys: Array, middle: int) -> None:
     """Put the lower keys before `middle`, by Hoare's method."""
-    low, high = 0, own.size - 1
+    low = 0
+    high = own.size - 1
     while low < high:
-        pivot, i, j = keys[own[middle]], low, high
+        pivot = keys[own[middle]]
+        i = low
+        j = high
         while i <= j:
             while keys[own[i]] < pivot:
                 i += 1
@@ -54,8 +63,10 @@ def _select(own: Array, keys: Array, middle: int) -> None:
                 j -= 1
             if i <= j:
                 own[i], own[j] = own[j], own[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < middle else low, j if middle < i else high
+                i = i + 1
+                j = j - 1
+        low = i if j < middle else low
+        high = j if middle < i else high
 
 
 def tree_of(points: Array) -> Tree:
@@ -84,13 +95,21 @@ def _to_point(tree: Tree, i: int, j: int) -> float:
 @compiled
 def max_min_order(tree: Tree, first: int) -> Array:
     """Return the points in order, each the furthest from all those before it."""
-    n, nodes = len(tree.points), len(tree.spans)
-    gaps, furthest = np.full(n, np.inf), tree.spans[:, 0].copy()
-    sequence, visited, chosen = np.empty(n, np.int64), np.empty(nodes, np.int64), first
+    n = len(tree.points)
+    nodes = len(tree.spans)
+    gaps = np.full(n, np.inf)
+    furthest = tree.spans[:, 0].copy()
+    sequence = np.empty(n, np.int64)
+    visited = np.empty(nodes, np.int64)
+    chosen = first
     for step in range(n):
-        sequence[step], visited[0], count, done = chosen, 0, 1, 0
+        sequence[step] = chosen
+        visited[0] = 0
+        count = 1
+        done = 0
         while done < count:
-            k, done = visited[done], done + 1
+            k = visited[done]
+            done = done + 1
             for child in range(2 * k + 1, min(2 * k + 3, nodes)):
                 is_own = tree.spans[child, 0] <= chosen < tree.spans[child, 1]
                 if is_own or _to_box(tree, chosen, child) < gaps[furthest[child]]:
@@ -98,7 +117,8 @@ def max_min_order(tree: Tree, first: int) -> Array:
         gaps[chosen] = -1.0
         for k in visited[:count][::-1]:
             if 2 * k + 1 < nodes:
-                left, right = furthest[2 * k + 1], furthest[2 * k + 2]
+                left = furthest[2 * k + 1]
+                right = furthest[2 * k + 2]
                 furthest[k] = left if gaps[left] >= gaps[right] else right
                 continue
             furthest[k] = tree.spans[k, 0]
@@ -111,10 +131,15 @@ def max_min_order(tree: Tree, first: int) -> Array:
 
 @compiled
 def _search(tree: Tree, rank: Array, least: Array, found: Array, start: int) -> None:
-    m, nodes = found.shape[1], len(tree.spans)
-    gaps, stack = np.empty(m), np.empty(128, np.int64)
+    m = found.shape[1]
+    nodes = len(tree.spans)
+    gaps = np.empty(m)
+    stack = np.empty(128, np.int64)
     for i in range(start, start + len(found)):
-        near, gaps[:], stack[0], depth = found[i - start], np.inf, 0, 1
+        near = found[i - start]
+        gaps[:] = np.inf
+        stack[0] = 0
+        depth = 1
         while depth:
             depth -= 1
             k = stack[depth]
@@ -122,24 +147,29 @@ def _search(tree: Tree, rank: Array, least: Array, found: Array, start: int) -> 
                 continue
             if 2 * k + 1 < nodes:
                 is_left = _to_box(tree, i, 2 * k + 1) <= _to_box(tree, i, 2 * k + 2)
-                stack[depth], stack[depth + 1] = 2 * k + 1 + is_left, 2 * k + 2 - is_left
+                stack[depth] = 2 * k + 1 + is_left
+                stack[depth + 1] = 2 * k + 2 - is_left
                 depth += 2
                 continue
             for j in range(tree.spans[k, 0], tree.spans[k, 1]):
-                gap, slot = _to_point(tree, i, j), m - 1
+                gap = _to_point(tree, i, j)
+                slot = m - 1
                 if rank[j] < rank[i] and gap < gaps[slot]:
                     while slot and gaps[slot - 1] > gap:
                         gaps[slot], near[slot], slot = gaps[slot - 1], near[slot - 1], slot - 1
-                    gaps[slot], near[slot] = gap, j
+                    gaps[slot] = gap
+                    near[slot] = j
 
 
 def earlier_neighbours(tree: Tree, sequence: Array, count: int) -> Array:
     """Return each point's nearest among those before it in a sequence; -1 where they run out."""
-    rank, leaves = np.argsort(sequence), len(tree.spans) // 2
+    rank = np.argsort(sequence)
+    leaves = len(tree.spans) // 2
     levels = [np.minimum.reduceat(rank, tree.spans[leaves:, 0])]
     while len(levels[-1]) > 1:
         levels.append(levels[-1].reshape(-1, 2).min(axis=1))
-    least, found = np.concatenate(levels[::-1]), np.full((len(rank), count), -1, dtype=np.int32)
+    least = np.concatenate(levels[::-1])
+    found = np.full((len(rank), count), -1, dtype=np.int32)
     thread_map(
         lambda s: _search(tree, rank, least, found[s : s + 4096], s), range(0, len(rank), 4096)
     )

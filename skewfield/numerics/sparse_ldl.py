@@ -142,7 +142,8 @@ def _pair_places(starts: Array, columns: Array, upper_starts: Array, upper_rows:
     for row in range(lengths.size):
         for a in range(starts[row], starts[row + 1]):
             for b in range(starts[row], a + 1):
-                i, j = min(columns[a], columns[b]), max(columns[a], columns[b])
+                i = min(columns[a], columns[b])
+                j = max(columns[a], columns[b])
                 found[pair] = _search(upper_rows, upper_starts[j], upper_starts[j + 1], i)
                 pair += 1
     return found
@@ -203,7 +204,8 @@ def _backward(starts: Array, rows: Array, lower: Array, x: Array) -> None:
             continue
         total[:] = 0.0
         for k in range(starts[j], starts[j + 1]):
-            source, weight = x[rows[k]], lower[k]
+            source = x[rows[k]]
+            weight = lower[k]
             for c in range(total.size):
                 total[c] += weight * source[c]
         x[j] -= total
@@ -227,7 +229,8 @@ def _selected_inverse(
 
     Runs of columns that share their rows are done together, in one dense block.
     """
-    below, own = np.empty(lower.size), np.empty(diagonal.size)
+    below = np.empty(lower.size)
+    own = np.empty(diagonal.size)
     lengths = starts[1:] - starts[:-1]
     room = np.empty((lengths.max() + 1) ** 2)
     slot = np.full(diagonal.size, -1)

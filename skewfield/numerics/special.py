@@ -15,7 +15,10 @@ _erfcx = scipy_special("erfcx", 1)
 _ndtri = scipy_special("ndtri", 1)
 _ndtri_exp = scipy_special("ndtri_exp", 1)
 
-_LOWEST, _HIGHEST, _PIECES_PER_UNIT, _DEGREE = -16.0, 9.0, 8, 7
+_LOWEST = -16.0
+_HIGHEST = 9.0
+_PIECES_PER_UNIT = 8
+_DEGREE = 7
 
 
 _STARTS = np.arange(_LOWEST * _PIECES_PER_UNIT, _HIGHEST * _PIECES_PER_UNIT + 1) / _PIECES_PER_UNIT

@@ -22,7 +22,8 @@ def read_piece(pieces: Array, position: float, per_unit: float) -> tuple[float, 
     """Return the value and slope of pieces of degree 7, at a position counted in pieces."""
     piece = np.uint64(position)
     t = position - piece
-    value, slope = pieces[piece, 7], 0.0
+    value = pieces[piece, 7]
+    slope = 0.0
     for power in range(6, -1, -1):
         slope = slope * t + value
         value = value * t + pieces[piece, power]

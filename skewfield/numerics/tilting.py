@@ -44,9 +44,11 @@ def tilt_by_probit(cavity: Array, shape: float) -> Array:
     found = np.empty((5, cavity.shape[1]))
     for i in range(cavity.shape[1]):
         variance = 1 / cavity[0, i]
-        mean, room = cavity[1, i] * variance, 1 + shape * shape * variance
+        mean = cavity[1, i] * variance
+        room = 1 + shape * shape * variance
         slope = shape / math.sqrt(room) if room < np.inf else variance**-0.5
-        z, reach = slope * mean, slope * variance
+        z = slope * mean
+        reach = slope * variance
         log_mass, ratio = log_cdf(z)
         found[0, i] = log_mass + (mean * cavity[1, i] + math.log(variance) + LOG_2PI) / 2
         found[1, i] = mean + reach * ratio

@@ -39,17 +39,22 @@ class Values:
     __slots__ = ("_blocks", "beta", "covariance", "groups", "law", "response", "vector")
 
     def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
-        self.vector, self._blocks = vector, blocks
+        self.vector = vector
+        self._blocks = blocks
         beta, _, covariance, law, response, groups = (
             blocks if vector.ndim == 1 else [(..., k) for k in blocks]
         )
-        self.beta, self.covariance = vector[beta], vector[covariance]
-        self.law, self.response, self.groups = vector[law], vector[response], vector[groups]
+        self.beta = vector[beta]
+        self.covariance = vector[covariance]
+        self.law = vector[law]
+        self.response = vector[response]
+        self.groups = vector[groups]
 
     @property
     def sigma(self) -> Any:
         """The field's scale."""
-        vector, at = self.vector, self._blocks[1]
+        vector = self.vector
+        at = self._blocks[1]
         return vector.item(at) if vector.ndim == 1 else vector[..., at]
 
     @sigma.setter
@@ -131,8 +136,11 @@ class Parameters:
         priors: Mapping[str, Prior | float],
         columns: Mapping[str, float],
     ) -> None:
-        self._columns, width = columns, len(terms) + len(columns)
-        self.terms, self._parts, self._blocks = terms, parts, blocks_of(width, *parts)
+        self._columns = columns
+        width = len(terms) + len(columns)
+        self.terms = terms
+        self._parts = parts
+        self._blocks = blocks_of(width, *parts)
         declared = declared_by(*parts)
         self.labels = [*beta_labels(terms), *columns, *(each.name for each in declared)]
         self.position = {label: at for at, label in enumerate(self.labels)}
@@ -198,7 +206,8 @@ class Parameters:
                 )
 
     def _checked(self, label: str, value: Any) -> float:
-        lower, upper = self.lower[self.position[label]], self.upper[self.position[label]]
+        lower = self.lower[self.position[label]]
+        upper = self.upper[self.position[label]]
         may_be_zero = label in self.declared and self.declared[label].may_be_zero
         is_circle = value == 1 and any(
             p.ellipse and p.ellipse[0] == label for p in self.declared.values()
@@ -220,7 +229,8 @@ def by_label(given: Mapping[str, Any], terms: list[str], known: list[str]) -> di
     for name in sorted(given, key=lambda name: name != "beta"):
         if name != "beta" and name not in known:
             raise InputError(f"This model has no parameter {name!r}. {suggest(name, known)}")
-        labels, value = beta_labels(terms) if name == "beta" else [name], given[name]
+        labels = beta_labels(terms) if name == "beta" else [name]
+        value = given[name]
         if isinstance(value, Prior):
             spread.update(zip(labels, split_prior(value, len(labels)), strict=True))
             continue

@@ -21,7 +21,8 @@ def log_prior(code: float, a: float, b: float, c: float, x: float) -> tuple[floa
     if code == FLAT:
         return 0.0, 0.0
     if code == TANH:
-        z, room = (math.atanh(x) - a) / b, (1 - x) * (1 + x)
+        z = (math.atanh(x) - a) / b
+        room = (1 - x) * (1 + x)
         return -z * z / 2 - math.log(room), (2 * x - z / b) / room
     log_x = math.log(x)
     if code == EXP_RAYLEIGH:

@@ -150,7 +150,8 @@ def density_of(prior: Prior) -> PriorDensity:
     """Return a scalar prior's SciPy distribution, support and compiled form."""
     scipy, *arguments = _FAMILIES[prior.name](**prior.parameters)
     code, a, b, c = (float(value) for value in (*arguments, 0, 0, 0)[:4])
-    median, (lower, upper) = float(scipy.median()), map(float, scipy.support())
+    median = float(scipy.median())
+    (lower, upper) = map(float, scipy.support())
     kernel = getattr(form.log_prior, "py_func", form.log_prior)(code, a, b, c, median)[0]
     support = prior.parameters.get("lower", lower), prior.parameters.get("upper", upper)
     return PriorDensity(scipy, *support, (code, a, b, c, float(scipy.logpdf(median)) - kernel))

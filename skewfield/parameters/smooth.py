@@ -43,7 +43,8 @@ def from_plane(a: float, b: float) -> tuple[float, float, Array]:
     """Return the angle and the ratio, and a row of slopes for each."""
     a = a if a or b else 1e-12
     length = math.hypot(a, b)
-    ratio, turn = math.exp(-length), 1 / (length * length * _PER_DEGREE)
+    ratio = math.exp(-length)
+    turn = 1 / (length * length * _PER_DEGREE)
     slopes = np.array([[-b * turn, a * turn], [-ratio * a / length, -ratio * b / length]])
     return math.atan2(b, a) / _PER_DEGREE % 180, ratio, slopes
 
@@ -59,8 +60,10 @@ def around_their_centre(angles: Array, weights: Array | None = None) -> Array:
 @brief
 def _straighten(x: Array, lower: Array, upper: Array, u: Array, jacobian: Array) -> None:
     for k in range(x.size):
-        above, below = x[k] - lower[k], upper[k] - x[k]
-        u[k], jacobian[k, k] = x[k], 1.0
+        above = x[k] - lower[k]
+        below = upper[k] - x[k]
+        u[k] = x[k]
+        jacobian[k, k] = 1.0
         if min(above, below) < np.inf:
             u[k] = math.log((above if above < np.inf else 1) / (below if below < np.inf else 1))
             jacobian[k, k] = 1 / above + 1 / below
@@ -84,13 +87,16 @@ class SmoothMap:
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Return the coordinates, and a row of slopes for each."""
-        u, jacobian = np.empty(x.size), np.zeros((x.size, x.size))
+        u = np.empty(x.size)
+        jacobian = np.zeros((x.size, x.size))
         _straighten(x, self._lower, self._upper, u, jacobian)
         if self._ellipse:
             i, j, reach = self._ellipse
-            angle, ratio = x.item(i), x.item(j)
+            angle = x.item(i)
+            ratio = x.item(j)
             u[i], u[j] = a, b = to_plane(angle, ratio)
-            jacobian[i, i], jacobian[j, i] = -b * _PER_DEGREE, a * _PER_DEGREE
+            jacobian[i, i] = -b * _PER_DEGREE
+            jacobian[j, i] = a * _PER_DEGREE
             jacobian[i, j] = -math.cos(angle * _PER_DEGREE) / ratio
             jacobian[j, j] = -math.sin(angle * _PER_DEGREE) / ratio
             if reach is not None:

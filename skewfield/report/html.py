@@ -11,10 +11,10 @@ from jinja2 import Environment, StrictUndefined
 
 from skewfield.report import words
 from skewfield.report.style import plain_number, with_plain_numbers
-from skewfield.results.approximation import describe_approximation
+from skewfield.results.check.approximation import describe_approximation
+from skewfield.results.check.misfit import misfits
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.misfit import misfits
-from skewfield.results.scores import Scores, best_scale
+from skewfield.results.score.scores import Scores, best_scale
 
 
 def number(value: Any) -> str:
@@ -44,11 +44,12 @@ def render(
     estimates = fit.summary() if len(fits) == 1 else pd.concat(summaries)
     record = record_of(fit)
     model = record.model
-    data, limits = model.observed_frame.copy(), ""
+    data = model.observed_frame.copy()
+    limits = ""
     if (censoring := model.reader.censoring) and (limits := censoring.describe(data)):
         values, sides = censoring.sheet.read(data)
         data[censoring.column] = np.where(sides, np.nan, values)
-        data = data.drop(columns=censoring.flags or [])
+        data = data.drop(columns=censoring.sheet.flags or [])
     data = data.infer_objects().select_dtypes("number").astype(float)
     return environment.from_string(template).render(
         model=fit.model,

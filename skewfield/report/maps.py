@@ -43,13 +43,15 @@ def sites(model: SpatialModel) -> Figure:
     >>> sf.plots.sites(model).axes[0].get_title()
     '155 observations'
     """
-    data, reader = specification_of(model).data, specification_of(model).reader
+    data = specification_of(model).data
+    reader = specification_of(model).reader
     points = _in_one_piece(data.coordinates, model.lonlat)
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     frame = list(model.coords), model.lonlat, model.crs
     if model.time:
         times = reader.places.spelt(data.sites.points[data.site_of, -1])
-        values, name = data.y / data.sizes, name + " (limits left out)" * bool(data.hidden.size)
+        values = data.y / data.sizes
+        name = name + " (limits left out)" * bool(data.hidden.size)
         points, times, values = (np.delete(x, data.hidden, axis=0) for x in (points, times, values))
         return _by_time(points, times, [("Observed", values, name, "viridis", Normalize())], frame)
     canvas, (ax,) = figure(size=_panel_size(points))
@@ -110,7 +112,8 @@ def separate_maps(
     prediction: xr.Dataset, model: SpatialModel, outlines: dict[Any, Any]
 ) -> list[Figure]:
     """Return each of `maps`' panels by itself: the first large, with the sites and any regions."""
-    (points, panels, frame), found = _panels(prediction), []
+    (points, panels, frame) = _panels(prediction)
+    found = []
     for k, (title, values, *style) in enumerate(panels):
         if (times := times_of(prediction)) is not None:
             found.append(_by_time(points, times, [panels[k]], frame))
@@ -147,14 +150,18 @@ def _mark_sites(ax: Any, model: SpatialModel, points: Array, size: float = 6) ->
 
 def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
     """Return the points; each panel's title, values, label, colours and scale; and their frame."""
-    attrs, (names, points) = prediction.attrs, coordinates_of(prediction)
+    attrs = prediction.attrs
+    (names, points) = coordinates_of(prediction)
     prefix = "original_" if "original_mean" in prediction else ""
     points = _in_one_piece(points, bool(attrs["lonlat"]))
-    centre, spread = "mean", "sd"
-    quantity, mean = attrs[f"{prefix}quantity"], prediction[f"{prefix}mean"].to_numpy()
+    centre = "mean"
+    spread = "sd"
+    quantity = attrs[f"{prefix}quantity"]
+    mean = prediction[f"{prefix}mean"].to_numpy()
     sd = prediction[f"{prefix}sd"].to_numpy()
     if np.isinf(mean).any():
-        centre, mean = "median", prediction[f"{prefix}median"].to_numpy()
+        centre = "median"
+        mean = prediction[f"{prefix}median"].to_numpy()
         spread = "interval's width"
         sd = (prediction[f"{prefix}upper"] - prediction[f"{prefix}lower"]).to_numpy()
     reach = float(np.nanmax(np.abs(mean))) or 1.0
@@ -188,7 +195,8 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
 
 def _by_time(points: Array, times: Array, panels: list[tuple[Any, ...]], frame: Any) -> Figure:
     """Draw a row of panels for each time, on shared colour scales."""
-    distinct, size = np.unique(times), _panel_size(points)
+    distinct = np.unique(times)
+    size = _panel_size(points)
     shown = distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_TIMES).round().astype(int))]
     columns = len(panels) if len(panels) > 1 else min(len(shown), 3)
     canvas, axes = figure(

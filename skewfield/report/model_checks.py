@@ -8,9 +8,9 @@ from scipy import stats
 
 from skewfield.fields import IndependentField
 from skewfield.report.style import COLOURS, distance_unit, figure, literal
+from skewfield.results.check.residuals import whitened_residuals
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.residuals import whitened_residuals
-from skewfield.results.scores import Scores
+from skewfield.results.score.scores import Scores
 from skewfield.results.thinning import evenly
 from skewfield.results.variogram import Variogram, binned
 from skewfield.results.variogram import variogram as estimate_variogram
@@ -42,7 +42,8 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     >>> sf.plots.variogram(fit).axes[0].get_ylabel()
     'semivariance'
     """
-    model, draws = record_of(fit).model, record_of(fit).draws
+    model = record_of(fit).model
+    draws = record_of(fit).draws
     if is_filled := empirical is None and bool(model.data.hidden.size):
         filled = draws.sigma[-1] * record_of(fit).standardised_field(-1)
         table = binned(model, filled, np.linspace(0, model.sites.extent / 3, 16))
@@ -58,14 +59,17 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
             for t in draws[evenly(len(draws), 500)]
         ]
     else:
-        rng, edges, solver = np.random.default_rng(0), np.linspace(0, h[-1], 16), model.solver()
+        rng = np.random.default_rng(0)
+        edges = np.linspace(0, h[-1], 16)
+        solver = model.solver()
         tables = [
             binned(
                 model, t.sigma * model.field.draw(solver.at(t.covariance), t.law, 1, rng)[0], edges
             )
             for t in draws[np.arange(60) * len(draws) // 60]
         ]
-        h, curves = tables[0]["distance"], [each["classical"] for each in tables]
+        h = tables[0]["distance"]
+        curves = [each["classical"] for each in tables]
     lower, middle, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     canvas, (ax,) = figure()
     if (upper > lower).any():
@@ -112,8 +116,10 @@ def directions(fit: Fit) -> Figure:
     >>> len(sf.plots.directions(sf.fit(model, "ml")).axes)
     2
     """
-    model, draws = record_of(fit).model, record_of(fit).draws
-    middle, unit = model.parameters.values(np.median(draws.vector, axis=0)), distance_unit(model)
+    model = record_of(fit).model
+    draws = record_of(fit).draws
+    middle = model.parameters.values(np.median(draws.vector, axis=0))
+    unit = distance_unit(model)
     canvas, (ax, plan) = figure(1, 2, (4.8, 4.0))
     sill = (middle.sigma * model.field.innovation_moments(middle.law)[1]) ** 2
     h = np.linspace(0, model.sites.extent / 3, 100)
@@ -136,14 +142,16 @@ def directions(fit: Fit) -> Figure:
         xlabel=literal(f"distance ({unit})"), ylabel="semivariance", xlim=(0, None), ylim=(0, None)
     )
     ax.legend(frameon=False, fontsize="small", title="from north", ncols=2)
-    turn, at = np.linspace(0, 2 * math.pi, 120), model.parameters.position
+    turn = np.linspace(0, 2 * math.pi, 120)
+    at = model.parameters.position
     some = [*draws[evenly(len(draws), 60)]] if record_of(fit).kind != "likelihood" else []
     for values in [*some, middle]:
         angle, ratio = (values.vector[at[k]] if k in at else 1.0 for k in ("angle", "ratio"))
         edge = model.covariance.range(values.covariance) * (
             np.cos(turn) + 1j * ratio * np.sin(turn)
         )
-        edge, is_middle = edge * np.exp(1j * math.radians(90 - angle)), values is middle
+        edge = edge * np.exp(1j * math.radians(90 - angle))
+        is_middle = values is middle
         plan.plot(
             edge.real,
             edge.imag,
@@ -185,7 +193,8 @@ def residuals(fit: Fit) -> Figure:
     2
     """
     found = whitened_residuals(record_of(fit))
-    z, law = found.z, found.law
+    z = found.z
+    law = found.law
     line = np.linspace(min(z.min(), -3), max(z.max(), 3), 200)
     canvas, (density, quantiles) = figure(1, 2, (4.4, 3.6))
     density.hist(z, bins=min(max(8, round(2 * math.sqrt(len(z)))), 80), density=True, color="0.8")

@@ -9,10 +9,10 @@ from scipy import stats
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, density_of
 from skewfield.report.style import distance_unit, plain_number
+from skewfield.results.check.misfit import misfits
+from skewfield.results.check.residuals import has_residuals, whitened_residuals
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.misfit import misfits
 from skewfield.results.record import FitRecord
-from skewfield.results.residuals import has_residuals, whitened_residuals
 
 
 def describe_model(model: Specification) -> str:
@@ -32,7 +32,8 @@ def describe_model(model: Specification) -> str:
 
 def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
     """Say what each parameter means, and what was assumed of it."""
-    declared, distance = model.parameters.declared, distance_unit(model)
+    declared = model.parameters.declared
+    distance = distance_unit(model)
     meanings = {k: each.meaning.replace("{distance}", distance) for k, each in declared.items()}
     meanings["beta[Intercept]"] = "the trend where every covariate is zero"
     rows = {}
@@ -82,12 +83,14 @@ def _convergence(fit: Fit) -> str:
 
 def skewness_evidence(fit: FitRecord) -> str:
     """Say whether the data call for skewness."""
-    model, name = fit.model, fit.model.field.skew_name
+    model = fit.model
+    name = fit.model.field.skew_name
     if name is None:
         if model.response.has_latent_field or not has_residuals(fit):
             return "This model assumes a symmetric field. Fit a skew field to test that."
         z = whitened_residuals(fit).z
-        skewness, error = stats.skew(z), math.sqrt(6 / len(z))
+        skewness = stats.skew(z)
+        error = math.sqrt(6 / len(z))
         advice = (
             "Try a skew field or a transform."
             if abs(skewness) > 2 * error

@@ -25,7 +25,8 @@ from skewfield.responses.rows import Rows
 from skewfield.responses.zeros import Zeros
 from skewfield.solvers import SingularError
 
-_WINDOW, _TOLERANCE = 1.5, 1e-8
+_WINDOW = 1.5
+_TOLERANCE = 1e-8
 
 
 class Transform(NamedTuple):
@@ -38,7 +39,8 @@ class Transform(NamedTuple):
 
     def forward(self, y: Any, power: Any, xp: Any = np) -> Any:
         """Return g(y)."""
-        log, power = xp.log(y / self.mean), _off_zero(power, xp)
+        log = xp.log(y / self.mean)
+        power = _off_zero(power, xp)
         inside = xp.clip(log, self.lowest, self.highest)
         beyond = xp.minimum(log - inside, 0) + xp.expm1(xp.maximum(log - inside, 0))
         return self.mean * (xp.expm1(power * inside) / power + xp.exp(power * inside) * beyond)
@@ -51,7 +53,8 @@ class Transform(NamedTuple):
 
     def inverse(self, z: Any, power: Any, xp: Any = np) -> Any:
         """Return y."""
-        z, power = z / self.mean, _off_zero(power, xp)
+        z = z / self.mean
+        power = _off_zero(power, xp)
         inside = xp.clip(z, *(xp.expm1(power * end) / power for end in self[1:]))
         slope = 1 + power * inside
         beyond = (z - inside) / slope
@@ -113,7 +116,8 @@ class BoxCox(Continuous):
 
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
-        q, powers = np.linalg.qr(rows.terms)[0], np.linspace(-1.5, 1.5, 31)[:, None]
+        q = np.linalg.qr(rows.terms)[0]
+        powers = np.linspace(-1.5, 1.5, 31)[:, None]
         z = self.transform.forward(rows.per_size, powers)
         misfit = np.log(((z - z @ q @ q.T) ** 2).sum(axis=1) + 1e-300) / 2
         return powers[
@@ -167,7 +171,8 @@ def _transformed(inside: Array, beyond: Array, power: float) -> Array:
     for i in range(inside.size):
         x = power * inside[i]
         if abs(x) < 1e-3:  # expm1(x)/x and its slope, where the slope would cancel.
-            ratio, slope = 1 + x / 2 + x * x / 6 + x**3 / 24, 0.5 + x / 3 + x * x / 8
+            ratio = 1 + x / 2 + x * x / 6 + x**3 / 24
+            slope = 0.5 + x / 3 + x * x / 8
         else:
             ratio = math.expm1(x) / x
             slope = (1 + (x - 1) * ratio) / x
@@ -232,14 +237,16 @@ class _BackTransformed(Quantity):
     def quantile(self, mixture: Mixture, level: float) -> Array:
         # The mixture's quantile lies among its components' own.
         each = np.log(np.maximum(self.value(mixture.invert(np.array([level])))[..., 0], 1e-300))
-        logs, margin = each.mean(axis=0), 0.01 + 0.1 * np.ptp(each, axis=0)
+        logs = each.mean(axis=0)
+        margin = 0.01 + 0.1 * np.ptp(each, axis=0)
 
         def miss(log: Array, sites: Array) -> Array:
             logs[sites] = log
             z = self.transform.forward(np.exp(logs.clip(-695)) / self.sizes, self.powers)
             return mixture.cdf(z).mean(axis=0)[sites] - level
 
-        ends, sites = (each.min(axis=0) - margin, each.max(axis=0) + margin), np.arange(len(logs))
+        ends = (each.min(axis=0) - margin, each.max(axis=0) + margin)
+        sites = np.arange(len(logs))
         return np.exp(
             elementwise.find_root(miss, ends, args=(sites,), tolerances={"xatol": 1e-9}).x
         )

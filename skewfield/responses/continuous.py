@@ -44,11 +44,10 @@ class Residuals:
 
     def __init__(self, design: Array, responses: Array) -> None:
         q, r = np.linalg.qr(np.column_stack([design, responses]))
-        self.basis, r = np.ascontiguousarray(q.T * math.sqrt(len(q))), r / math.sqrt(len(q))
-        self.trend, self.responses = (
-            r[:, : design.shape[1]].copy(),
-            r[:, design.shape[1] :].T.copy(),
-        )
+        self.basis = np.ascontiguousarray(q.T * math.sqrt(len(q)))
+        r = r / math.sqrt(len(q))
+        self.trend = r[:, : design.shape[1]].copy()
+        self.responses = r[:, design.shape[1] :].T.copy()
 
     def modelled(self, values: Values) -> Array:
         """Return the response's weights on `basis`, then their slopes in any of its parameters."""
@@ -72,7 +71,10 @@ class Residuals:
 class Continuous(Response):
     """y = η."""
 
-    name, kind, has_latent_field, default_draws = "gaussian", "a continuous response", False, 64
+    name = "gaussian"
+    kind = "a continuous response"
+    has_latent_field = False
+    default_draws = 64
 
     def modelled(self, y: Array, own: Array) -> Array:
         """Return the value of η that each response over its size is."""
@@ -104,7 +106,8 @@ class Continuous(Response):
             )
 
     def scales(self, rows: Rows) -> tuple[float, float, float]:
-        q, y = np.linalg.qr(rows.terms)[0], self.empirical_predictor(rows) - rows.offset
+        q = np.linalg.qr(rows.terms)[0]
+        y = self.empirical_predictor(rows) - rows.offset
         widen = len(y) / len(rows.measured)  # Limits vary less than the values behind them.
         spread = math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))
         return float(y.mean()), 10 * widen * float(y.std()), widen * spread
@@ -135,7 +138,8 @@ class Continuous(Response):
         mixture, log_mass = laws.integrate(
             rows.grid_points, 2 * getattr(rows.original, "growth", 0.0)
         )
-        own_scale, original = Quantity(), rows.original
+        own_scale = Quantity()
+        original = rows.original
         if zeros := rows.zeros:
             own_scale = WithZeros.of(own_scale, zeros.limit, zeros.limit, zeros.atom)
             original = original and WithZeros.of(original, zeros.limit, zeros.original_limit, 0.0)
@@ -161,8 +165,11 @@ def _log_tail(laws: SiteLaws, limits: Array, sides: Array, chance: Array, log_ma
     """Return the log chance of lying beyond each limit; integrate it where a grid is too coarse."""
     found = np.log(np.maximum(chance, 1e-300))
     if (far := np.flatnonzero(chance < 1e-3)).size:
-        laws, limits, log_mass = laws.take(far), limits[far], log_mass[far]
-        step, at = 0.01 * sides[far] * laws.scale, laws.log_density(limits, log_mass)
+        laws = laws.take(far)
+        limits = limits[far]
+        log_mass = log_mass[far]
+        step = 0.01 * sides[far] * laws.scale
+        at = laws.log_density(limits, log_mass)
         reach = step / np.maximum(at - laws.log_density(limits + step, log_mass), 1e-4)
         logs = [laws.log_density(limits + t * reach, log_mass) + t for t in _TAIL_NODES]
         found[far] = logsumexp(logs, axis=0, b=_TAIL_WEIGHTS[:, None]) + np.log(np.abs(reach))

@@ -33,8 +33,13 @@ class CountFamily(Response):
     one parameter, which its methods get as `dispersion`, and then needs `dispersion_terms` too.
     """
 
-    kind, has_latent_field, default_draws, tolerated_divergences = "counts", True, 500, 0.005
-    size_name, rate_name, link_name = "exposure", "rate", "log rate"
+    kind = "counts"
+    has_latent_field = True
+    default_draws = 500
+    tolerated_divergences = 0.005
+    size_name = "exposure"
+    rate_name = "rate"
+    link_name = "log rate"
 
     @staticmethod
     def terms(y: float, size: float, eta: float, dispersion: float) -> tuple[float, ...]:
@@ -146,7 +151,8 @@ class CountFamily(Response):
             values.beta[free] = least_squares(design * root[:, None], working * root)
             eta = np.clip(rows.design @ values.beta, centre - 10, centre + 10)
         slope, weight = map(rows.by_site, self.row_terms(rows, eta, values.response)[1:3])
-        share, field = weight / (1 + weight), slope / weight
+        share = weight / (1 + weight)
+        field = slope / weight
         excess = np.average(field**2 - 1 / weight, weights=share**2)
         values.sigma = math.sqrt(np.clip(math.log1p(max(excess, 0)), 0.1, 4))
         if self.size_name == "exposure":
@@ -180,7 +186,8 @@ class CountFamily(Response):
         counts: tuple[SiteCounts | None, SiteCounts] | None = None,
     ) -> Pointwise:
         """Integrate each site's value out, given its `counts` without the row's own and with it."""
-        n, count = len(rows.y), self.quantity("response", rows.sizes, own[None])
+        n = len(rows.y)
+        count = self.quantity("response", rows.sizes, own[None])
         assert isinstance(count, NewCount)
         single = SiteCounts(self.likelihood(own), np.arange(n + 1), rows.y, rows.sizes, np.zeros(n))
         others, together = counts or (None, single)
@@ -205,11 +212,14 @@ class CountFamily(Response):
         companions = np.concatenate(groups)
 
         def score(laws: SiteLaws, w: Array, values: Values, rng: np.random.Generator) -> Pointwise:
-            laws, trend = laws.take(data.site_of), data.design @ values.beta
-            laws.centre[is_crowded], laws.scale[is_crowded] = w[data.site_of[is_crowded]], 0.0
+            laws = laws.take(data.site_of)
+            trend = data.design @ values.beta
+            laws.centre[is_crowded] = w[data.site_of[is_crowded]]
+            laws.scale[is_crowded] = 0.0
 
             def gather(keep: Array) -> SiteCounts:
-                owner, row = owners[keep], companions[keep]
+                owner = owners[keep]
+                row = companions[keep]
                 first = np.searchsorted(owner, np.arange(len(trend) + 1))
                 counts = data.y[row], data.sizes[row], trend[row] - trend[owner]
                 return SiteCounts(self.likelihood(values.response), first, *counts)

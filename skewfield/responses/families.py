@@ -60,13 +60,15 @@ class NegativeBinomial(Poisson):
     def terms(y: float, size: float, eta: float, alpha: float) -> tuple[float, ...]:
         mean = size * math.exp(eta)
         p = mean / (alpha + mean)
-        value, weight = y * eta - (y + alpha) * math.log1p(mean / alpha), (y + alpha) * p * (1 - p)
+        value = y * eta - (y + alpha) * math.log1p(mean / alpha)
+        weight = (y + alpha) * p * (1 - p)
         return value, y - (y + alpha) * p, weight, weight * (1 - 2 * p)
 
     @staticmethod
     def dispersion_terms(y: float, size: float, eta: float, alpha: float) -> tuple[float, ...]:
         mean = size * math.exp(eta)
-        p, ratio = mean / (alpha + mean), (y + alpha) / (alpha + mean)
+        p = mean / (alpha + mean)
+        ratio = (y + alpha) / (alpha + mean)
         value = _digamma(y + alpha, 0) - _digamma(alpha, 0) - math.log1p(mean / alpha) + 1 - ratio
         return value, p * (ratio - 1), p * (1 - p - ratio * (1 - 2 * p)), 0.0
 
@@ -108,7 +110,8 @@ class Binomial(CountFamily):
     @staticmethod
     def terms(y: float, size: float, eta: float, dispersion: float) -> tuple[float, ...]:
         excess, rarer = softplus_below_zero(-abs(eta))
-        p, weight = 1 - rarer if eta > 0 else rarer, size * rarer * (1 - rarer)
+        p = 1 - rarer if eta > 0 else rarer
+        weight = size * rarer * (1 - rarer)
         return y * eta - size * (max(eta, 0.0) + excess), y - size * p, weight, weight * (1 - 2 * p)
 
     def constant(self, y: Array, size: Array, dispersion: float) -> Array:

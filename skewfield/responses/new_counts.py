@@ -23,7 +23,8 @@ class NewCount(Quantity):
     dispersion: Array
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
-        (mean, variance), (nodes, weights) = super().moments(mixture), mixture.quadrature()
+        (mean, variance) = super().moments(mixture)
+        (nodes, weights) = mixture.quadrature()
         with np.errstate(over="ignore", invalid="ignore"):
             noise = self.family.variance(
                 self.sizes[:, None], self.value(nodes), self.dispersion[:, None, None]
@@ -55,7 +56,8 @@ class NewCount(Quantity):
 
     def cdf(self, counts: Array, rates: Array, sites: Any = slice(None)) -> Array:
         """Average the family's CDF over the last axis of (draw, site, k) rates."""
-        sizes, dispersion = self.sizes[sites, None], self.dispersion[:, None, None]
+        sizes = self.sizes[sites, None]
+        dispersion = self.dispersion[:, None, None]
         values = self.family.cdf(np.maximum(counts, 0)[:, None], sizes, rates, dispersion)
         return values.mean(axis=-1) * (counts >= 0)
 

@@ -42,11 +42,13 @@ class WithZeros(Quantity):
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
         # The kink would spoil a rule over the whole law, so only the part above it is integrated.
-        rest, weights = 1 - mixture.cdf(self.cut), _WEIGHTS / _WEIGHTS.sum()
+        rest = 1 - mixture.cdf(self.cut)
+        weights = _WEIGHTS / _WEIGHTS.sum()
         levels = np.clip(1 - rest[..., None] * ndtr(_NODES), 1e-15, 1 - 1e-15)
         above = self.inner.value(mixture.invert(levels))
         excess = np.maximum(above, np.asarray(self.limit)[..., None]) - self.atom
-        mean, square = rest * (excess @ weights), rest * (excess**2 @ weights)
+        mean = rest * (excess @ weights)
+        square = rest * (excess**2 @ weights)
         variance = np.where(mixture.tail_rate > 2 * self.growth, square - mean**2, np.inf)
         return np.where(mixture.tail_rate > self.growth, self.atom + mean, np.inf), variance.clip(0)
 

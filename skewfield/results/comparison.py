@@ -11,8 +11,8 @@ from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.loo import LeaveOneOut, leave_one_out
-from skewfield.results.scores import Scores, best_scale
+from skewfield.results.score.loo import LeaveOneOut, leave_one_out
+from skewfield.results.score.scores import Scores, best_scale
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -61,7 +61,8 @@ def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
         name: left_out[name].scores(best_scale(fit.model) if is_one_response else "original")
         for name, fit in records.items()
     }
-    first, densities = next(iter(records)), {}
+    first = next(iter(records))
+    densities = {}
     for name, fit in records.items():
         observed = [_responses(records[k].model, scores[k]) for k in (first, name)]
         order = _pairing(records[first].model, fit.model, *observed)
@@ -81,7 +82,8 @@ def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
             "cannot be compared. They are ranked by CRPS."
         )
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
-        table, densities = table.sort_values("crps"), {k: v * np.nan for k, v in densities.items()}
+        table = table.sort_values("crps")
+        densities = {k: v * np.nan for k, v in densities.items()}
         table[["elpd", "se"]] = np.nan
     gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
     table.insert(0, "rank", range(len(table)))
@@ -109,7 +111,8 @@ def _pairing(
     if len(ours) != len(theirs):
         return None
     # A column that has the same values in both tables must agree row by row.
-    tables, keys = [model.table[model.is_observed] for model in (first, second)], {}
+    tables = [model.table[model.is_observed] for model in (first, second)]
+    keys = {}
     for name in dict.fromkeys([*first.frame, *second.frame]):
         if all(list(table.columns).count(name) == 1 for table in tables):
             codes = pd.factorize(pd.concat([table[name] for table in tables]))[0].reshape(2, -1)

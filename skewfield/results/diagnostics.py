@@ -9,7 +9,8 @@ import pandas as pd
 from skewfield.errors import list_some
 from skewfield.numerics.jit import Array
 
-MAX_RHAT, MIN_ESS = 1.01, 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 
 
 def chain_diagnostics(draws: Array) -> Array:
@@ -33,7 +34,8 @@ def summarise(draws: Array, labels: Iterable[str]) -> pd.DataFrame:
     """Return a row of moments, limits and diagnostics for each (chain, draw, ...) variable."""
     ess_bulk, ess_tail, r_hat = chain_diagnostics(draws).T
     flat = np.concatenate(draws)
-    sd, (lower, upper) = flat.std(axis=0, ddof=1), np.quantile(flat, [0.025, 0.975], axis=0)
+    sd = flat.std(axis=0, ddof=1)
+    (lower, upper) = np.quantile(flat, [0.025, 0.975], axis=0)
     columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
     columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
     return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(labels))

@@ -13,16 +13,19 @@ from scipy.special import ndtri
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
 from skewfield.numerics.jit import Array
-from skewfield.results import checks, loo, prediction, storage
-from skewfield.results.approximation import describe_approximation
-from skewfield.results.arviz_tree import pointwise_group, with_additions
-from skewfield.results.censored_rows import censored_rows
+from skewfield.results.check import checks
+from skewfield.results.check.approximation import describe_approximation
+from skewfield.results.check.censored_rows import censored_rows
 from skewfield.results.imported import imported
-from skewfield.results.joint_draws import joint_draws
-from skewfield.results.pointwise import score_held_out
+from skewfield.results.predict import prediction
+from skewfield.results.predict.joint_draws import joint_draws
+from skewfield.results.predict.regions import Regions, predict_regions
 from skewfield.results.record import FitRecord
-from skewfield.results.regions import Regions, predict_regions
-from skewfield.results.scores import Scores, is_original, score_table
+from skewfield.results.score import loo
+from skewfield.results.score.arviz_tree import pointwise_group, with_additions
+from skewfield.results.score.pointwise import score_held_out
+from skewfield.results.score.scores import Scores, is_original, score_table
+from skewfield.results.storage import netcdf
 
 
 class Fit:
@@ -41,8 +44,10 @@ class Fit:
     def __init__(
         self, model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any]
     ) -> None:
-        self.model, self.info = model, info
-        self.method, self._record = info["method"], FitRecord(specification_of(model), groups, info)
+        self.model = model
+        self.info = info
+        self.method = info["method"]
+        self._record = FitRecord(specification_of(model), groups, info)
         self._tree: xr.DataTree | None = None
 
     @classmethod
@@ -92,9 +97,7 @@ class Fit:
         """
         if self._tree is None:
             self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
-        if loo.is_eager(self._record) or (
-            self._record.leave_one_out and not self._record.neighbours
-        ):
+        if loo.is_eager(self._record) or getattr(self._record.leave_one_out, "has_groups", False):
             for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
                 self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
         return self._tree
@@ -524,7 +527,8 @@ class Fit:
         'ml'
         >>> folder.cleanup()
         """
-        record, shown = self._record, storage.groups_of(self.idata)
+        record = self._record
+        shown = netcdf.groups_of(self.idata)
         # For many sites these would take far longer than the fit, and can be had after loading.
         is_ready = getattr(record.leave_one_out, "has_every_draw", False)
         for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
@@ -532,11 +536,12 @@ class Fit:
                 record.groups[name] = pointwise_group(record, name).load()
             else:
                 shown.pop(name, None)
-        storage.write(path, self.model, with_additions(record.groups, shown), self.info)
+        netcdf.write(path, self.model, with_additions(record.groups, shown), self.info)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(float_format="{:.4g}".format)
-        sentence, findings = describe_approximation(self._record), str(self.check())
+        sentence = describe_approximation(self._record)
+        findings = str(self.check())
         note = "" if sentence in findings else f"{sentence}\n"
         return f"Fit of {self.model.formula} by {self.method}\n{table}\n{note}{findings}"
 
@@ -577,5 +582,5 @@ def load(path: str | os.PathLike[str]) -> Fit:
     'ml'
     >>> folder.cleanup()
     """
-    with storage.opened(path) as (model, groups, info):
+    with netcdf.opened(path) as (model, groups, info):
         return Fit(model, groups, info)

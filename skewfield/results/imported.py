@@ -32,7 +32,8 @@ def imported(
         raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
     used = {"posterior", "observed_data", "sample_stats"} & set(idata.children)
     tree = {name: idata[name].to_dataset().copy(deep=True) for name in used}
-    posterior, parameters = tree["posterior"], model.parameters
+    posterior = tree["posterior"]
+    parameters = model.parameters
     if foreign := sorted(_OPTIONAL & set(posterior) - set(parameters.priors) - (added or set())):
         raise _mismatch(f"they have {foreign[0]}, and the model does not")
     if "y" in (observed := tree.get("observed_data", {})):
@@ -42,7 +43,8 @@ def imported(
     latent = None
     if model.response.has_latent_field:
         latent = _read(posterior, "field", (len(model.sites),))
-    theta, data = _parameters(model, posterior), model.data
+    theta = _parameters(model, posterior)
+    data = model.data
     if data.hidden.size:
         at_limits = [
             model.response.field_at_sites(data, v, None)[data.hidden]
@@ -51,7 +53,8 @@ def imported(
         depth = _read(posterior, "depth", data.hidden.shape)
         latent = np.reshape(at_limits, depth.shape) + data.sides * depth
     outcome = Outcome("mcmc", theta, latent)
-    groups, ours = outcome.to_groups(model), {"beta", "field", "depth", *parameters.priors}
+    groups = outcome.to_groups(model)
+    ours = {"beta", "field", "depth", *parameters.priors}
     ours |= {f"{kind}[{name}]" for name in model.groups.levels for kind in ("effect", "score")}
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
     extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]

@@ -44,7 +44,8 @@ class Outcome:
 
     def to_groups(self, model: Specification) -> dict[str, xr.Dataset]:
         """Return the groups of the ArviZ tree."""
-        parameters, data = model.parameters, model.data
+        parameters = model.parameters
+        data = model.data
         sample = ("chain", "draw")
         coords = dict(zip(sample, map(np.arange, self.theta.shape[:2]), strict=True))
         # A constant has no R-hat, so fixed parameters appear only when nothing else would.

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.numerics.jit import Array
-from skewfield.results.checks import Checks
+from skewfield.results.check.checks import Checks
 from skewfield.results.diagnostics import chain_failures, summarise
 from skewfield.results.fit import Fit, record_of
 
@@ -33,7 +33,9 @@ class PyMCFit:
     def __init__(
         self, idata: xr.DataTree, info: dict[str, Any], names: Sequence[str] | None = None
     ) -> None:
-        self.idata, self.method, self.info = idata, info["method"], info | {"kind": "mcmc"}
+        self.idata = idata
+        self.method = info["method"]
+        self.info = info | {"kind": "mcmc"}
         posterior = idata["posterior"].to_dataset()
         self.chains: dict[str, Array] = {}
         for name in names or [str(k) for k in posterior if not str(k).endswith("__")]:

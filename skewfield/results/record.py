@@ -10,6 +10,10 @@ import xarray as xr
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import summarise
+from skewfield.solvers import Solver
+
+_LATENT_DRAWS = 250
+"""Each draw of latent values has its own kriging means, so a map mixes at least this many."""
 
 
 class FitRecord:
@@ -30,8 +34,12 @@ class FitRecord:
     def __init__(
         self, model: Specification, groups: dict[str, xr.Dataset], info: dict[str, Any]
     ) -> None:
-        self.model, self.groups, self.info, self.kind = model, dict(groups), info, info["kind"]
-        parameters, posterior = model.parameters, groups["posterior"]
+        self.model = model
+        self.groups = dict(groups)
+        self.info = info
+        self.kind = info["kind"]
+        parameters = model.parameters
+        posterior = groups["posterior"]
         self.theta = np.tile(
             parameters.fixed.vector, (posterior.sizes["chain"], posterior.sizes["draw"], 1)
         )
@@ -43,7 +51,8 @@ class FitRecord:
         for name, span in model.groups.spans.items():
             effects = posterior[f"effect[{name}]"].transpose("chain", "draw", ...)
             parameters.values(self.theta).beta[..., span] = effects.to_numpy()
-        self.draws, self.latent = parameters.values(np.concatenate(self.theta)), None
+        self.draws = parameters.values(np.concatenate(self.theta))
+        self.latent = None
         if "latent" in groups:
             self.latent = groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
         self.leave_one_out: Any = None
@@ -65,15 +74,16 @@ class FitRecord:
         """Whether the method never saw the whole field, and so predicts from neighbours."""
         return "neighbours" in self.info
 
-    @property
-    def neighbours(self) -> int | None:
-        """How many Vecchia's approximation had, if the fit rests on it."""
-        return None if self.is_pairwise else self.model.neighbours
+    @cached_property
+    def solver(self) -> Solver:
+        """What computes with the fit's correlations. A pairwise method rests on no other."""
+        model = self.model
+        return Solver(model.sites, model.covariance) if self.is_pairwise else model.solver()
 
     @property
     def draws_to_mix(self) -> int:
         """How many draws a prediction mixes by default. A method may have matched some number."""
-        usual = 250 if self.model.data.hidden.size else self.model.response.default_draws
+        usual = max(self.model.response.default_draws, 0 if self.latent is None else _LATENT_DRAWS)
         return self.info.get("draws_to_mix", usual)
 
     @property

@@ -15,21 +15,27 @@ def evenly(total: int, count: int) -> Array:
     return ((np.arange(count) + 0.5) * total / count).astype(np.int64)
 
 
-def condensed(draws: Array, lower: Array, upper: Array, count: int) -> Array:
+def sigma_points(draws: Array, lower: Array, upper: Array, count: int) -> Array:
     """Return a few rows that have the mean and covariance of all, on log and logit scales.
 
     A dozen such rows give the averages of smooth functions as well as several dozen draws do.
     """
-    found, varying = draws[representative(draws, count)].copy(), np.ptp(draws, axis=0) > 0
-    lower, upper = lower[varying], upper[varying]
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    found = draws[representative(draws, count)].copy()
+    varying = np.ptp(draws, axis=0) > 0
+    lower = lower[varying]
+    upper = upper[varying]
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
 
     def unbounded(x: Array) -> Array:
-        above, below = np.where(has_lower, x - lower, 1), np.where(has_upper, upper - x, 1)
+        above = np.where(has_lower, x - lower, 1)
+        below = np.where(has_upper, upper - x, 1)
         return np.where(has_lower | has_upper, np.log(above.clip(1e-300) / below.clip(1e-300)), x)
 
-    whole, few = unbounded(draws[:, varying]), unbounded(found[:, varying])
-    centre, sds = whole.mean(axis=0), whole.std(axis=0)
+    whole = unbounded(draws[:, varying])
+    few = unbounded(found[:, varying])
+    centre = whole.mean(axis=0)
+    sds = whole.std(axis=0)
     root = symmetric_root(np.atleast_2d(np.corrcoef(whole.T)))
     # The nearest rows that are exactly white come from the singular vectors.
     left, _, right = np.linalg.svd((few - few.mean(axis=0)) / sds @ np.linalg.pinv(root), False)
@@ -53,7 +59,8 @@ def representative(features: Array, count: int) -> Array:
     white = np.linalg.qr(ranks - ranks.mean(axis=0))[0]
     distances = cdist(white, white)
     chosen = evenly(len(candidates), count)
-    attraction, repulsion = count * distances.mean(axis=1), distances[chosen].sum(axis=0)
+    attraction = count * distances.mean(axis=1)
+    repulsion = distances[chosen].sum(axis=0)
     for slot in np.tile(np.arange(count), 5):
         repulsion -= distances[chosen[slot]]
         chosen[slot] = np.argmin(attraction - repulsion)

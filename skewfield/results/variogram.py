@@ -60,7 +60,8 @@ class Variogram:
         choose(dict.fromkeys(("classical", "robust")), estimator, "estimator")
         if len(self.table) < 2 + nugget:
             raise InputError(f"A fit needs {2 + nugget} bins with pairs. Use more bins.")
-        correlation, distance = as_kernel(kernel), self.table["distance"].to_numpy()
+        correlation = as_kernel(kernel)
+        distance = self.table["distance"].to_numpy()
         root = np.sqrt(self.table["pairs"].to_numpy()) * distance[0] / distance
 
         def solve(log_phi: float) -> tuple[Array, float]:
@@ -164,7 +165,8 @@ def variogram(
 
 
 def _residuals(model: Specification) -> Array:
-    data, values = model.data, model.response.empirical_predictor(model.data)
+    data = model.data
+    values = model.response.empirical_predictor(model.data)
     columns = np.hstack([data.terms, data.design[:, model.groups.span]])
     design, measured = (np.delete(x, data.hidden, axis=0) for x in (columns, values - data.offset))
     values = values - data.offset - columns @ least_squares(design, measured)
@@ -180,12 +182,14 @@ def binned(
     tolerance: float = 90,
 ) -> pd.DataFrame:
     """Return the variogram table of values at a model's sites, a block of pairs at a time."""
-    data, chosen = model.data, np.flatnonzero(np.isfinite(values))
+    data = model.data
+    chosen = np.flatnonzero(np.isfinite(values))
     if len(chosen) > MAX_SITES:
         message = f"The variogram uses a random {MAX_SITES:,} of the {len(values):,} sites."
         warnings.warn(message, SkewfieldWarning, stacklevel=3)
         chosen = np.random.default_rng(0).choice(chosen, MAX_SITES, replace=False)
-    points, values = data.sites.places[chosen], values[chosen]
+    points = data.sites.places[chosen]
+    values = values[chosen]
     times = data.sites.points[chosen, -1] if data.sites.has_time else None
     raw = data.coordinates[data.first_row[chosen]]
     sums = np.zeros((4, len(edges) - 1))
@@ -194,7 +198,9 @@ def binned(
         if times is not None:  # Only sites at one time are paired.
             distance[times[start : start + 256, None] != times[start:]] = np.inf
         i, j = np.nonzero(np.triu((distance > edges[0]) & (distance <= edges[-1]), 1))
-        distance, i, j = distance[i, j], i + start, j + start
+        distance = distance[i, j]
+        i = i + start
+        j = j + start
         keep = np.ones(len(i))
         if direction is not None:
             east, north = (raw[j] - raw[i]).T
@@ -204,7 +210,8 @@ def binned(
                 np.abs((np.degrees(np.arctan2(east, north)) - direction + 90) % 180 - 90)
                 <= tolerance
             )
-        gap, slot = np.abs(values[i] - values[j]), np.searchsorted(edges, distance) - 1
+        gap = np.abs(values[i] - values[j])
+        slot = np.searchsorted(edges, distance) - 1
         terms = np.array([np.ones(len(gap)), distance, gap**2, np.sqrt(gap)])
         for total, term in zip(sums, terms, strict=True):
             total += np.bincount(slot, keep * term, len(total))

@@ -57,14 +57,19 @@ class Solver:
     """
 
     is_exact = True
+    is_dense = True
+    """Whether every site is tied to every other, so that a factorisation holds n² numbers."""
 
     def __init__(self, sites: Sites, covariance: Covariance, basis: Array | None = None) -> None:
-        self.sites, self.covariance, self.basis = sites, covariance, basis
+        self.sites = sites
+        self.covariance = covariance
+        self.basis = basis
         self._recent: list[tuple[Any, Factorisation]] = []
 
     def at(self, values: Array, with_gradient: bool = True) -> "Factorisation":
         """Return C at the covariance's parameters. Without a gradient it adds to none."""
-        key, recent = (values.tobytes(), with_gradient), self._recent
+        key = (values.tobytes(), with_gradient)
+        recent = self._recent
         if (found := dict(recent).get(key)) is None:
             found = self.factorise(values.copy(), with_gradient)
             self._recent = [*recent[-1:], (key, found)]
@@ -75,8 +80,12 @@ class Solver:
         return Factorisation(self, values, with_gradient)
 
     def locate(self, points: Array) -> Any:
-        """Return what `Factorisation.reach` needs to know of new sites, whatever the parameters."""
+        """Return what `cross_covariance` needs to know of new sites, whatever the parameters."""
         return self.covariance.separations(points, self.sites.points)
+
+    def footprint(self) -> tuple[int, int]:
+        """Return about how many numbers a factorisation keeps, and a new site's kriging needs."""
+        return len(self.sites) ** 2, 10 * len(self.sites)
 
     def describe(self) -> str:
         """Say how C has been computed with so far."""
@@ -90,8 +99,12 @@ class Factorisation:
     """
 
     def __init__(self, solver: Solver, values: Array, with_gradient: bool = True) -> None:
-        self.sites, self.covariance, self.basis = solver.sites, solver.covariance, solver.basis
-        self.values, self.with_gradient, self.is_exact = values, with_gradient, solver.is_exact
+        self.sites = solver.sites
+        self.covariance = solver.covariance
+        self.basis = solver.basis
+        self.values = values
+        self.with_gradient = with_gradient
+        self.is_exact = solver.is_exact
 
     def matrix(self) -> Array:
         """Return C."""
@@ -206,10 +219,10 @@ class Factorisation:
     def gaussian_kernel(self, w: Array, gradient: Array | None) -> tuple[float, Array]:
         """Return -½ (w'C⁻¹w + log|C|) and its gradient in w, by whichever root is quickest."""
         vector = self.expand(w)
-        pull = lapack.dpotrs(self.cholesky, vector, lower=1)[0]
+        dual = lapack.dpotrs(self.cholesky, vector, lower=1)[0]
         if gradient is not None and self.with_gradient:
-            gradient += self.pull_back_matrix(np.outer(pull, pull) - self.precision) / 2
-        return -pull @ vector / 2 - np.log(np.diag(self.cholesky)).sum(), -self.contract(pull)
+            gradient += self.pull_back_matrix(np.outer(dual, dual) - self.precision) / 2
+        return -dual @ vector / 2 - np.log(np.diag(self.cholesky)).sum(), -self.contract(dual)
 
     def decorrelate(self, columns: Array) -> Array:
         """Multiply by any A with A'A = C⁻¹, as generalised least squares needs."""
@@ -228,21 +241,21 @@ class Factorisation:
         variance = 1 / np.diag(self.precision)
         return w - self.precision @ w * variance, variance
 
-    def lines_left_out(self, w: Array) -> tuple[Array, Array, Array]:
+    def conditionals_left_out(self, w: Array) -> tuple[Array, Array, Array]:
         """Return rows of at, z and direction: as wᵢ moves, z + direction (wᵢ - at) is whitened."""
         root = self.inverse_root()
         return w, np.broadcast_to(root @ w, root.shape), root
 
-    def reach(self, located: Any, has_nugget: bool, shares_nugget: bool) -> tuple[Any, Array]:
+    def cross_covariance(
+        self, located: Any, has_nugget: bool, shares_nugget: bool
+    ) -> tuple[Any, Array]:
         """Return new sites' `cross` and `own`, as `krige` takes them.
 
         Without `has_nugget` they are the smooth field's. With `shares_nugget`, a new site that
         coincides with an old one has its nugget too.
         """
-        cross, nugget = (
-            self.covariance.between(located, self.values),
-            self.covariance.nugget(self.values),
-        )
+        cross = self.covariance.between(located, self.values)
+        nugget = self.covariance.nugget(self.values)
         if has_nugget and shares_nugget and nugget:
             cross[self.covariance.coincide(located)] = 1.0
         return cross, np.full(len(cross), 1.0 if has_nugget else 1 - nugget)
@@ -268,12 +281,14 @@ class Factorisation:
             The kriging results, and the n + 1 whitened values as z + direction (w₀ - mean).
         """
         values, vectors = self.spectrum
-        rotated, w_rotated = cross @ vectors, w @ vectors
+        rotated = cross @ vectors
+        w_rotated = w @ vectors
         mean, variance = self._krige(w_rotated, rotated, own)
         # The bordered matrix's inverse root, from its Schur complement at each node.
         squares, weights = _quadrature(variance.min(initial=values[0]))
         resolvent = 1 / (values[:, None] + squares)
-        total, explained = own[:, None] + squares, (rotated * rotated) @ resolvent
+        total = own[:, None] + squares
+        explained = (rotated * rotated) @ resolvent
         explained[variance == 0] = 0
         weights = weights / (total - explained)
         smoothed = rotated @ (resolvent * w_rotated[:, None])

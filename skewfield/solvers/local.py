@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skewfield.numerics.chart import Chart, Reading
 from skewfield.numerics.jit import Array
+from skewfield.numerics.polynomials import BasisValues, PolynomialBasis
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import Factorisation, SingularError, Solver, kernel_by_whitening
 
@@ -21,10 +21,10 @@ _HANDOVER = 0.15
 class Region(NamedTuple):
     """Where to tabulate: a chart, its nodes, and what happens beyond the radius `edge`."""
 
-    chart: Chart
+    chart: PolynomialBasis
     nodes: Array
     edge: float
-    is_fenced: bool
+    has_trust_region: bool
     """Whether the density falls steeply there. If not, the other solver takes over."""
     is_tangent: bool = False
     """Whether it is linear and for a Gaussian field, and follows each site's own residual."""
@@ -34,9 +34,10 @@ class Region(NamedTuple):
 
         It rises smoothly towards the edge. At a jump, a sampler would shrink its step for ever.
         """
-        if self.is_fenced:
+        if self.has_trust_region:
             return 0.0, None
-        reading, width = self.chart.at(values), _HANDOVER * self.edge
+        reading = self.chart.at(values)
+        width = _HANDOVER * self.edge
         t = 1 + (reading.radius - self.edge) / width
         if not 0 < t < 1:
             return float(t >= 1), None
@@ -64,7 +65,10 @@ class LocalSolver(Solver):
     ) -> None:
         super().__init__(direct.sites, direct.covariance, direct.basis)
         assert direct.basis is not None
-        self.direct, self.region, basis = direct, region, direct.basis
+        self.direct = direct
+        self.is_dense = direct.is_dense
+        self.region = region
+        basis = direct.basis
 
         def compute(node: Array) -> Array:
             if node.tobytes() not in known:
@@ -87,7 +91,7 @@ class LocalSolver(Solver):
 
     def at(self, values: Array, with_gradient: bool = True) -> Factorisation:
         reading = self.region.chart.at(values)
-        if reading.radius > self.region.edge and not self.region.is_fenced:
+        if reading.radius > self.region.edge and not self.region.has_trust_region:
             return self.direct.at(values, with_gradient)
         return _Local(self, values, with_gradient, reading)
 
@@ -97,10 +101,11 @@ class LocalSolver(Solver):
 
 class _Local(Factorisation):
     def __init__(
-        self, solver: LocalSolver, values: Array, with_gradient: bool, reading: Reading
+        self, solver: LocalSolver, values: Array, with_gradient: bool, reading: BasisValues
     ) -> None:
         Factorisation.__init__(self, solver, values, with_gradient)
-        self._solver, self._reading = solver, reading
+        self._solver = solver
+        self._reading = reading
         self._mean_log = reading.terms.dot(solver.logs)
         self._beyond = max(reading.radius - solver.region.edge, 0.0)
         self._scaled = reading.terms * math.exp(min(-self._mean_log / 2, 100))
@@ -120,7 +125,9 @@ class _Local(Factorisation):
 
     def pull_back_whitening(self, w: Array, z_grad: Array, gradient: Array) -> Array:
         products = self._solver.entries.dot(z_grad).reshape(-1, w.size)
-        w_grad, reading, n = self._scaled.dot(products), self._reading, len(self.sites)
+        w_grad = self._scaled.dot(products)
+        reading = self._reading
+        n = len(self.sites)
         if self.with_gradient:
             terms_grad = (
                 products.dot(w) * self._scaled[0] - (w_grad.dot(w) + n) / 2 * self._solver.logs

@@ -38,11 +38,15 @@ class RootTable(ChebyshevTable):
     def __init__(
         self, solver: Solver, nugget: float | None, power: float, tolerance: float
     ) -> None:
-        self.sites, self.covariance, self.basis = solver.sites, solver.covariance, solver.basis
+        self.sites = solver.sites
+        self.covariance = solver.covariance
+        self.basis = solver.basis
         degree = math.ceil(math.log(tolerance) / math.log(1 / 6))
         widths = (1.0, 2.0 if nugget is None else 0.0)
         super().__init__(math.log(self.sites.extent), widths, degree, _BYTES)
-        self.nugget, self.power, self.tolerance = nugget, power, tolerance
+        self.nugget = nugget
+        self.power = power
+        self.tolerance = tolerance
         self._ranges = self.sites.spacing / 200, self.sites.extent * 200
         self._nuggets = expit(2.0 * _NUGGET_CELLS.start), expit(2.0 * _NUGGET_CELLS.stop)
 
@@ -53,7 +57,8 @@ class RootTable(ChebyshevTable):
             if self.nugget is not None:
                 return self.lookup(math.log(phi), 0.0, with_slopes / phi, 0.0)
             if self._nuggets[0] < nugget < self._nuggets[1]:
-                logit, rate = math.log(nugget / (1 - nugget)), with_slopes / (nugget * (1 - nugget))
+                logit = math.log(nugget / (1 - nugget))
+                rate = with_slopes / (nugget * (1 - nugget))
                 return self.lookup(math.log(phi), logit, with_slopes / phi, rate)
         return None
 

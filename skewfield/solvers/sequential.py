@@ -6,7 +6,8 @@ from scipy.spatial import KDTree
 from skewfield.covariance import Covariance, Sites, distances_within
 from skewfield.numerics.jit import Array, compiled
 
-_NEIGHBOURS, _BLOCK = 30, 2048
+_NEIGHBOURS = 30
+_BLOCK = 2048
 _JITTER = 1e-10  # Sites that a smooth kernel cannot tell apart would make the systems singular.
 
 
@@ -24,10 +25,12 @@ class SequentialField:
     def __init__(
         self, sites: Sites, covariance: Covariance, values: Array, rng: np.random.Generator
     ) -> None:
-        n, self._order = len(sites), rng.permutation(len(sites))
+        n = len(sites)
+        self._order = rng.permutation(len(sites))
         points = sites.points[self._order]
         self._neighbours = np.zeros((n, _NEIGHBOURS), dtype=np.int64)
-        self._weights, self._sd = np.zeros((n, _NEIGHBOURS)), np.ones(n)
+        self._weights = np.zeros((n, _NEIGHBOURS))
+        self._sd = np.ones(n)
         start = 1
         while start < n:
             stop = min(n, start + max(start // 2, 1))
@@ -37,13 +40,15 @@ class SequentialField:
                 pick = np.argsort(near >= rows[:, None], axis=1, kind="stable")[:, :_NEIGHBOURS]
                 away, near = (np.take_along_axis(a, pick, axis=1) for a in (away, near))
                 usable = near < rows[:, None]
-                near, cross = near * usable, covariance.between(np.where(usable, away, 0), values)
+                near = near * usable
+                cross = covariance.between(np.where(usable, away, 0), values)
                 cov = covariance.between(distances_within(points[near]), values)
                 cross = cross * usable
                 cov *= usable[:, None] & usable[:, :, None]
                 cov[:, range(_NEIGHBOURS), range(_NEIGHBOURS)] = 1 + _JITTER
                 weights = np.linalg.solve(cov, cross[..., None])[..., 0]
-                self._neighbours[rows], self._weights[rows] = near, weights
+                self._neighbours[rows] = near
+                self._weights[rows] = weights
                 self._sd[rows] = np.sqrt(np.maximum(1 - (weights * cross).sum(axis=1), 0))
             start = stop
 

@@ -36,7 +36,9 @@ class TabulatedSolver(Solver):
         tolerance: float = 1e-9,
     ) -> None:
         super().__init__(sites, covariance, basis)
-        self._settings, self._calls, self._dense_calls = (nugget, tolerance), 0, 0
+        self._settings = (nugget, tolerance)
+        self._calls = 0
+        self._dense_calls = 0
         self._inverse_roots = self._table(-0.5)
 
     @cached_property
@@ -60,7 +62,8 @@ class TabulatedSolver(Solver):
         )
 
     def _table(self, power: float) -> RootTable:
-        (nugget, tolerance), basis = self._settings, self.basis if power < 0 else None
+        (nugget, tolerance) = self._settings
+        basis = self.basis if power < 0 else None
         build = partial(
             RootTable, Solver(self.sites, self.covariance, basis), nugget, power, tolerance
         )
@@ -80,7 +83,8 @@ def _mix(rows: Array, weights: Array) -> Array:
     n = (rows.shape[1] - 1) // weights.size
     total = np.zeros(n)
     for k in range(weights.size):
-        part, weight = rows[0, k * n : (k + 1) * n], weights[k]
+        part = rows[0, k * n : (k + 1) * n]
+        weight = weights[k]
         for i in range(n):
             total[i] += weight * part[i]
     return total
@@ -88,7 +92,8 @@ def _mix(rows: Array, weights: Array) -> Array:
 
 @brief
 def _pull_back_mix(rows: Array, weights: Array, z_grad: Array, gradient: Array) -> Array:
-    n, weights_grad = z_grad.size, np.empty(weights.size)
+    n = z_grad.size
+    weights_grad = np.empty(weights.size)
     for k in range(weights.size):
         weights_grad[k] = dot(z_grad, rows[0, k * n :])
         for row in range(1, len(rows)):
@@ -113,7 +118,8 @@ class _Tabulated(Factorisation):
 
     def __init__(self, solver: TabulatedSolver, values: Array, rows: Array) -> None:
         Factorisation.__init__(self, solver, values, len(rows) > 1)
-        self._solver, self._rows = solver, rows
+        self._solver = solver
+        self._rows = rows
 
     @cached_property
     def _root_rows(self) -> Array | None:

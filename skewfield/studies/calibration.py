@@ -15,7 +15,8 @@ from skewfield.parameters import Prior, density_of
 from skewfield.results.fit import Fit
 from skewfield.studies.study import Study
 
-_RESPONSE, _LIMITS = "modelled response", "its limits"
+_RESPONSE = "modelled response"
+_LIMITS = "its limits"
 
 
 def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any) -> Study:
@@ -56,7 +57,8 @@ def calibration_study(model: SpatialModel, method: str = "nuts", **options: Any)
     settings = source.settings.as_keywords() | {"priors": model.priors}
     if model.transform:  # Ranks are uniform only if every replicate has the one that drew it.
         settings["transform"] = source.response
-    rows, reader = model.data, source.reader
+    rows = model.data
+    reader = source.reader
     if reader.is_transformed:  # The prior may reach values that no y gives, so stay on its scale.
         settings["formula"] = f"`{_RESPONSE}` ~{reader.trend_text}"
         if reader.zeros:

@@ -12,7 +12,8 @@ from skewfield.studies.study import analyse
 
 def figures(result: StudyResult) -> dict[str, Figure]:
     """Return every figure that suits a study, by name."""
-    rows, found = result.rows.dropna(subset="estimate"), {}
+    rows = result.rows.dropna(subset="estimate")
+    found = {}
     if len(rows) and is_calibration(result):
         found["ranks"] = _ranks(result)
     elif len(rows):

@@ -32,7 +32,8 @@ class _Description:
     """Spells a definition out. The shallow form is all that the earliest folders recorded."""
 
     def __init__(self, is_deep: bool) -> None:
-        self._is_deep, self._seen = is_deep, dict[int, Any]()
+        self._is_deep = is_deep
+        self._seen = dict[int, Any]()
 
     def __call__(self, thing: Any) -> str:
         if isinstance(thing, partial):

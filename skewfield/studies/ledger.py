@@ -16,7 +16,8 @@ class Ledger:
     """One JSON file for each replicate, so that a kill loses none that had finished."""
 
     def __init__(self, out: Path, study: Study, seed: int, overwrite: bool) -> None:
-        self._folder, path = out / "replicates", out / "settings.json"
+        self._folder = out / "replicates"
+        path = out / "settings.json"
         settings = {"study": study.name, "seed": seed, "skewfield": __version__}
         settings |= fingerprints([study.simulate, study.arms, study.scores])
         try:

@@ -18,8 +18,8 @@ from skewfield.numerics.matrices import symmetric_root
 from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.report import plots
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.pointwise import score_left_out
-from skewfield.results.scores import Scores, score_table
+from skewfield.results.score.pointwise import score_left_out
+from skewfield.results.score.scores import Scores, score_table
 from skewfield.results.thinning import evenly
 from skewfield.studies import published
 from skewfield.studies.study import Study
@@ -117,7 +117,8 @@ def _cross_validation(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[st
     found: dict[tuple[str, str], float] = {}
     for arm, fit in fits.items():
         # Sixty draws are too few to smooth their weights, and ample for an average over rows.
-        record, model = record_of(fit), record_of(fit).model
+        record = record_of(fit)
+        model = record_of(fit).model
         each = score_left_out(record, evenly(len(record.draws), 60), False)
         weights = log_softmax(-each.log_density, axis=0)
         scores = Scores(score_table(model, each, model.observed_frame, weights, "model"))
@@ -177,7 +178,8 @@ def ml_2021a() -> Study:
 
 
 def _both_smoothnesses(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
-    data, truth = _grid().assign(m=5), {"sigma2": 0.5, "phi": 1.0}
+    data = _grid().assign(m=5)
+    truth = {"sigma2": 0.5, "phi": 1.0}
     for kernel in _KERNELS_2021A.values():
         options = {"family": "binomial", "trials": "m", "field": "gaussian", "kernel": kernel}
         data = _draw(f"{kernel} ~ 0", data, truth, options, rng)[0]
@@ -225,7 +227,8 @@ def _against_mcmc(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[str, s
         arm: fit.predict(target="link", draws=4000, progress=False)["mean"].to_numpy()
         for arm, fit in fits.items()
     }
-    exact, found = means.pop("gibbs"), {}
+    exact = means.pop("gibbs")
+    found = {}
     for arm, mean in means.items():
         found[arm, "mean_squared_difference"] = np.mean((mean - exact) ** 2)
         found[arm, "mean_absolute_difference"] = np.mean(np.abs(mean - exact))

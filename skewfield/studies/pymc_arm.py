@@ -49,7 +49,7 @@ def _sample(
 ) -> PyMCFit:
     import nutpie
 
-    from skewfield.inference.pymc_samplers import parameter_names
+    from skewfield.workflow.pymc_samplers import parameter_names
 
     if key not in _COMPILED:
         _COMPILED[key] = (model := build()), nutpie.compile_pymc_model(model)

@@ -31,7 +31,8 @@ def _fit(field: str, data: pd.DataFrame, seed: int) -> Fit:
 
 
 def _coverage(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[str, str], float]:
-    cells, found = data[80:], {}
+    cells = data[80:]
+    found = {}
     for field, fit in fits.items():
         table = fit.predict_regions(
             cells, "quarter", threshold=1, seed=fit.info["seed"], progress=False

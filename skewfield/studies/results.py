@@ -91,7 +91,8 @@ def _with_error(value: float, error: float) -> str:
 
 
 def _summarise(rows: pd.DataFrame) -> dict[str, float]:
-    error, bounded = rows["estimate"] - rows["truth"], rows.dropna(subset=["lower", "upper"])
+    error = rows["estimate"] - rows["truth"]
+    bounded = rows.dropna(subset=["lower", "upper"])
     samples = {
         "mean": rows["estimate"],
         "bias": error,
@@ -108,7 +109,8 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
     found["rmse"] = math.sqrt(found["rmse"])
     found["rmse_se"] /= 2 * found["rmse"] or math.nan
     if np.isinf(bounded[["lower", "upper"]]).any(axis=None):
-        found["length"], found["length_se"] = math.inf, math.nan
+        found["length"] = math.inf
+        found["length_se"] = math.nan
     counts = {"replicates": len(rows), "unconverged": int((~rows["converged"].astype(bool)).sum())}
     counts["no_interval"] = int(rows["truth"].notna().sum()) - len(bounded)
     return found | {"median": rows["estimate"].median()} | counts
@@ -123,7 +125,8 @@ def rank_counts(ranks: Array) -> Array:
 def rank_bands(replicates: int, quantities: int) -> tuple[Array, Array]:
     """Return simultaneous bands for `rank_counts`, by simulation (Säilynoja et al., 2022)."""
     bins = np.random.default_rng(0).multinomial(replicates, np.full(20, 1 / 20), size=20_000)
-    counts, law = bins.cumsum(axis=1)[:, :-1], stats.binom(replicates, BAND_LEVELS)
+    counts = bins.cumsum(axis=1)[:, :-1]
+    law = stats.binom(replicates, BAND_LEVELS)
     smallest_tail = np.minimum(law.cdf(counts), law.sf(counts - 1)).min(axis=1)
     tail = np.quantile(smallest_tail, 0.05 / quantities)
     return law.ppf(tail), law.isf(tail)

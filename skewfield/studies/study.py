@@ -102,7 +102,8 @@ def replicate(study: Study, seed: int, index: int) -> list[dict[str, Any]]:
     """Run one replicate. A failed fit becomes a row that says why."""
     data, truth, outcomes = analyse(study, seed, index)
     fits = {arm: fit for arm, (fit, _) in outcomes.items() if isinstance(fit, Fit | PyMCFit)}
-    rows, shared = [], {}
+    rows = []
+    shared = {}
     for arm, (fit, seconds) in outcomes.items():
         shared[arm] = {
             "replicate": index,
@@ -132,7 +133,8 @@ def replicate(study: Study, seed: int, index: int) -> list[dict[str, Any]]:
 
 
 def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[str, Any]]:
-    summary, chains = fit.summary(), chains_of(fit)
+    summary = fit.summary()
+    chains = chains_of(fit)
     for quantity, true in truth.items():
         is_square = quantity == "sigma2" and quantity not in chains
         label, power = ("sigma", 2) if is_square else (quantity, 1)
@@ -145,7 +147,8 @@ def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[
         if label == "angle" and isinstance(
             fit, Fit
         ):  # Ranks need one spelling for every replicate.
-            draws, row = draws % 180, row.copy()
+            draws = draws % 180
+            row = row.copy()
             row[["lower", "upper"]] += 180 * np.rint((true - row.iloc[0]) / 180)
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}

@@ -169,7 +169,7 @@ def test_an_interrupt_while_mapping_leaves_the_fit_and_no_scraps(run, monkeypatc
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("skewfield.results.prediction._tile", interrupt)
+    monkeypatch.setattr("skewfield.results.predict.prediction._tile", interrupt)
     assert run("fit soil.csv 'zinc ~ 1' --method ml --out a")[0] == 130
     assert {path.name for path in (tmp_path / "a").iterdir()} == {"fit.nc", "summary.csv"}
     assert sf.load("a/fit.nc").method == "ml"

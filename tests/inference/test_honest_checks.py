@@ -7,9 +7,9 @@ from helpers import fit, scattered
 
 import skewfield as sf
 from skewfield.inference.inla.importance import verdict
-from skewfield.inference.likelihood import sandwich
-from skewfield.inference.likelihood.pairs import SiteRows, site_modes
 from skewfield.inference.optimise import maximise
+from skewfield.inference.papers import sandwich
+from skewfield.inference.papers.pairs import SiteRows, site_modes
 from skewfield.inference.posterior import regression
 from skewfield.numerics.orthant.propagation import propagate
 from skewfield.responses import Poisson

@@ -10,8 +10,8 @@ from scipy import special, stats
 import skewfield as sf
 from skewfield.inference.mcmc import no_u_turn
 from skewfield.inference.mcmc.driver import posterior_of
+from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.mcmc.interweaving import move_for
-from skewfield.inference.mcmc.law_steps import LawSteps
 from skewfield.inference.mcmc.ridge_jumps import RidgeJumps
 from skewfield.inference.posterior.held_covariance import HeldCovariance, held_log_density
 from skewfield.inference.posterior.latent import LatentTarget
@@ -63,8 +63,8 @@ def test_nuts_steps_report_divergences_and_the_depth_limit():
 @pytest.mark.parametrize(
     ("field", "level", "options", "move"),
     [
-        ("fcsn", 1, {}, LawSteps),
-        ("nig", 1, {"priors": {"skew": 0.0}}, LawSteps),
+        ("fcsn", 1, {}, HMCWithinGibbs),
+        ("nig", 1, {"priors": {"skew": 0.0}}, HMCWithinGibbs),
         ("csn", 1, {}, RidgeJumps),
         ("fcsn", 5, {}, None),
         ("fcsn", 1, {"priors": {"lam": 2.0}}, None),
@@ -115,7 +115,7 @@ def test_law_steps_alone_sample_what_numerical_integration_gives(field, name, ta
     } | ({"tail": tail} if tail else {})
     model = sf.SpatialModel("n ~ 1", TWO_SITES, family="poisson", field=field, priors=priors)
     target, draws = target_of(model), []
-    move, position = LawSteps(target, 100, np.random.default_rng(0)), np.zeros(target.size)
+    move, position = HMCWithinGibbs(target, 100, np.random.default_rng(0)), np.zeros(target.size)
     for iteration in range(2100):
         theta, latent = target.unpack(position := move(iteration, position, np.nan))
         draws.append([*theta[target.space.free], *latent])

@@ -18,11 +18,11 @@ from scipy.spatial.distance import squareform
 import skewfield as sf
 from skewfield.covariance.model import Covariance
 from skewfield.covariance.sites import Sites
-from skewfield.inference.likelihood.em import EStep, Expectation, solve
-from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
-from skewfield.inference.likelihood.profile import profile_interval
-from skewfield.inference.likelihood.result import sign_cautions
+from skewfield.inference.mle.profile import profile_interval
+from skewfield.inference.mle.result import sign_cautions
 from skewfield.inference.optimise import maximise
+from skewfield.inference.papers.em import EStep, Expectation, solve
+from skewfield.inference.papers.pairwise import PairwiseEStep, find_pairs
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.latent import find_mode, laplace

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import skewfield as sf
 from skewfield.inference.mcmc.driver import posterior_of
-from skewfield.inference.posterior.saturation import SaturatedStretch
+from skewfield.inference.posterior.reparameterisations.attenuation import AttenuatedIntercept
 from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
@@ -143,7 +143,7 @@ def test_gradients_on_binary_data_equal_finite_differences(field):
     data = scattered(12).assign(z=lambda d: 1 * (d.x + 3 * d.c > 5))
     model = sf.SpatialModel("z ~ c", data, family="binomial", field=field, nugget=True)
     target = posterior_of(specification_of(model))
-    assert isinstance(target.stretch, SaturatedStretch)
+    assert isinstance(target.stretch, AttenuatedIntercept)
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-5)

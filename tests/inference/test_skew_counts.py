@@ -6,11 +6,11 @@ from helpers import LAWS, B, correlation, finite_differences, fit, power, quietl
 from scipy import stats
 
 import skewfield as sf
-from skewfield.inference.likelihood.pair_laws import WholeFieldLaw
-from skewfield.inference.likelihood.pairwise import PairwiseEStep, find_pairs
-from skewfield.inference.likelihood.skewness_profile import SkewnessProfile
+from skewfield.inference.objectives.propagated import PropagatedLikelihood
 from skewfield.inference.optimise import maximise, on_space
-from skewfield.inference.propagated_likelihood import PropagatedLikelihood
+from skewfield.inference.papers.pair_laws import WholeFieldLaw
+from skewfield.inference.papers.pairwise import PairwiseEStep, find_pairs
+from skewfield.inference.papers.skewness_profile import SkewnessProfile
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.models.spatial_model import specification_of
 

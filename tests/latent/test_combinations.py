@@ -9,7 +9,7 @@ from helpers import fit, quietly, scattered
 from scipy import special
 
 import skewfield as sf
-from skewfield.inference import marginal_likelihood
+from skewfield.inference.objectives import marginal as marginal_likelihood
 
 ROWS = 70
 TRUTH = {"beta": [1, 0.5], "sigma": 0.8, "phi": 2.5, "nugget": 0.25}
@@ -58,7 +58,9 @@ def survey():
 def model_of(case, neighbours=None, **more):
     formula, options = CASES[case]
     with quietly():
-        return sf.SpatialModel(formula, survey(), field="gaussian", neighbours=neighbours, **options, **more)
+        return sf.SpatialModel(
+            formula, survey(), field="gaussian", neighbours=neighbours, **options, **more
+        )
 
 
 @cache
@@ -72,7 +74,11 @@ def unbounded(result):
     found = {}
     for label in result.summary().index:
         is_beta = label.startswith("beta[")
-        x = (posterior["beta"].sel(term=label[5:-1]) if is_beta else posterior[label]).to_numpy().ravel()
+        x = (
+            (posterior["beta"].sel(term=label[5:-1]) if is_beta else posterior[label])
+            .to_numpy()
+            .ravel()
+        )
         found[label] = x if is_beta or label in ("power", "angle") else np.log(x)
         if label == "nugget":
             found[label] = special.logit(x)
@@ -104,10 +110,15 @@ def test_a_likelihood_fits_map_is_that_of_nuts_at_its_estimates(case, neighbours
     new = scattered(10, 5).assign(g=np.arange(10), t=1)
     target = "response" if model.family == "gaussian" else "link"
     with quietly():
-        ours, theirs = result.predict(new, target=target), exact.predict(new, target=target, draws=2000)
+        ours, theirs = (
+            result.predict(new, target=target),
+            exact.predict(new, target=target, draws=2000),
+        )
     assert result.converged
     # Laplace's mode lies above a small count's mean.
-    assert abs((ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < (0.3 if target == "link" else 0.15)
+    assert abs((ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < (
+        0.3 if target == "link" else 0.15
+    )
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 

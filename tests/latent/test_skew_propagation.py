@@ -6,7 +6,7 @@ from scipy import special
 
 import skewfield as sf
 from skewfield.fields import FIELDS, IndependentField
-from skewfield.inference.propagated_likelihood import PropagatedLikelihood
+from skewfield.inference.objectives.propagated import PropagatedLikelihood
 from skewfield.models.spatial_model import specification_of
 
 MILD = LAWS | {"nig": {"skew": 0.5, "tail": 0.3}}

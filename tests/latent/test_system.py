@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from scipy.sparse import csr_array
 
 import skewfield as sf
-from skewfield.inference.marginal_likelihood import MarginalLikelihood
+from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.starting import starting_space
 from skewfield.latent import LatentSystem, RowLikelihood, SparsePrior, Term, laplace, propagate
 from skewfield.latent.iterative import IterativeFactoriser

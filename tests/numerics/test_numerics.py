@@ -3,9 +3,9 @@ import pytest
 from helpers import finite_differences
 from scipy import integrate, special, stats
 
-from skewfield.numerics.chart import ball_points, term_count
 from skewfield.numerics.orthant.bivariate import log_bivariate_cdf
 from skewfield.numerics.orthant.probability import log_orthant
+from skewfield.numerics.polynomials import ball_points, term_count
 from skewfield.numerics.special import log_cdf
 
 

@@ -5,7 +5,7 @@ from helpers import fit, quietly, scattered
 
 import skewfield as sf
 from skewfield.models.spatial_model import specification_of
-from skewfield.results import loo as our_loo
+from skewfield.results.score import loo as our_loo
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # In az.psense.

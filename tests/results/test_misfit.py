@@ -3,8 +3,8 @@ import pytest
 from helpers import LAWS, fit, quietly, scattered
 
 import skewfield as sf
+from skewfield.results.check.misfit import misfits
 from skewfield.results.fit import record_of
-from skewfield.results.misfit import misfits
 
 
 def test_the_skew_field_on_raw_zinc_draws_cautions_and_still_converges(meuse):

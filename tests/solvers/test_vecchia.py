@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.inference.regression_likelihood import Regression
+from skewfield.inference.objectives.regression import Regression
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
 

@@ -15,7 +15,9 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import matched_normals
 from skewfield.numerics.orthant.probability import sobol_points
 
-_STEP, _MOST_STEPS, _DROP = 1.5, 10, 3.0
+_STEP = 1.5
+_MOST_STEPS = 10
+_DROP = 3.0
 _CLOUD = 16384
 MOST_MISFIT = 1.0
 """The sd, over the points, of the log of the posterior over the product."""
@@ -24,12 +26,12 @@ MOST_MISFIT = 1.0
 class _Profile:
     """The log density along one axis, relative to the mode."""
 
-    def __init__(self, log_density: LogDensity, axis: Array, top: float) -> None:
+    def __init__(self, log_density: LogDensity, axis: Array, optimum: float) -> None:
         known = {0.0: 0.0}
         self.is_complete = True
         for side in (-1, 1):
             for at in side * _STEP * np.arange(1, _MOST_STEPS + 1) ** 1.2:
-                known[at] = max(log_density(at * axis) - top, -50.0)
+                known[at] = max(log_density(at * axis) - optimum, -50.0)
                 if known[at] < -_DROP:
                     break
             else:
@@ -56,8 +58,8 @@ class _Profile:
 
 def axial_design(log_density: LogDensity, size: int) -> Design:
     """Return the design, which is incomplete if the product misses the posterior."""
-    top = log_density(np.zeros(size))
-    profiles = [_Profile(log_density, axis, top) for axis in np.eye(size)]
+    optimum = log_density(np.zeros(size))
+    profiles = [_Profile(log_density, axis, optimum) for axis in np.eye(size)]
 
     def placed(levels: Array) -> Array:
         return np.column_stack(
@@ -66,10 +68,10 @@ def axial_design(log_density: LogDensity, size: int) -> Design:
 
     scores = matched_normals(size + 2, size, np.random.default_rng(0))
     points = placed(ndtr(np.vstack([scores, -scores]).T))
-    product = top + sum(each(at) for each, at in zip(profiles, points.T, strict=True))
+    product = optimum + sum(each(at) for each, at in zip(profiles, points.T, strict=True))
     misfits = np.array([log_density(point) for point in points]) - product
     weights = np.full(len(points), 1 / len(points))
-    log_integral = top + sum(each.log_integral for each in profiles) + misfits.mean()
+    log_integral = optimum + sum(each.log_integral for each in profiles) + misfits.mean()
     is_complete = all(each.is_complete for each in profiles) and misfits.std() <= MOST_MISFIT
     cloud = placed(sobol_points(size, _CLOUD)), np.full(_CLOUD, 1 / _CLOUD)
     return Design("axial", points, weights, log_integral, *cloud, is_complete, (points, weights))

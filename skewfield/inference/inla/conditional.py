@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from skewfield.inference.marginal_likelihood import Approximator, MarginalLikelihood
+from skewfield.inference.objectives.marginal import Approximator, MarginalLikelihood
 from skewfield.latent import Approximation, IndependentTerm
 from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
@@ -70,7 +70,8 @@ class Conditionals:
 
     def coefficient_moments(self, found: Approximation) -> tuple[Array, Array]:
         """Return the coefficients' means and sds."""
-        axes, span = self.coefficients.axes, slice(0, self.coefficients.size)
+        axes = self.coefficients.axes
+        span = slice(0, self.coefficients.size)
         covariance = found.covariance_of(span)[span]
         means = np.array(list(self.means.values())) + axes @ found.mean[span]
         return means, np.sqrt(np.einsum("ij,jk,ik->i", axes, covariance, axes))

@@ -31,7 +31,8 @@ def _log_densities(
 ) -> Array:
     logs = np.zeros((len(moves), NODES.size))
     for j in range(len(moves)):
-        linear, cubic = 0.0, 0.0
+        linear = 0.0
+        cubic = 0.0
         for r in range(y.size):
             move = moves[j, r]
             remaining = max(variances[r] - move * move, 0.0)
@@ -51,7 +52,8 @@ def _log_densities(
 
 def corrected_marginals(conditionals: Conditionals, found: Any, joint: Joint) -> Mixture:
     """Return each of the joint law's variables' marginals, and then each coefficient's."""
-    axes, data = conditionals.coefficients.axes, conditionals.model.data
+    axes = conditionals.coefficients.axes
+    data = conditionals.model.data
     count = len(axes)
     cov = np.hstack([joint.cov, joint.cov[:, :count] @ axes.T])
     variances = np.einsum("ij,jk,ik->i", axes, joint.cov[:count, :count], axes)

@@ -15,8 +15,11 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.probability import sobol_points
 
 MOST_FOR_A_GRID = 3
-_SAMPLE_SIZES, _TAIL = (128, 256, 1024), 6
-_DROP, _MOST_POINTS, _CLOUD = 9.0, 4000, 16384
+_SAMPLE_SIZES = (128, 256, 1024)
+_TAIL = 6
+_DROP = 9.0
+_MOST_POINTS = 4000
+_CLOUD = 16384
 
 type LogDensity = Callable[[Array], float]
 
@@ -46,7 +49,8 @@ def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     `further` gives the extra drop in log density that the grid may follow at a point.
     """
     if not size:
-        point, one = np.empty((1, 0)), np.ones(1)
+        point = np.empty((1, 0))
+        one = np.ones(1)
         return Design("none", point, one, log_density(point[0]), point, one)
     if size > MOST_FOR_A_GRID:
         return _importance(log_density, size)
@@ -55,8 +59,10 @@ def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
 
 def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     """Step along and between the axes until the log density has dropped by a set amount."""
-    step, origin = (0.5, 0.9, 1.0)[size - 1], (0,) * size
-    found, pending = {origin: log_density(np.zeros(size))}, deque([origin])
+    step = (0.5, 0.9, 1.0)[size - 1]
+    origin = (0,) * size
+    found = {origin: log_density(np.zeros(size))}
+    pending = deque([origin])
     while pending and len(found) < _MOST_POINTS:
         here = pending.pop()
         for axis, move in product(range(size), (-1, 1)):
@@ -65,12 +71,14 @@ def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
                 found[there] = log_density(point := step * np.array(there))
                 if found[there] > found[origin] - _DROP - further(point):
                     pending.append(there)
-    points, logs = step * np.array(list(found)), np.array(list(found.values()))
+    points = step * np.array(list(found))
+    logs = np.array(list(found.values()))
     total = logsumexp(logs)
     weights = np.exp(logs - total)
 
     # Fill the cells evenly, heavier ones with more points, and weight by the interpolated density.
-    uniform, shares = sobol_points(size + 1, _CLOUD).T, np.sqrt(weights) / np.sqrt(weights).sum()
+    uniform = sobol_points(size + 1, _CLOUD).T
+    shares = np.sqrt(weights) / np.sqrt(weights).sum()
     cell = np.minimum(np.searchsorted(np.cumsum(shares), uniform[:, 0]), len(shares) - 1)
     cloud = points[cell] + step * (uniform[:, 1:] - 0.5)
     # Flooring the far tail keeps a cliff there from rippling through the interpolant.
@@ -92,15 +100,18 @@ def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
 
 def _importance(log_density: LogDensity, size: int) -> Design:
     """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior."""
-    centre, factor = np.zeros(size), 1.2 * np.eye(size)
+    centre = np.zeros(size)
+    factor = 1.2 * np.eye(size)
     for count in _SAMPLE_SIZES:
         uniform = sobol_points(size + 1, count).T
         standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_TAIL, uniform[:, :1]) / _TAIL)
         points = centre + standard @ factor.T
         proposal = multivariate_t(centre, factor @ factor.T, _TAIL).logpdf(points)
         logs = np.array([log_density(point) for point in points]) - proposal
-        weights, damped = softmax(logs), softmax(np.minimum(logs, np.sort(logs)[-5]))
+        weights = softmax(logs)
+        damped = softmax(np.minimum(logs, np.sort(logs)[-5]))
         centre = damped @ points
         factor = np.linalg.cholesky(np.cov(points.T, aweights=damped) + 0.1 * np.eye(size))
-    log_integral, is_complete = logsumexp(logs) - math.log(count), weights @ weights < 1 / 100
+    log_integral = logsumexp(logs) - math.log(count)
+    is_complete = weights @ weights < 1 / 100
     return Design("importance", points, weights, log_integral, points, weights, is_complete)

@@ -14,7 +14,8 @@ from skewfield.numerics.matrices import symmetric_root
 from skewfield.numerics.tilting import skewness_correction
 from skewfield.parameters import Values
 
-MOST_SHIFT, LEAST_EFFECTIVE = 0.2, 10
+MOST_SHIFT = 0.2
+LEAST_EFFECTIVE = 10
 _DRAWS = 1000
 
 

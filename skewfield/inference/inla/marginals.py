@@ -25,11 +25,13 @@ class Marginal(NamedTuple):
 
 def mixed(mixture: Mixture, weights: Array, variable: int) -> Marginal:
     """Return one variable's marginal, mixed over the design's points."""
-    means, sds = mixture.mean[:, variable], mixture.sd[:, variable]
+    means = mixture.mean[:, variable]
+    sds = mixture.sd[:, variable]
     mean = float(weights @ means)
     sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     values = mean + sd * np.sinh(np.linspace(-3, 3, POINTS))
-    start, step = mixture.nodes[:, variable, :1], np.diff(mixture.nodes[:, variable, :2])
+    start = mixture.nodes[:, variable, :1]
+    step = np.diff(mixture.nodes[:, variable, :2])
     position = (values - start) / step
     logs = np.log(np.maximum(mixture.masses[:, variable], 1e-300))
     # Quadratic interpolation of the log density is exact for a normal.

@@ -20,9 +20,9 @@ from skewfield.inference.inla.importance import (
     verdict,
 )
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
-from skewfield.inference.marginal_likelihood import usual_approximator
-from skewfield.inference.optimise import Climb
-from skewfield.inference.regression_likelihood import require_finite
+from skewfield.inference.objectives.marginal import usual_approximator
+from skewfield.inference.objectives.regression import require_finite
+from skewfield.inference.optimise import Optimum
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.latent import laplace, propagate
@@ -32,7 +32,8 @@ from skewfield.parameters.smooth import around_their_centre
 from skewfield.results.outcome import Outcome, estimates_group
 from skewfield.runtime import progress_bar
 
-_MOST_VALUES, _LEAST_PAIRS = 4e7, 50
+_MOST_VALUES = 4e7
+_LEAST_PAIRS = 50
 _SUMMARY_POINTS = 4096
 
 
@@ -50,7 +51,8 @@ def inla(
     pairs = min(wanted, max(_LEAST_PAIRS, int(_MOST_VALUES / 2 / max(model.latent_size, 1))))
     with progress_bar("Exploring the hyperparameters", None, progress):
         centre = _centre(model, marginals, rng)
-        conditionals, space = centre.conditionals, centre.space
+        conditionals = centre.conditionals
+        space = centre.space
         log_density = _log_posterior(conditionals, space)
         if conditionals.likelihood.is_small or not space.size:
             design = explore(log_density, space.size, _long_ranges(model.covariance, space))
@@ -93,38 +95,40 @@ def _centre(model: Specification, marginals: str, rng: np.random.Generator) -> _
     is_small = conditionals.likelihood.is_small
     position = None
     if conditionals.likelihood.approximator is laplace and marginals != "ep":
-        top = _mode(
+        optimum = _mode(
             conditionals, space, position, 1e-3 if is_small or marginals == "gaussian" else 1
         )
         if is_small or marginals == "gaussian":
-            centred = _on_axes(conditionals, space, top)
+            centred = _on_axes(conditionals, space, optimum)
             check = (
                 importance_check(conditionals, centred.values, space.size, rng) if is_small else {}
             )
             if marginals == "gaussian" or is_close(check):
-                return _Centre(conditionals, marginals, centred, top.converged, check)
-        position = top.position
+                return _Centre(conditionals, marginals, centred, optimum.converged, check)
+        position = optimum.position
     conditionals = conditionals.by(propagate)
-    top = _mode(conditionals, space, position, 1e-3 if is_small else 0.02)
-    centred = _on_axes(conditionals, space, top)
+    optimum = _mode(conditionals, space, position, 1e-3 if is_small else 0.02)
+    centred = _on_axes(conditionals, space, optimum)
     is_checked = is_small and model.latent_size
     check = propagation_check(conditionals, centred.values, space.size) if is_checked else {}
-    return _Centre(conditionals, "ep", centred, top.converged, check)
+    return _Centre(conditionals, "ep", centred, optimum.converged, check)
 
 
-def _mode(conditionals: Conditionals, space: Space, start: Array | None, tolerance: float) -> Climb:
+def _mode(
+    conditionals: Conditionals, space: Space, start: Array | None, tolerance: float
+) -> Optimum:
     likelihood = conditionals.likelihood
     if start is None:
-        top = likelihood.highest(space, conditionals.model, tolerance=tolerance)
+        optimum = likelihood.highest(space, conditionals.model, tolerance=tolerance)
     else:
-        top = likelihood.maximise(space, start, tolerance=tolerance)
-    require_finite(top.value, conditionals.model)
-    return top
+        optimum = likelihood.maximise(space, start, tolerance=tolerance)
+    require_finite(optimum.value, conditionals.model)
+    return optimum
 
 
-def _on_axes(conditionals: Conditionals, space: Space, top: Climb) -> Space:
-    values, vectors = np.linalg.eigh(conditionals.likelihood.curvature(space, top))
-    return space.moved(top.position, vectors / np.sqrt(np.maximum(values, 1 / 64)))
+def _on_axes(conditionals: Conditionals, space: Space, optimum: Optimum) -> Space:
+    values, vectors = np.linalg.eigh(conditionals.likelihood.curvature(space, optimum))
+    return space.moved(optimum.position, vectors / np.sqrt(np.maximum(values, 1 / 64)))
 
 
 def _log_posterior(conditionals: Conditionals, space: Space) -> LogDensity:
@@ -146,9 +150,11 @@ def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
 
 
 def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
-    points, weights = design.points, design.weights
+    points = design.points
+    weights = design.weights
     if design.sample or (space.ellipse and design.name == "grid"):  # The points alone are too few.
-        points, weights = design.cloud[:_SUMMARY_POINTS], design.cloud_weights[:_SUMMARY_POINTS]
+        points = design.cloud[:_SUMMARY_POINTS]
+        weights = design.cloud_weights[:_SUMMARY_POINTS]
         weights = weights / weights.sum()
     values = np.array([space.values(point).vector[space.free] for point in points])
     for k, label in enumerate(space.parameters.free_priors):

@@ -37,7 +37,9 @@ class Run(ABC):
     """Chains that can be drawn from again. What they have drawn survives an interruption."""
 
     def __init__(self, target: Any, settings: Settings, rng: np.random.Generator) -> None:
-        self.target, self.settings, self.rng = target, settings, rng
+        self.target = target
+        self.settings = settings
+        self.rng = rng
         self.kept: list[list[Draw]] = [[] for _ in range(settings.chains)]
 
     @abstractmethod
@@ -63,13 +65,16 @@ class StepSize:
     """Dual averaging of a step size towards a target acceptance rate (Hoffman and Gelman, 2014)."""
 
     def __init__(self, start: float, target: float, largest: float = math.inf) -> None:
-        self.value, self._target, self._largest = start, target, math.log(largest)
+        self.value = start
+        self._target = target
+        self._largest = math.log(largest)
         self.restart()
 
     def restart(self) -> None:
         """Forget the history, after the geometry has changed."""
         self._anchor = self._average = math.log(self.value)
-        self._count, self._shortfall = 0, 0.0
+        self._count = 0
+        self._shortfall = 0.0
 
     def update(self, acceptance: float) -> None:
         """Learn from one acceptance probability."""
@@ -96,7 +101,8 @@ class Warmup:
     """
 
     def __init__(self, tune: int, parameters: int, latent: int) -> None:
-        self.factor, self.latent_sd = np.eye(parameters), np.ones(latent)
+        self.factor = np.eye(parameters)
+        self.latent_sd = np.ones(latent)
         self._ends = [round(tune * share) for share in (0.1, 0.2, 0.4, 0.85)]
         self._window: list[Array] = []
 
@@ -105,10 +111,12 @@ class Warmup:
         self._window.append(position)
         if iteration + 1 not in self._ends:
             return False
-        window, self._window = np.array(self._window), []
+        window = np.array(self._window)
+        self._window = []
         if iteration + 1 == self._ends[0] or len(window) < 10:
             return False
-        size, centred = len(self.factor), window - window.mean(axis=0)
+        size = len(self.factor)
+        centred = window - window.mean(axis=0)
         trust = len(window) / (len(window) + 5 * size + 10)
         observed = centred[:, :size].T @ centred[:, :size] / len(window)
         self.factor = np.linalg.cholesky(

@@ -13,7 +13,7 @@ import numpy as np
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.mcmc import gibbs, hmc, interweaving, metropolis, nuts
 from skewfield.inference.mcmc.chain import Draw, Run, Settings
-from skewfield.inference.mcmc.law_steps import LawSteps
+from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.posterior.regression import RegressionTarget
@@ -23,7 +23,8 @@ from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS, chain_diagnostics
 from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import Advance, core_count, progress_bar, thread_map
 
-DRAWS, MOST_DRAWS = 1000, 8000
+DRAWS = 1000
+MOST_DRAWS = 8000
 _MOST_RESTARTS = 2
 type Chain = Callable[[Any, Settings, np.random.Generator], Iterator[Draw]]
 
@@ -39,7 +40,8 @@ class StepwiseRun(Run):
 
     def extend(self, draws: int, advance: Advance) -> None:
         """Carry on from where each chain stopped."""
-        stop, tune = threading.Event(), self.warm_up()
+        stop = threading.Event()
+        tune = self.warm_up()
 
         def run(k: int) -> None:
             for iteration, draw in enumerate(islice(self._chains[k], tune + draws)):
@@ -87,16 +89,19 @@ class Sampler:
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
         length = whole_number(DRAWS if draws is None else draws, "draws", least=4)
-        tune, chains = whole_number(tune, "tune"), whole_number(chains, "chains")
+        tune = whole_number(tune, "tune")
+        chains = whole_number(chains, "chains")
         threads = min(whole_number(core_count() if cores is None else cores, "cores"), chains)
         with progress_bar("Preparing", None, progress):
             target = self.make_target(model)
         accept = float(target_accept or self.usual_accept(target))
         settings = Settings(length, tune, chains, accept, threads if target.is_worth_threads else 1)
-        run, runs = self.start(target, settings, rng), 0
+        run = self.start(target, settings, rng)
+        runs = 0
         restarts_left = _MOST_RESTARTS if target_accept is None else 0
         while True:
-            more, runs = run.settings.draws - len(run.kept[0]), runs + 1
+            more = run.settings.draws - len(run.kept[0])
+            runs = runs + 1
             total = settings.chains * (run.warm_up() + more)
             try:
                 with progress_bar(self.name + ", longer" * (runs > 1), total, progress) as advance:
@@ -111,7 +116,8 @@ class Sampler:
             if not (following := _next_run(model, outcome, run.settings, restarts_left > 0)):
                 return outcome
             if following.target_accept > run.settings.target_accept:  # Divergent draws are biased.
-                run, restarts_left = self.start(target, following, rng), restarts_left - 1
+                run = self.start(target, following, rng)
+                restarts_left = restarts_left - 1
             run.settings = following
 
 
@@ -140,7 +146,8 @@ def _next_run(
 ) -> Settings | None:
     """Return better settings if the run fell short and they might mend it."""
     bulk, tail, rhat = chain_diagnostics(outcome.theta[..., model.parameters.free]).T
-    ess, following = np.minimum(bulk, tail), settings
+    ess = np.minimum(bulk, tail)
+    following = settings
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
         wanted = settings.draws * max(2, math.ceil(1.5 * MIN_ESS / ess.min()))
         following = replace(following, draws=min(wanted, MOST_DRAWS))
@@ -157,7 +164,7 @@ def _hamiltonian_accept(target: Target, rates: tuple[float, float] = (0.9, 0.95)
 
 def _nuts_accept(target: Target) -> float:
     # With the skewness taken over, longer steps are safe, and they carry σ and φ further.
-    if interweaving.move_for(target) is LawSteps:
+    if interweaving.move_for(target) is HMCWithinGibbs:
         return _hamiltonian_accept(target, (0.83, 0.9))
     return _hamiltonian_accept(target)
 

@@ -34,7 +34,8 @@ def _update_sites(
     noise: Array,
 ) -> None:
     """Walk each site in turn. `whiten` is Σ^(-1/2); `noise` is normal, then exponential."""
-    z, (ys, sizes, design, _) = np.empty(field.size), counts
+    z = np.empty(field.size)
+    (ys, sizes, design, _) = counts
     for j in range(field.size):
         z[j] = dot(field, whiten[j])
     for j in range(field.size):
@@ -43,7 +44,9 @@ def _update_sites(
         step = 2.4 * noise[0, j] / math.sqrt(precision + weight[j])
         gain = -step * (dot(z, column) + step * precision / 2)
         for r in rows[starts[j] : starts[j + 1]]:
-            eta, y, size = dot(design[r], beta) + field[j], ys[r], sizes[r]
+            eta = dot(design[r], beta) + field[j]
+            y = ys[r]
+            size = sizes[r]
             gain += row_terms(likelihood, y, size, eta + step)[0]
             gain -= row_terms(likelihood, y, size, eta)[0]
         if gain > -noise[1, j]:
@@ -58,7 +61,8 @@ class Conditionals:
     is_worth_threads = False
 
     def __init__(self, model: Specification) -> None:
-        data, parameters = model.data, model.parameters
+        data = model.data
+        parameters = model.parameters
         self.free_beta = parameters.free_beta
         priors = list(parameters.free_priors.values())[: len(self.free_beta)]
         self.design = data.design[data.first_row][:, self.free_beta]
@@ -70,8 +74,10 @@ class Conditionals:
             )
         forms = np.array([density_of(prior).compiled[1:3] for prior in priors]).reshape(-1, 2)
         self.prior_mean, self.prior_sd = forms.T
-        self.model, self.joint = model, LatentTarget(model)
-        self.space, self.solver = Space(parameters), self.joint.solver
+        self.model = model
+        self.joint = LatentTarget(model)
+        self.space = Space(parameters)
+        self.solver = self.joint.solver
 
     def findings(self, theta: Array) -> dict[str, Any]:
         """Return what a fit's info should say of the solver."""
@@ -87,7 +93,8 @@ class Conditionals:
         values, _, logp = self.space.constrain(position)
         if logp == -np.inf:
             return logp, values, None
-        factor, ignored = self.solver.at(values.covariance, with_gradient=False), values.zeros()
+        factor = self.solver.at(values.covariance, with_gradient=False)
+        ignored = values.zeros()
         logp += self.space.add_prior(values, ignored)
         logp += self.model.field.log_density(factor, field, values, None)[0]
         if values.response.size:
@@ -108,13 +115,16 @@ def chain(
     target: Conditionals, settings: Settings, rng: np.random.Generator
 ) -> Iterator[tuple[Array, dict[str, float]]]:
     """Yield positions and statistics, with several sweeps between kept draws."""
-    joint, count = target.joint, len(target.free_beta)
+    joint = target.joint
+    count = len(target.free_beta)
     theta, field = joint.unpack(joint.start(rng))
     position = target.space.position(target.model.parameters.values(theta))
     size = target.space.size - count
-    warmup, walk = Warmup(settings.tune, size, 0), StepSize(0.15, settings.target_accept)
+    warmup = Warmup(settings.tune, size, 0)
+    walk = StepSize(0.15, settings.target_accept)
     warmup.factor *= 0.5
-    rows, weight = target.model.data.rows_by_site, joint.reference[1].curvature.weight
+    rows = target.model.data.rows_by_site
+    weight = joint.reference[1].curvature.weight
     for iteration in itertools.count():
         accepted = 0.0
         for _ in range(_SWEEPS_PER_DRAW):
@@ -125,11 +135,13 @@ def chain(
                 chance = acceptance(found[0] - logp)
                 accepted += chance / (size * _SWEEPS_PER_DRAW)
                 if rng.random() < chance:
-                    position, (logp, values, factor) = proposal, found
+                    position = proposal
+                    (logp, values, factor) = found
             whiten = factor.inverse_root() / values.sigma
             beta = target.draw_beta(position[:count], field, whiten, rng)
             field = field + target.design @ (position[:count] - beta)
-            position, values.beta[target.free_beta] = np.append(beta, position[count:]), beta
+            position = np.append(beta, position[count:])
+            values.beta[target.free_beta] = beta
             noise = np.array(
                 [rng.standard_normal(len(field)), rng.standard_exponential(len(field))]
             )

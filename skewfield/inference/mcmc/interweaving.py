@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from skewfield.inference.mcmc.chain import Draw, Settings, StepSize, Warmup
-from skewfield.inference.mcmc.law_steps import LawSteps
+from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.mcmc.metric import Metric
 from skewfield.inference.mcmc.no_u_turn import transition
 from skewfield.inference.mcmc.ridge_jumps import RidgeJumps
@@ -39,7 +39,7 @@ def move_for(target: Target) -> MoveMaker | None:
     """Return the move that is worth its cost on a posterior, if one is."""
     if not isinstance(target, LatentTarget):
         return None
-    return next((kind for kind in (LawSteps, RidgeJumps) if kind.suits(target)), None)
+    return next((kind for kind in (HMCWithinGibbs, RidgeJumps) if kind.suits(target)), None)
 
 
 def chain(
@@ -47,7 +47,7 @@ def chain(
 ) -> Iterator[Draw]:
     """Yield positions, and the statistics of the NUTS steps."""
     move = make_move(target, settings.tune, rng)
-    spread, pull = (Warmup(settings.tune, target.space.size, target.latent_size) for _ in range(2))
+    spread, dual = (Warmup(settings.tune, target.space.size, target.latent_size) for _ in range(2))
     metric = Metric(target, spread.factor, spread.latent_sd)
     step = StepSize(1 / target.size**0.25, settings.target_accept)
     state = metric.state_at(target.start(rng))
@@ -56,12 +56,13 @@ def chain(
             state, stats = transition(metric, state, step.value * rng.uniform(0.9, 1.1), rng)
             position = metric.position(state[0])
             if (moved := move(iteration, position, state[1])) is not position:
-                position, state = moved, metric.state_at(moved)
+                position = moved
+                state = metric.state_at(moved)
         if iteration < settings.tune:
             step.update(stats["acceptance_rate"])
-            pull.observe(iteration, metric.gradient(state[2]))
+            dual.observe(iteration, metric.gradient(state[2]))
             if spread.observe(iteration, position):
-                metric = Metric(target, *_scales(spread, pull, target.space.scale[move.taken_over]))
+                metric = Metric(target, *_scales(spread, dual, target.space.scale[move.taken_over]))
                 state = metric.state_at(position)
                 step.restart()
             if iteration + 1 == settings.tune:
@@ -69,14 +70,14 @@ def chain(
         yield position, stats | {"lp": state[1]}
 
 
-def _scales(spread: Warmup, pull: Warmup, slowed: Array) -> tuple[Array, Array]:
+def _scales(spread: Warmup, dual: Warmup, slowed: Array) -> tuple[Array, Array]:
     """Return the scales at which positions and gradients vary alike, as in nutpie's metric.
 
     They lie between the marginal spread and the conditional, which bounds the step size. Each row
     of `slowed` reads from a position something that is to move less.
     """
-    left, values, _ = np.linalg.svd(spread.factor.T @ pull.factor)
+    left, values, _ = np.linalg.svd(spread.factor.T @ dual.factor)
     factor = spread.factor @ left / np.sqrt(values)
     rows = slowed @ factor
     factor -= (1 - _SLOWING) * factor @ np.linalg.pinv(rows) @ rows
-    return factor, np.sqrt(spread.latent_sd / pull.latent_sd)
+    return factor, np.sqrt(spread.latent_sd / dual.latent_sd)

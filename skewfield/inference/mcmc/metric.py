@@ -12,7 +12,8 @@ from skewfield.numerics.matrices import dot
 @brief
 def stretch(factor: Array, latent_sd: Array, vector: Array) -> Array:
     """Multiply a vector's first entries by `factor`, and the rest by `latent_sd`."""
-    size, found = len(factor), np.empty(vector.size)
+    size = len(factor)
+    found = np.empty(vector.size)
     for k in range(size):
         found[k] = dot(factor[k], vector)
     for i in range(latent_sd.size):
@@ -29,8 +30,10 @@ class Metric:
     def __init__(
         self, density: Callable[[Array], tuple[float, Array]], factor: Array, latent_sd: Array
     ) -> None:
-        self._density, self._latent_sd = density, latent_sd
-        self._factor, self._turned = np.ascontiguousarray(factor), np.ascontiguousarray(factor.T)
+        self._density = density
+        self._latent_sd = latent_sd
+        self._factor = np.ascontiguousarray(factor)
+        self._turned = np.ascontiguousarray(factor.T)
         self._inverse = np.linalg.inv(factor)
 
     def __call__(self, white: Array) -> tuple[float, Array]:

@@ -29,8 +29,10 @@ def chain(
     A random walk needs some 3 steps for each parameter to get anywhere, so that many lie between
     kept draws. Each moves the parameters together, and then any latent field.
     """
-    size, has_latent = target.space.size, target.latent_size > 0
-    warmup, thin = Warmup(settings.tune, size, 0), 3 * max(size, 2)
+    size = target.space.size
+    has_latent = target.latent_size > 0
+    warmup = Warmup(settings.tune, size, 0)
+    thin = 3 * max(size, 2)
     walk = StepSize(2.38 / math.sqrt(max(size, 1)), settings.target_accept)
     turn = StepSize(0.3, settings.target_accept, largest=1.0)
     position = target.start(rng)
@@ -41,7 +43,8 @@ def chain(
         proposed = target(proposal, False)[0]
         chance = acceptance(proposed - logp + log_ratio)
         if rng.random() < chance:
-            position, logp = proposal, proposed
+            position = proposal
+            logp = proposed
         return chance
 
     for iteration in itertools.count():

@@ -61,13 +61,17 @@ class _Trajectory:
         state: State,
         rng: np.random.Generator,
     ) -> None:
-        self._density, self._rng = density, rng
+        self._density = density
+        self._rng = rng
         momentum = rng.standard_normal(state[0].size)
         self._energy = float(momentum @ momentum) / 2 - state[1]
         self.path = _Path(momentum, momentum, momentum, 0.0, state, self._energy)
         self._ends = {False: (state, momentum), True: (state, momentum)}
         self._is_forward = True
-        self.depth, self.steps, self.chances, self.has_diverged = 0, 0, 0.0, False
+        self.depth = 0
+        self.steps = 0
+        self.chances = 0.0
+        self.has_diverged = False
 
     def double(self, step: float) -> bool:
         """Add as many steps as there are, and return whether the path may grow again."""
@@ -78,7 +82,8 @@ class _Trajectory:
         if (new := self._grow(self.depth, step if self._is_forward else -step)) is None:
             return False
         # Favouring the new half moves the draw further, and is still exact.
-        self.path, self.depth = self._join(old, new, is_eager=True), self.depth + 1
+        self.path = self._join(old, new, is_eager=True)
+        self.depth = self.depth + 1
         return _goes_on(old[:3], new[:3])
 
     def _grow(self, depth: int, step: float) -> _Path | None:
@@ -100,9 +105,11 @@ class _Trajectory:
         (position, _, gradient), momentum = self._ends[self._is_forward]
         position, momentum = _drift(position, momentum, gradient, step)
         logp, gradient = self._density(position)
-        energy, state = _kick(momentum, gradient, step) - logp, (position, logp, gradient)
+        energy = _kick(momentum, gradient, step) - logp
+        state = (position, logp, gradient)
         self._ends[self._is_forward], log_weight = (state, momentum), self._energy - energy
-        self.steps, self.chances = self.steps + 1, self.chances + acceptance(log_weight)
+        self.steps = self.steps + 1
+        self.chances = self.chances + acceptance(log_weight)
         self.has_diverged = not -log_weight < MOST_ENERGY_ERROR
         if self.has_diverged:
             return None
@@ -116,7 +123,8 @@ def transition(
     rng: np.random.Generator,
 ) -> tuple[State, dict[str, float]]:
     """Take one NUTS step with a unit mass matrix; return the new state and its statistics."""
-    trajectory, may_grow = _Trajectory(density, state, rng), True
+    trajectory = _Trajectory(density, state, rng)
+    may_grow = True
     while may_grow and trajectory.depth < _MOST_DEPTH:
         may_grow = trajectory.double(step)
     return trajectory.path.drawn, {

@@ -129,7 +129,8 @@ def _begin(
 
     def report(chains: list[Any]) -> None:
         nonlocal done
-        before, done = done, sum(chain.finished_draws for chain in chains)
+        before = done
+        done = sum(chain.finished_draws for chain in chains)
         advance(done - before)
 
     # Unblocked, because nutpie would turn Ctrl-C into a short trace that looks complete.

@@ -21,10 +21,12 @@ def held_log_density(held: tuple, point: Array) -> tuple[float, Array]:
     """Return the log density, up to a constant, and its gradient."""
     (frame, free, spec), (theta, at_sigma, at_law), root, law_address, likelihood, rows, beta = held
     theta, theta_grad, slopes = theta.copy(), np.zeros(theta.size), np.empty((2, free.size))
-    logp, field = constrain_into(point, frame, free, spec, theta, slopes), point[free.size :]
+    logp = constrain_into(point, frame, free, spec, theta, slopes)
+    field = point[free.size :]
     if logp == -np.inf:
         return logp, point
-    sigma, own = theta[at_sigma], slice(at_law[0], at_law[1])
+    sigma = theta[at_sigma]
+    own = slice(at_law[0], at_law[1])
     z = packed_times(root, field)
     for i in range(z.size):
         z[i] /= sigma
@@ -34,7 +36,8 @@ def held_log_density(held: tuple, point: Array) -> tuple[float, Array]:
     )
     logp += prior + counts - z.size * math.log(sigma) + add_log_prior(theta, theta_grad, free, spec)
     theta_grad[at_sigma] -= (z.size + dot(z, z_grad)) / sigma
-    gradient, by_prior = np.empty(point.size), packed_times(root, z_grad)
+    gradient = np.empty(point.size)
+    by_prior = packed_times(root, z_grad)
     for k, slope in enumerate(pull_back_constraint(theta_grad, slopes, frame, free, 1.0)):
         gradient[k] = slope
     for i in range(z.size):
@@ -54,15 +57,19 @@ class HeldCovariance:
     """
 
     def __init__(self, target: LatentTarget) -> None:
-        self._target, space, parameters = target, target.space, target.model.parameters
+        self._target = target
+        space = target.space
+        parameters = target.model.parameters
         labels = ["sigma", *(each.name for each in target.model.field.parameters)]
         self.axes = [space.coordinate(label) for label in labels if parameters.is_free(label)]
         at = [parameters.position[label] for label in labels]
-        self._arrays, self._places = space.arrays_of(self.axes), (at[0], (at[1], at[-1] + 1))
+        self._arrays = space.arrays_of(self.axes)
+        self._places = (at[0], (at[1], at[-1] + 1))
 
     def at(self, position: Array) -> tuple[tuple, Array]:
         """Return the arguments of `held_log_density` at a position."""
-        target, model = self._target, self._target.model
+        target = self._target
+        model = self._target.model
         assert isinstance(model.field, IndependentField)
         theta, field = target.unpack(position)
         values = model.parameters.values(theta)
@@ -73,7 +80,8 @@ class HeldCovariance:
 
     def position(self, start: Array, point: Array) -> Array:
         """Return the position of a point, with all that is held as it was at `start`."""
-        shifts, size = np.zeros(self._target.space.size), len(self.axes)
+        shifts = np.zeros(self._target.space.size)
+        size = len(self.axes)
         shifts[self.axes] = point[:size] - self._unconstrained(start)[self.axes]
         return self._target.moved(start, shifts, point[size:])
 

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from skewfield.fields import GaussianMatch
+from skewfield.inference.objectives.regression import Regression, require_finite
 from skewfield.inference.optimise import curvature, maximise
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
@@ -31,19 +31,25 @@ def _fill(kriging: Kriging, sigma: float, scores: Array, field: Array, steps: Ar
 
     `steps` gets the standardised limit b and value x, and the slopes of x and the Jacobian.
     """
-    (rows, sides, near, weights, sds), total = kriging, 0.0
+    (rows, sides, near, weights, sds) = kriging
+    total = 0.0
     for k in range(rows.size):
-        mean, scale, u = 0.0, -sides[k] * sigma * sds[k], scores[k]
+        mean = 0.0
+        scale = -sides[k] * sigma * sds[k]
+        u = scores[k]
         for j in range(near.shape[1]):
             mean += weights[k, j] * field[near[k, j]]
         b = (field[rows[k]] - mean) / scale
-        (log_u, _), (log_b, ratio) = log_cdf(u), log_cdf(b)
+        (log_u, _) = log_cdf(u)
+        (log_b, ratio) = log_cdf(b)
         if not log_u + log_b < -1e-10:
             return -np.inf
         x = normal_quantile_of_log(log_u + log_b)
-        field[rows[k]], log_slope = mean + scale * x, log_b + (x * x - u * u) / 2
+        field[rows[k]] = mean + scale * x
+        log_slope = log_b + (x * x - u * u) / 2
         steps[0, k], steps[1, k], steps[2, k] = b, x, math.exp(log_slope)
-        steps[3, k], steps[4, k] = math.exp(log_u + (x * x - b * b) / 2), ratio
+        steps[3, k] = math.exp(log_u + (x * x - b * b) / 2)
+        steps[4, k] = ratio
         total += log_slope + math.log(abs(scale))
     return total
 
@@ -53,9 +59,14 @@ def _pull_back_filling(
     kriging: Kriging, sigma: float, scores: Array, steps: Array, field_grad: Array
 ) -> tuple[Array, float]:
     """Turn `field_grad` into one at the limits, in place; return those in the scores and σ."""
-    (rows, sides, near, weights, sds), scores_grad, sigma_grad = kriging, np.empty(scores.size), 0.0
+    (rows, sides, near, weights, sds) = kriging
+    scores_grad = np.empty(scores.size)
+    sigma_grad = 0.0
     for k in range(rows.size - 1, -1, -1):
-        scale, own, b, x = -sides[k] * sigma * sds[k], field_grad[rows[k]], steps[0, k], steps[1, k]
+        scale = -sides[k] * sigma * sds[k]
+        own = field_grad[rows[k]]
+        b = steps[0, k]
+        x = steps[1, k]
         x_grad = own * scale + x
         scores_grad[k], b_grad = (
             x_grad * steps[2, k] - scores[k],
@@ -69,12 +80,12 @@ def _pull_back_filling(
 
 
 def _kriging(model: Specification, values: Values) -> Kriging:
-    data, matrix = model.data, model.covariance.matrix(model.sites, values.covariance)
-    is_known, count = (
-        ~np.isin(np.arange(len(data.y)), data.hidden),
-        min(_NEIGHBOURS, len(data.y) - 1),
-    )
-    near, sds = np.zeros((data.hidden.size, count), dtype=np.int64), np.empty(data.hidden.size)
+    data = model.data
+    matrix = model.covariance.matrix(model.sites, values.covariance)
+    is_known = ~np.isin(np.arange(len(data.y)), data.hidden)
+    count = min(_NEIGHBOURS, len(data.y) - 1)
+    near = np.zeros((data.hidden.size, count), dtype=np.int64)
+    sds = np.empty(data.hidden.size)
     weights = np.zeros(near.shape)
     matrix.flat[:: len(matrix) + 1] += 1e-6
     for k, row in enumerate(data.hidden):
@@ -83,10 +94,8 @@ def _kriging(model: Specification, values: Values) -> Kriging:
         weights[k, : len(chosen)] = np.linalg.solve(
             matrix[np.ix_(chosen, chosen)], matrix[row, chosen]
         )
-        sds[k], is_known[row] = (
-            math.sqrt(matrix[row, row] - weights[k] @ matrix[row, near[k]]),
-            True,
-        )
+        sds[k] = math.sqrt(matrix[row, row] - weights[k] @ matrix[row, near[k]])
+        is_known[row] = True
     return data.hidden, data.sides, near, weights, sds
 
 
@@ -94,10 +103,12 @@ class CensoredTarget(Target):
     """The joint posterior of the parameters and the hidden values."""
 
     def __init__(self, model: Specification) -> None:
-        self._regression, start = Regression(model, None), starting_values(model)[0]
+        self._regression = Regression(model, None)
+        start = starting_values(model)[0]
         space = starting_space(model, start, use_priors=True)
         super().__init__(model, space, model.solver(None, 1e-6))
-        self.latent_size, self.is_worth_threads = model.data.hidden.size, len(model.sites) >= 250
+        self.latent_size = model.data.hidden.size
+        self.is_worth_threads = len(model.sites) >= 250
         if model.groups:
             self._regression.log_likelihood(start, slope := start.zeros(), in_covariance=False)
             self.add_effects(start, self._regression.information(start), slope.beta)
@@ -111,10 +122,10 @@ class CensoredTarget(Target):
         position = np.zeros(space.size)
         for _ in range(2):
             self._kriging = _kriging(model, space.values(position))
-            top = maximise(objective, position, tolerance=1e-2, step_size=step_measure(space))
-            require_finite(top.value, model)
-            position = top.position
-        self.recentre(position, curvature(objective, top))
+            optimum = maximise(objective, position, tolerance=1e-2, step_size=step_measure(space))
+            require_finite(optimum.value, model)
+            position = optimum.position
+        self.recentre(position, curvature(objective, optimum))
 
     def log_likelihood(
         self, values: Values, match: GaussianMatch, latent: Array, gradient: Values | None
@@ -124,7 +135,8 @@ class CensoredTarget(Target):
             residuals = self._regression.parts(values)[0]
         except FloatingPointError:
             return -np.inf, latent
-        modelled, steps = residuals.modelled(values), np.empty((5, latent.size))
+        modelled = residuals.modelled(values)
+        steps = np.empty((5, latent.size))
         field = residuals.weights(values, modelled) @ residuals.basis
         if (logp := _fill(self._kriging, values.sigma, latent, field, steps)) == -np.inf:
             return logp, latent

@@ -8,19 +8,25 @@ from typing import Any
 import numpy as np
 
 from skewfield.fields import GaussianMatch, IndependentField
-from skewfield.inference.marginal_likelihood import MarginalLikelihood
+from skewfield.inference.objectives.marginal import MarginalLikelihood
+from skewfield.inference.objectives.regression import require_finite
 from skewfield.inference.optimise import curvature, maximise, on_space
-from skewfield.inference.posterior.latent_coordinates import (
+from skewfield.inference.posterior.reparameterisations.attenuation import (
+    AttenuatedIntercept,
+    LogisticAttenuation,
+)
+from skewfield.inference.posterior.reparameterisations.field_modes import (
     FieldModes,
     from_field,
     pull_back_field,
     to_field,
 )
-from skewfield.inference.posterior.saturation import SaturatedStretch, Saturation
+from skewfield.inference.posterior.reparameterisations.softplus import (
+    pull_back_softplus,
+    softplus_transform,
+)
+from skewfield.inference.posterior.reparameterisations.warp import pull_back_warp, warp, warp_for
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.posterior.wall import pull_back_softening, soften
-from skewfield.inference.posterior.warp import pull_back_warp, warp, warp_for
-from skewfield.inference.regression_likelihood import require_finite
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values, step_measure
 from skewfield.latent import find_mode, laplace
@@ -46,7 +52,9 @@ def count_log_likelihood(
     own_grad: Array,
 ) -> tuple[float, Array]:
     """Return log p(y | field), less its constants, and its gradient; add to the other two."""
-    (y, sizes, design, site_of), logp, field_grad = rows, 0.0, np.zeros(field.size)
+    (y, sizes, design, site_of) = rows
+    logp = 0.0
+    field_grad = np.zeros(field.size)
     for r in range(y.size):
         eta = dot(design[r], beta) + field[site_of[r]]
         value, slope, _, _ = row_terms(likelihood, y[r], sizes[r], eta)
@@ -77,7 +85,7 @@ class LatentTarget(Target):
         The values there, and the field's `Mode`.
     strength : {"weak", "moderate", "rich"}
         How much the counts say about the field at a site.
-    saturation : Saturation or None
+    saturation : LogisticAttenuation or None
         The gain, for binary data.
     warp : Warp or None
         What non-centres the law of the innovations, if anything does.
@@ -108,10 +116,11 @@ class LatentTarget(Target):
             information = with_trend.b_precision - np.eye(data.design.shape[1])
             self.add_effects(values, information, mode.terms[1] @ data.design)
         self.modes = FieldModes(model, values, mode)
-        self.saturation = Saturation(self.modes, values) if model.is_binary else None
-        if self.saturation and self.stretch and _are_all_free(space, model):
-            self.stretch = SaturatedStretch(self.stretch, self.saturation)
-        self.rows, self._constant = (data.y, data.sizes, data.design, data.site_of), 0.0
+        self.attenuation = LogisticAttenuation(self.modes, values) if model.is_binary else None
+        if self.attenuation and self.stretch and _are_all_free(space, model):
+            self.stretch = AttenuatedIntercept(self.stretch, self.attenuation)
+        self.rows = (data.y, data.sizes, data.design, data.site_of)
+        self._constant = 0.0
         if not values.response.size:
             self._constant = model.counts.row_constants(data, values.response).sum()
         # The counts' precision at a site, over the field's.
@@ -143,11 +152,13 @@ class LatentTarget(Target):
 
         The coefficients and effects keep their values. There must be no warp, wall or gain.
         """
-        space, found = self.space, position.copy()
+        space = self.space
+        found = position.copy()
         found[: space.size] += np.linalg.solve(space.scale, shifts)
         values, match, slope = self.parameters_at(found)
         if self.stretch:
-            beta, terms = self.parameters_at(position)[0].beta, self.model.terms
+            beta = self.parameters_at(position)[0].beta
+            terms = self.model.terms
             back = np.eye(space.size)[space.coordinate("beta[Intercept]")]
             back *= (beta - values.beta)[terms.index("Intercept")] / slope
             found[: space.size] += np.linalg.solve(space.scale, back)
@@ -161,7 +172,8 @@ class LatentTarget(Target):
         self, values: Values, field: Array, gradient: Values
     ) -> tuple[float, Array]:
         """Return log p(y | field) and its gradient in the field; add θ's to `gradient`."""
-        family, own = self.model.counts, values.response
+        family = self.model.counts
+        own = values.response
         logp, field_grad = count_log_likelihood(
             family.likelihood(own), self.rows, values.beta, field, gradient.beta, gradient.response
         )
@@ -176,11 +188,14 @@ class _AtParameters:
     def __init__(
         self, target: LatentTarget, values: Values, match: GaussianMatch, with_gradient: bool
     ) -> None:
-        self._target, self._values, self._match, model = target, values, match, target.model
+        self._target = target
+        self._values = values
+        self._match = match
+        model = target.model
         self._factor = target.solver.at(values.covariance, with_gradient)
         extra, self._extra_slope = model.counts.extra_variance(sum(values.response.tolist()))
         variances = target.modes.variances(values.covariance)
-        self._gains = target.saturation and target.saturation(values.sigma, variances)
+        self._gains = target.attenuation and target.attenuation(values.sigma, variances)
         gain = self._gains[0] if self._gains else 1.0
         given = values.beta, values.sigma, variances, match.values, extra, gain
         self._modes = (*target.modes.arrays, given)
@@ -189,9 +204,14 @@ class _AtParameters:
         self._depth, self._depth_slope = wall
 
     def field(self, latent: Array) -> Array:
-        field, factor = to_field(*self._modes, latent)[0], self._factor
+        field = to_field(*self._modes, latent)[0]
+        factor = self._factor
         if self._bend is None:
-            return soften(field, self._values.sigma, self._depth)[0] if self._depth else field
+            return (
+                softplus_transform(field, self._values.sigma, self._depth)[0]
+                if self._depth
+                else field
+            )
         return self._values.sigma * factor.colour(
             warp(self._bend, factor.whiten(field) / self._values.sigma)[0]
         )
@@ -225,7 +245,8 @@ class _AtParameters:
         return logp + log_jacobian, latent_grad
 
     def _plain(self, field: Array, gradient: Values | None) -> tuple[float, Array]:
-        target, values = self._target, self._values
+        target = self._target
+        values = self._values
         likelihood, field_grad = target.count_likelihood(
             values, field, values.zeros() if gradient is None else gradient
         )
@@ -233,10 +254,10 @@ class _AtParameters:
         return likelihood + prior, field_grad + prior_grad
 
     def _walled(self, plain: Array, gradient: Values | None) -> tuple[float, Array]:
-        field, log_jacobian = soften(plain, self._values.sigma, self._depth)
+        field, log_jacobian = softplus_transform(plain, self._values.sigma, self._depth)
         logp, field_grad = self._plain(field, gradient)
         if gradient is not None:
-            by_sigma, by_depth = pull_back_softening(
+            by_sigma, by_depth = pull_back_softplus(
                 plain, self._values.sigma, self._depth, field_grad
             )
             gradient.sigma += by_sigma
@@ -245,7 +266,10 @@ class _AtParameters:
 
     def _warped(self, unbent: Array, gradient: Values | None) -> tuple[float, Array]:
         """Whiten the field, bend it, and colour it again."""
-        target, values, factor, sigma = self._target, self._values, self._factor, self._values.sigma
+        target = self._target
+        values = self._values
+        factor = self._factor
+        sigma = self._values.sigma
         into = values.zeros() if gradient is None else gradient
         w = unbent / sigma
         law = target.model.field

@@ -1,52 +1,73 @@
 """The log posterior of a continuous response, at O(n) a gradient."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from skewfield.fields import GaussianField, GaussianMatch
-from skewfield.inference.integrated_effects import IntegratedRegression
-from skewfield.inference.optimise import Climb, curvature, maximise, whitening
-from skewfield.inference.posterior.emulator import LogLikelihood, emulator_of
-from skewfield.inference.posterior.local_tables import TOO_ROUGH, LocalTables
+from skewfield.inference.objectives.integrated_effects import IntegratedRegression
+from skewfield.inference.objectives.regression import Regression, require_finite
+from skewfield.inference.optimise import Optimum, curvature, maximise
+from skewfield.inference.posterior.surrogates.emulator import LogLikelihood, emulator_of
+from skewfield.inference.posterior.surrogates.local_tables import (
+    TOO_ROUGH,
+    LocalTables,
+    climb_on_table,
+)
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.regression_likelihood import Regression, require_finite
 from skewfield.inference.starting import law_starts, starting_space, starting_values, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
-from skewfield.solvers import SingularError
+from skewfield.solvers import Region, SingularError
 
 _FEW_SITES = 30
 """Up to this many, a factorisation is as quick as a table."""
 
 
 class RegressionTarget(Target):
-    """The posterior, or with `use_priors` off the likelihood, of a continuous response."""
+    """The posterior, or with `use_priors` off the likelihood, of a continuous response.
+
+    A method that places a surrogate returns a new target, and leaves this one as it was.
+    """
 
     def __init__(
         self, model: Specification, *, use_priors: bool = True, tolerance: float | None = 1e-9
     ) -> None:
-        is_tabulated = model.covariance.is_plain and not (model.neighbours or model.groups)
-        self.regression = regression = Regression(model, tolerance if is_tabulated else None)
-        self.integrated = IntegratedRegression(model, regression) if model.groups else None
-        self.likelihood: LogLikelihood = (self.integrated or regression).log_likelihood
+        self._has_whole_table = (
+            model.covariance.is_plain and model.solver().is_dense and not model.groups
+        )
+        regression = Regression(model, tolerance if self._has_whole_table else None)
+        self.regression = regression
+        self.likelihood = _likelihood_of(model, regression)
         values, sample = starting_values(model)
-        rows = regression.parts(values)[0].basis.size
-        self.is_worth_threads = rows * (8 if model.fixed_nugget is None else 1) > 60_000
-        self._starts = self._law_starts(model, values, sample, not model.neighbours)
+        residuals, solver = regression.parts(values)
+        self.is_dense = solver.is_dense
+        self.is_worth_threads = residuals.basis.size * (1 + 7 * (model.fixed_nugget is None)) > 6e4
+        self._starts = self.law_starts(model, values, sample, self.is_dense)
         space = starting_space(model, self._starts[0], use_priors=use_priors)
         super().__init__(model, space, regression)
-        self._tables = None if is_tabulated else LocalTables(self, regression)
 
-    def _law_starts(
+    def using(self, regression: Regression) -> "RegressionTarget":
+        """Return the target of another form of the likelihood, in the same coordinates."""
+        other = copy(self)
+        other.regression = regression
+        other.solver = regression
+        other.likelihood = _likelihood_of(self.model, regression)
+        return other
+
+    def tabulated(self, region: Region | None, keeps_nodes: bool = False) -> "RegressionTarget":
+        """Return the target as read from a table over a region, or from none."""
+        return self.using(self.regression.tabulated(region, keeps_nodes))
+
+    def law_starts(
         self, model: Specification, values: Values, sample: Array, may_whiten: bool
     ) -> list[Values]:
+        """Return a start for each of the field's shapes that a sample of it suggests."""
         with suppress(SingularError):
             if values.law.size and may_whiten:
                 residuals, solver = self.regression.parts(values)
@@ -78,106 +99,117 @@ class RegressionTarget(Target):
         information[np.ix_(own, own)] = moves @ precision @ moves.T
         return self.space.project(information, position)
 
-    def climbs(self, **options: Any) -> list[Climb]:
-        """Ascend from each of the field's starts, as one need not lead to another; best first."""
-        climb = partial(maximise, self, step_size=step_measure(self.space), **options)
+    def optima(self, **options: Any) -> tuple["RegressionTarget", list[Optimum]]:
+        """Ascend from each of the field's starts, as one need not lead to another.
+
+        Returns the target that was climbed, which may be a surrogate, and its optima, best first.
+        """
         starts = [self.space.position(start) for start in self._starts]
-        if self.model.neighbours and self._tables:
-            return [self._climb_by_tables(self._tables, climb, starts[0])]
+        if not self.is_dense:
+            try:
+                table, optimum = self._climb_by_tables(starts[0], options)
+            except SingularError:
+                require_finite(-np.inf, self.model)
+            require_finite(optimum.value, self.model)
+            return table, [optimum]
         require_finite(self(starts[0])[0], self.model)
-        return sorted(map(climb, starts), key=lambda climb: -climb.value)
+        step_size = step_measure(self.space)
+        found = [maximise(self, start, step_size=step_size, **options) for start in starts]
+        return self, sorted(found, key=lambda optimum: -optimum.value)
 
     def _climb_by_tables(
-        self, tables: LocalTables, ascend: Callable[..., Climb], start: Array
-    ) -> Climb:
-        """Find a Gaussian field's top first, which needs no root, and then the field's own."""
-        model, regression = self.model, self.regression
+        self, start: Array, options: dict[str, Any]
+    ) -> tuple["RegressionTarget", Optimum]:
+        """Find a Gaussian field's mode first, which needs no root, and then the field's own."""
+        tables = LocalTables(self.using(self.regression.over(GaussianField())), options)
+        table, optimum = tables.follow_surrogate(tables.gauss_newton(start))
+        if self.regression.is_gaussian:
+            return table, optimum
+        tables = LocalTables(self, options, tables.axes)
+        table = tables.quadratic(optimum.position)
+        values = self.space.values(optimum.position)
+        sample = self.model.standardised_field(values, None)
+        is_shape = np.isin(self.space.free, values.positions().law)
+        starts = [
+            np.where(is_shape, self.space.position(each), optimum.position)
+            for each in table.law_starts(self.model, values, sample, True)
+        ]
+        climbed = [climb_on_table(table, position, options) for position in starts]
+        return tables.follow_surrogate(max(climbed, key=lambda each: each.value).position, table)
 
-        climb = partial(self._climb_from, ascend)
+    def widened(self, optimum: Optimum) -> tuple["RegressionTarget", Optimum, float]:
+        """Tabulate well around the mode; return that table, its own mode, and its error."""
         try:
-            regression.field = GaussianField()
-            top = tables.approach(climb, tables.close_in(climb, start))
-            regression.field = model.field
-            if not regression.is_gaussian:
-                tables.quadratic(top.position)
-                values = self.space.values(top.position)
-                sample = model.standardised_field(values, None)
-                own = np.isin(self.space.free, values.positions().law)
-                starts = [
-                    self.space.position(each)
-                    for each in self._law_starts(model, values, sample, True)
-                ]
-                best = max(
-                    (climb(np.where(own, x, top.position)) for x in starts), key=lambda c: c.value
-                )
-                top = tables.approach(climb, best.position, is_tabulated=True)
-            require_finite(top.value, model)
-        except SingularError:
-            require_finite(-np.inf, model)
-        return top
-
-    def _climb_from(self, ascend: Callable[..., Climb], position: Array) -> Climb:
-        root = whitening(curvature(self, Climb(position, *self(position))), 4.0)
-        return ascend(position, inverse=root @ root, tolerance=1e-4)
-
-    def widened(self, top: Climb) -> tuple[Climb, float]:
-        """Tabulate well around the top; return the top of that table, and its error."""
-        assert self._tables
-        try:
-            error = self._tables.cover(top, curvature(self, top))
+            table, error = LocalTables(self).fit_surrogate(optimum, curvature(self, optimum))
         except SingularError:
             require_finite(-np.inf, self.model)
-        ascend = partial(maximise, self, step_size=step_measure(self.space))
-        (last := self._climb_from(ascend, top.position)).converged &= top.converged
-        return last, error
+        last = climb_on_table(table, optimum.position, {})
+        last.converged &= optimum.converged
+        return table, last, error
 
     def centred(self) -> "RegressionTarget":
-        """Move the origin to the mode, and whiten by the curvature there."""
-        climbs = self.climbs(tolerance=1e-4)
-        climbs = [self.widened(climbs[0])[0]] if self.model.neighbours else climbs
-        best = climbs[0]
-        information = curvature(self, best)
-        if self._tables and not self.model.neighbours and len(self.model.sites) > _FEW_SITES:
-            try:
-                self._tables.cover(best, information)
-            except SingularError:
-                self.regression.tabulate(None)
-        scale = self.recentre(best.position, information)
-        near = [climb for climb in climbs if climb.value > best.value - 3]
-        self.centres = [np.linalg.solve(scale, climb.position - best.position) for climb in near]
-        regression, model = self.regression, self.model
-        if self.integrated:
-            values = model.parameters.values(self.unpack(np.zeros(self.size))[0])
-            values, self.likelihood = (
-                self.integrated.with_effects(values)[0],
-                regression.log_likelihood,
-            )
-            regression.log_likelihood(values, slope := values.zeros(), in_covariance=False)
-            self.add_effects(values, regression.information(values), slope.beta)
-        if regression.region and regression.is_gaussian:
-            self.is_worth_threads = False
-        elif regression.region and len(model.sites) > 2000 and not model.groups:
-            found = emulator_of(self.likelihood, model.parameters, lambda x: self.unpack(x)[0])
-            self.likelihood, self.is_worth_threads = found or self.likelihood, not found
-        return self
+        """Return the target to sample: centred on the mode, and whitened by the curvature there."""
+        target, optima = self.optima(tolerance=1e-4)
+        if not self.is_dense:
+            target, optima[0], _ = target.widened(optima[0])
+        best = optima[0]
+        information = curvature(target, best)
+        if self.is_dense and not self._has_whole_table and len(self.model.sites) > _FEW_SITES:
+            with suppress(SingularError):  # The direct solver then serves everywhere.
+                target = LocalTables(target).fit_surrogate(best, information)[0]
+        target = copy(target)
+        scale = target.recentre(best.position, information)
+        near = [optimum for optimum in optima if optimum.value > best.value - 3]
+        target.centres = [np.linalg.solve(scale, each.position - best.position) for each in near]
+        return target.with_effects_sampled() if self.model.groups else target.emulated()
+
+    def with_effects_sampled(self) -> "RegressionTarget":
+        """Return the target whose positions hold the groups' effects too."""
+        regression = self.regression
+        values = self.model.parameters.values(self.unpack(np.zeros(self.size))[0])
+        values = IntegratedRegression(self.model, regression).with_effects(values)[0]
+        slope = values.zeros()
+        regression.log_likelihood(values, slope, in_covariance=False)
+        other = copy(self)
+        other.likelihood = regression.log_likelihood
+        other.add_effects(values, regression.information(values), slope.beta)
+        other.is_worth_threads &= not (regression.region and regression.is_gaussian)
+        return other
+
+    def emulated(self) -> "RegressionTarget":
+        """Return the target with a polynomial for its likelihood, where a table is still O(n)."""
+        other = copy(self)
+        if self.regression.region and self.regression.is_gaussian:
+            other.is_worth_threads = False
+        elif self.regression.region and len(self.model.sites) > 2000:
+            found = emulator_of(self.likelihood, self.model.parameters, lambda x: self.unpack(x)[0])
+            other.likelihood = found or self.likelihood
+            other.is_worth_threads = not found
+        return other
 
     def findings(self, theta: Array) -> dict[str, Any]:
         """Add the error of any local table, measured at some draws against the direct solver."""
-        found, regression = super().findings(theta), self.regression
+        found = super().findings(theta)
+        regression = self.regression
         if (region := regression.region) is None:
             return found
         draws = self.model.parameters.values(np.concatenate(theta))
-        some = draws[evenly(len(draws), 4 if region.is_fenced else 40)]
+        some = draws[evenly(len(draws), 4 if region.has_trust_region else 40)]
         tabulated = [self.likelihood(values, None) for values in some]
-        with regression.directly():
-            exact = thread_map(lambda values: regression.log_likelihood(values, None), some)
+        direct = regression.direct
+        exact = thread_map(lambda values: direct.log_likelihood(values, None), some)
         radii = [
             region.chart.at(values).radius for values in draws.covariance[evenly(len(draws), 500)]
         ]
         found["table_error"] = error = float(np.std(np.subtract(exact, tabulated)))
-        if not error <= TOO_ROUGH or (region.is_fenced and not np.max(radii) <= region.edge):
+        if not error <= TOO_ROUGH or (region.has_trust_region and not np.max(radii) <= region.edge):
             found["failures"] = [
                 f"The posterior outgrew the table that stood in for the likelihood, whose error is "
                 f"{error:.2f} in the log. Fix a parameter of the covariance, or narrow its prior."
             ]
         return found
+
+
+def _likelihood_of(model: Specification, regression: Regression) -> LogLikelihood:
+    """Return the likelihood of the parameters alone, with any groups' effects integrated out."""
+    return (IntegratedRegression(model, regression) if model.groups else regression).log_likelihood

@@ -8,8 +8,8 @@ import numpy as np
 
 from skewfield.fields import GaussianMatch
 from skewfield.inference.optimise import whitening
-from skewfield.inference.posterior.effects import EffectCoordinates
-from skewfield.inference.posterior.intercept import InterceptStretch
+from skewfield.inference.posterior.reparameterisations.effects import EffectCoordinates
+from skewfield.inference.posterior.reparameterisations.intercept import NonCentredIntercept
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
@@ -30,12 +30,14 @@ class Target(ABC):
     """Whether a call is slow enough that chains gain from running on threads."""
 
     def __init__(self, model: Specification, space: Space, solver: Any, noise: float = 0.0) -> None:
-        self.model, self.space, self.solver = model, space, solver
+        self.model = model
+        self.space = space
+        self.solver = solver
         self.match = model.field.gaussian_match(model.sites, model.covariance)
         self.centres = [np.zeros(space.size)]
         """Modes of the parameters, to start chains around."""
         can_stretch = space.use_priors and space.is_unbounded("beta[Intercept]")
-        self.stretch: Any = InterceptStretch(model, noise) if can_stretch else None
+        self.stretch: Any = NonCentredIntercept(model, noise) if can_stretch else None
         prior = model.parameters.free_priors.get(str(model.field.skew_name))
         is_whole = prior is not None and density_of(prior)[1:3] == (-1, 1)
         self.slope_at_zero = model.field.slope_at_zero if is_whole and space.use_priors else 1.0
@@ -57,15 +59,19 @@ class Target(ABC):
 
     def __call__(self, position: Array, with_gradient: bool = True) -> tuple[float, Array]:
         """Return the log density and its gradient, which is junk if it was not asked for."""
-        space, stretch = self.space, self.stretch
+        space = self.space
+        stretch = self.stretch
         values, slopes, logp = space.constrain(position)
         if logp > -np.inf:
             slope, bend = self._spread(values) if self.slope_at_zero < 1 else (1.0, 0.0)
-            match, gradient, latent = self.match(values), values.zeros(), position[space.size :]
+            match = self.match(values)
+            gradient = values.zeros()
+            latent = position[space.size :]
             log_stretch, share = stretch.apply(values, match) if stretch else (0.0, latent)
             if effects := self.effects:
                 log_effects, state = effects.apply(values, latent[: effects.size])
-                logp, latent = logp + log_effects, latent[effects.size :]
+                logp = logp + log_effects
+                latent = latent[effects.size :]
             found, latent_grad = self.log_likelihood(
                 values, match, latent, gradient if with_gradient else None
             )
@@ -113,7 +119,8 @@ class Target(ABC):
 
     def _spread(self, values: Values) -> tuple[float, float]:
         """Put the skewness, a cubic in its stand-in, in its place; return two derivatives."""
-        x, low = values.law.item(0), self.slope_at_zero
+        x = values.law.item(0)
+        low = self.slope_at_zero
         values.law[0] = x * (low + (1 - low) * x * x)
         return low + 3 * (1 - low) * x * x, 6 * (1 - low) * x
 

@@ -20,7 +20,8 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 @compiled
 def _log_central(a: float, b: float, rho: float) -> float:
     """Integrate from rho = 0 by Gauss-Legendre, which is enough away from the tails."""
-    end, total = math.asin(rho), 0.0
+    end = math.asin(rho)
+    total = 0.0
     for k in range(_GAUSS_NODES.size):
         sine = math.sin(end * (1 + _GAUSS_NODES[k]) / 2)
         total += _GAUSS_WEIGHTS[k] * math.exp((a * b * sine - (a * a + b * b) / 2) / (1 - sine**2))
@@ -52,14 +53,18 @@ def _log_anywhere(a: float, b: float, rho: float) -> float:
     The CDF's derivative in rho is the density (Plackett's identity). Integrating it upwards, from
     rho = 0 or from rho = -1, adds only positive terms, so nothing cancels.
     """
-    low, high = min(a, b), max(a, b)
+    low = min(a, b)
+    high = max(a, b)
     if rho >= 0:
-        start, value = math.pi / 2, log_cdf(a)[0] + log_cdf(b)[0]
+        start = math.pi / 2
+        value = log_cdf(a)[0] + log_cdf(b)[0]
     elif a + b > 0:
         upper = log_cdf(low)[0]
-        start, value = 0.0, upper + math.log(max(0.0, -math.expm1(log_cdf(-high)[0] - upper)))
+        start = 0.0
+        value = upper + math.log(max(0.0, -math.expm1(log_cdf(-high)[0] - upper)))
     else:
-        start, value = 0.0, -np.inf
+        start = 0.0
+        value = -np.inf
     end = math.acos(-rho)
     peak = min(max(2 * math.atan2(math.sqrt(abs(a + b)), math.sqrt(abs(a - b))), start), end)
     value = log_add(value, _log_integral(a, b, start, peak))
@@ -73,7 +78,8 @@ def log_bivariate_cdf(a: float, b: float, rho: float) -> tuple[float, float, flo
     is_central = -0.6 < rho < 0.7 and min(a, b) > (-3 if rho >= 0 else -1)
     value = _log_central(a, b, rho) if is_central else _log_anywhere(a, b, rho)
     sd = math.sqrt(1 - rho * rho)
-    given_a, given_b = (b - rho * a) / sd, (a - rho * b) / sd
+    given_a = (b - rho * a) / sd
+    given_b = (a - rho * b) / sd
     return (
         value,
         math.exp(log_cdf(given_a)[0] - (a * a + LOG_2PI) / 2 - value),

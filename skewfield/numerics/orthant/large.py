@@ -30,7 +30,8 @@ class Propagated(NamedTuple):
 
 def propagate_together(omega: Array, start: Array | None = None) -> Propagated:
     """Run EP from some sites, or raise FloatingPointError."""
-    n, work = len(omega), np.empty(omega.shape)
+    n = len(omega)
+    work = np.empty(omega.shape)
 
     def update(sites: Array) -> tuple[Array, Array, tuple]:
         root = np.sqrt(sites[0])
@@ -69,7 +70,8 @@ def _extend(m: Array, gaps: Array, sites: Array, uniforms: Array, logs: Array) -
     for i in range(len(gaps)):
         own = gaps[i]
         for j in range(i):
-            earlier, weight = gaps[j], m[i, j]
+            earlier = gaps[j]
+            weight = m[i, j]
             for s in range(own.size):
                 own[s] -= weight * earlier[s]
         root = math.sqrt(m[i, i] ** 2 - sites[0, i])
@@ -89,8 +91,10 @@ def sample_log_probability(omega: Array, guide: Propagated, error: float) -> tup
     """
     precision = inverse_from_factor(np.linalg.cholesky(omega)) + np.diag(guide.sites[0])
     m = np.ascontiguousarray(np.linalg.cholesky(precision[::-1, ::-1]).T[::-1, ::-1])
-    k, rng = m @ guide.mean, np.random.default_rng(0)
-    logs, variances = list[float](), list[float]()
+    k = m @ guide.mean
+    rng = np.random.default_rng(0)
+    logs = list[float]()
+    variances = list[float]()
     while len(logs) < 32 and not (logs and np.mean(variances) < error**2 * len(logs)):
         value, variance = _sweep(m, k, guide.sites, 1024, rng)
         logs.append(value)
@@ -102,7 +106,10 @@ def sample_log_probability(omega: Array, guide: Propagated, error: float) -> tup
 def _sweep(
     m: Array, k: Array, sites: Array, count: int, rng: np.random.Generator
 ) -> tuple[float, float]:
-    particles, logs, total, variance = np.empty((len(k), count)), np.zeros(count), 0.0, 0.0
+    particles = np.empty((len(k), count))
+    logs = np.zeros(count)
+    total = 0.0
+    variance = 0.0
     for start in range(0, len(k), _BLOCK):
         span = slice(start, start + _BLOCK)
         gaps = k[span, None] - m[span, :start] @ particles[:start]
@@ -111,11 +118,10 @@ def _sweep(
         weights = np.exp(logs - logs.max())
         spread = weights.var() / weights.mean() ** 2
         if spread > 0.5 or span.stop >= len(k):
-            total, variance = (
-                total + logs.max() + math.log(weights.mean()),
-                variance + spread / count,
-            )
+            total = total + logs.max() + math.log(weights.mean())
+            variance = variance + spread / count
             levels = (np.arange(count) + rng.random()) * weights.mean()
             kept = np.searchsorted(np.cumsum(weights)[:-1], levels)
-            particles[: span.stop], logs[:] = particles[: span.stop].take(kept, axis=1), 0.0
+            particles[: span.stop] = particles[: span.stop].take(kept, axis=1)
+            logs[:] = 0.0
     return total, variance

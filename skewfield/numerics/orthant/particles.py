@@ -28,12 +28,14 @@ def propose(m: Array, k: Array, tau: Array, nu: Array, uniforms: Array) -> tuple
     The densities omit the factor (2π)^(-q/2), which cancels in the weights.
     """
     q, count = uniforms.shape
-    particles, locations = np.empty((q, count)), np.zeros((q, count))
+    particles = np.empty((q, count))
+    locations = np.zeros((q, count))
     log_proposal = np.zeros((1, count))
     for i in range(q):
         location = locations[i]
         for j in range(i):
-            earlier, weight = particles[j], m[i, j]
+            earlier = particles[j]
+            weight = m[i, j]
             for s in range(count):
                 location[s] += weight * earlier[s]
         precision = m[i, i] ** 2 - tau[i]
@@ -63,13 +65,17 @@ def pull_back_proposal(
     `particle_grad` arrives as the gradient through the target density, and is overwritten.
     """
     q, count = particles.shape
-    m_grad, k_grad, tau_grad, nu_grad = np.zeros((q, q)), np.zeros(q), np.zeros(q), np.zeros(q)
+    m_grad = np.zeros((q, q))
+    k_grad = np.zeros(q)
+    tau_grad = np.zeros(q)
+    nu_grad = np.zeros(q)
     sum_grad = np.empty(count)
     for i in range(q - 1, -1, -1):
         precision = m[i, i] ** 2 - tau[i]
         root = math.sqrt(precision)
         for s in range(count):
-            z, noise = locations[i, s] * root, (particles[i, s] - locations[i, s]) * root
+            z = locations[i, s] * root
+            noise = (particles[i, s] - locations[i, s]) * root
             log_mass, ratio = log_cdf(z)
             noise_slope = -math.exp(log_cdf(-noise)[0] - log_mass + (noise * noise - z * z) / 2)
             own = particle_grad[i, s]
@@ -84,7 +90,10 @@ def pull_back_proposal(
             )
             sum_grad[s] = -linear_grad * m[i, i]
         for j in range(i):
-            earlier, earlier_grad, weight, total = particles[j], particle_grad[j], m[i, j], 0.0
+            earlier = particles[j]
+            earlier_grad = particle_grad[j]
+            weight = m[i, j]
+            total = 0.0
             for s in range(count):
                 total += sum_grad[s] * earlier[s]
                 earlier_grad[s] += weight * sum_grad[s]

@@ -17,7 +17,9 @@ from skewfield.numerics.orthant.particles import (
 from skewfield.numerics.orthant.propagation import propagate, pull_back_sites
 from skewfield.numerics.special import log_cdf, normal_above
 
-_REJECTION_TRIES, _DRAW_PARTICLES, _GIBBS_SWEEPS = 50, 256, 20
+_REJECTION_TRIES = 50
+_DRAW_PARTICLES = 256
+_GIBBS_SWEEPS = 20
 
 
 @lru_cache(maxsize=8)
@@ -56,7 +58,9 @@ def is_covariance(matrix: Array) -> bool:
 def _exact(mean: Array, cov: Array) -> tuple[float, Array, Array]:
     """Handle independent coordinates, or any two."""
     q = mean.size
-    value, mean_grad, cov_grad = 0.0, np.empty(q), np.empty((q, q))
+    value = 0.0
+    mean_grad = np.empty(q)
+    cov_grad = np.empty((q, q))
     for i in range(q):
         log_mass, ratio = log_cdf(mean[i] / math.sqrt(cov[i, i]))
         value += log_mass
@@ -65,11 +69,13 @@ def _exact(mean: Array, cov: Array) -> tuple[float, Array, Array]:
         for j in range(q):
             cov_grad[i, j] = mean_grad[i] * mean_grad[j] / 2
     if not is_diagonal(cov):
-        first, second = math.sqrt(cov[0, 0]), math.sqrt(cov[1, 1])
+        first = math.sqrt(cov[0, 0])
+        second = math.sqrt(cov[1, 1])
         value, by_first, by_second, by_rho = log_bivariate_cdf(
             mean[0] / first, mean[1] / second, cov[1, 0] / (first * second)
         )
-        mean_grad[0], mean_grad[1] = by_first / first, by_second / second
+        mean_grad[0] = by_first / first
+        mean_grad[1] = by_second / second
         cov_grad[0, 1] = cov_grad[1, 0] = by_rho / (2 * first * second)
     for i in range(q):  # Rescaling a coordinate leaves the probability as it is.
         cov_grad[i, i] = 0.0
@@ -136,7 +142,9 @@ def _uniforms(state: Array, rows: int, columns: int) -> Array:
 def _draw_exactly(mean: Array, factor: Array, state: Array) -> Array:
     """Invert the CDF if the coordinates are independent, or try rejection; empty on failure."""
     q = mean.size
-    draw, noise, independent = np.empty(q), np.empty(q), is_diagonal(factor)
+    draw = np.empty(q)
+    noise = np.empty(q)
+    independent = is_diagonal(factor)
     for _ in range(_REJECTION_TRIES):
         uniforms = _uniforms(state, 1, q)[0]
         for i in range(q):

@@ -24,13 +24,18 @@ def _matching_site(precision: float, linear: float) -> tuple[float, float, Array
     variance = 1 - ratio * mean
     variance_slope = ratio * (mean * mean - variance)
     if z < -100:  # Those differences cancel; the truncation is by now exponential.
-        mean, variance, variance_slope = -1 / z, 1 / z**2, -2 / z**3
-    f, g = 1 / variance - 1, mean / variance - z
+        mean = -1 / z
+        variance = 1 / z**2
+        variance_slope = -2 / z**3
+    f = 1 / variance - 1
+    g = mean / variance - z
     df = -variance_slope / variance**2
     dg = mean * df
     jacobian = np.empty((2, 2))
-    jacobian[0, 0], jacobian[0, 1] = f - df * z / 2, root * df
-    jacobian[1, 0], jacobian[1, 1] = (g - dg * z) / (2 * root), dg
+    jacobian[0, 0] = f - df * z / 2
+    jacobian[0, 1] = root * df
+    jacobian[1, 0] = (g - dg * z) / (2 * root)
+    jacobian[1, 1] = dg
     return precision * f, root * g, jacobian
 
 
@@ -41,15 +46,18 @@ def _sweep(cov: Array, mean: Array, tau: Array, nu: Array) -> float:
     for i in range(mean.size):
         variance = cov[i, i]
         new_tau, new_nu, _ = _matching_site(1 / variance - tau[i], mean[i] / variance - nu[i])
-        d_tau, d_nu = new_tau - tau[i], new_nu - nu[i]
-        tau[i], nu[i] = new_tau, new_nu
+        d_tau = new_tau - tau[i]
+        d_nu = new_nu - nu[i]
+        tau[i] = new_tau
+        nu[i] = new_nu
         change = max(change, abs(d_tau) * variance, abs(d_nu) * math.sqrt(variance))
         shrink = 1 / (1 + d_tau * variance)
         step = (d_nu - d_tau * mean[i]) * shrink
         column = cov[i].copy()
         for j in range(mean.size):
             mean[j] += step * column[j]
-            row, factor = cov[j], d_tau * shrink * column[j]
+            row = cov[j]
+            factor = d_tau * shrink * column[j]
             for k in range(mean.size):
                 row[k] -= factor * column[k]
     return change
@@ -64,8 +72,10 @@ def propagate(mean: Array, cov: Array, tolerance: float) -> tuple[Array, Array, 
     FloatingPointError
         If the sites are still moving by more than rounding would explain.
     """
-    mean, cov = mean.copy(), cov.copy()
-    tau, nu = np.zeros(mean.size), np.zeros(mean.size)
+    mean = mean.copy()
+    cov = cov.copy()
+    tau = np.zeros(mean.size)
+    nu = np.zeros(mean.size)
     change = np.inf
     for _ in range(_MAX_SWEEPS):
         change = _sweep(cov, mean, tau, nu)
@@ -80,7 +90,8 @@ def propagate(mean: Array, cov: Array, tolerance: float) -> tuple[Array, Array, 
 def _fixed_point_system(tau: Array, nu: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
     """Return I - J' for the Jacobian J of an EP update, and the update's slopes in the moments."""
     q = mean.size
-    system, by_moments = np.zeros((2 * q, 2 * q)), np.empty((2, 2 * q))
+    system = np.zeros((2 * q, 2 * q))
+    by_moments = np.empty((2, 2 * q))
     for i in range(q):
         variance = cov[i, i]
         jacobian = _matching_site(1 / variance - tau[i], mean[i] / variance - nu[i])[2]
@@ -88,7 +99,8 @@ def _fixed_point_system(tau: Array, nu: Array, mean: Array, cov: Array) -> tuple
             out = part * q + i
             by_variance = -(jacobian[part, 0] + jacobian[part, 1] * mean[i]) / variance**2
             by_mean = jacobian[part, 1] / variance
-            by_moments[0, out], by_moments[1, out] = by_variance, by_mean
+            by_moments[0, out] = by_variance
+            by_moments[1, out] = by_mean
             for j in range(q):
                 system[j, out] = cov[i, j] * (by_variance * cov[i, j] + by_mean * mean[j])
                 system[q + j, out] = -by_mean * cov[i, j]

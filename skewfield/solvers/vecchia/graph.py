@@ -20,7 +20,8 @@ from skewfield.runtime import thread_map
 from skewfield.solvers.dense import SingularError
 
 _PAIRS_AT_ONCE = 60_000
-_RING, _RINGS = 20, 4
+_RING = 20
+_RINGS = 4
 
 
 def spans_of(count: int, size: int) -> list[slice]:
@@ -81,7 +82,9 @@ class Graph:
         reference: Array,
         ties: Array | None = None,
     ) -> None:
-        self.sites, self.covariance, self._reference = sites, covariance, reference
+        self.sites = sites
+        self.covariance = covariance
+        self._reference = reference
         self.neighbours = max(1, min(neighbours, len(sites) - 1))
         keys = sites.points
         if ties is not None:
@@ -91,14 +94,14 @@ class Graph:
             keys = np.column_stack([keys, shuffle[ranks]])
         by_value = np.lexsort(keys.T[::-1])
         tree = tree_of(covariance.stretched(sites.points[by_value], reference))
-        self.order, self._stretched = by_value[tree.order], tree.points
-        self.inverse, self.points = np.argsort(self.order), sites.points[self.order]
+        self.order = by_value[tree.order]
+        self._stretched = tree.points
+        self.inverse = np.argsort(self.order)
+        self.points = sites.points[self.order]
         first = np.linalg.norm(tree.points - tree.points.mean(axis=0), axis=1).argmin()
         self._sequence = max_min_order(tree, int(first))
-        near, own = (
-            earlier_neighbours(tree, self._sequence, self.neighbours),
-            np.arange(len(sites))[:, None],
-        )
+        near = earlier_neighbours(tree, self._sequence, self.neighbours)
+        own = np.arange(len(sites))[:, None]
         self._is_unused = np.pad(near < 0, ((0, 0), (0, 1)))
         self.near = np.hstack([np.where(near < 0, own, near), own]).astype(np.uint32)
 

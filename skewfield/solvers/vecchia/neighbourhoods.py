@@ -23,19 +23,21 @@ class Neighbourhoods:
     def __init__(self, graph: Graph, points: Array) -> None:
         near = graph.order[graph.surrounding(points)]
         order = np.argsort(near, axis=1, kind="stable")
-        is_repeat, ordered = np.zeros(near.shape, dtype=bool), np.take_along_axis(near, order, 1)
+        is_repeat = np.zeros(near.shape, dtype=bool)
+        ordered = np.take_along_axis(near, order, 1)
         np.put_along_axis(is_repeat, order[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
         kept = np.argsort(is_repeat, axis=1, kind="stable")[:, : (~is_repeat).sum(axis=1).max()]
-        self.near, self.graph = np.take_along_axis(near, kept, 1), graph
+        self.near = np.take_along_axis(near, kept, 1)
+        self.graph = graph
         self.is_unused = np.pad(np.take_along_axis(is_repeat, kept, 1), ((0, 0), (0, 1)))
         self.groups = np.concatenate([graph.sites.points[self.near], points[:, None]], axis=1)
         self.spans = spans_of(*self.groups.shape[:2])
         self.separations = [
             separations_within(graph.covariance, self.groups[s]) for s in self.spans
         ]
-        self._last: tuple[tuple, Reach] | None = None
+        self._last: tuple[tuple, LocalKriging] | None = None
 
-    def kept(self, key: tuple, build: Callable[[], "Reach"]) -> "Reach":
+    def kept(self, key: tuple, build: Callable[[], "LocalKriging"]) -> "LocalKriging":
         """Build some kriging weights, unless they are the last: many draws share a covariance."""
         if not (last := self._last) or last[0] != key:
             last = self._last = key, build()
@@ -52,10 +54,8 @@ def inverse_roots(matrices: Array) -> Array:
 def local_matrices(covariance: Covariance, groups: Array, values: Array) -> Array:
     """Return the correlation matrix of each group in a (group, point, axis) array."""
     pairs = covariance.between(separations_within(covariance, groups), values)
-    matrices, (i, j) = (
-        np.ones(groups.shape[:2] + groups.shape[1:2]),
-        np.tril_indices(groups.shape[1], -1),
-    )
+    matrices = np.ones(groups.shape[:2] + groups.shape[1:2])
+    (i, j) = np.tril_indices(groups.shape[1], -1)
     matrices[:, i, j] = matrices[:, j, i] = pairs.T
     return matrices
 
@@ -67,7 +67,7 @@ def anchored(z: Array, direction: Array, variance: Array) -> tuple[Array, Array]
     return z, unit / np.sqrt(np.maximum(variance, KNOWN_VARIANCE))[:, None]
 
 
-class Reach:
+class LocalKriging:
     """The kriging `weights` and `variance` of new sites, at one value of the parameters.
 
     With `repeats`, each site's value is the average of that many, and has less of the nugget.
@@ -81,8 +81,12 @@ class Reach:
         shares_nugget: bool,
         repeats: Array | None = None,
     ) -> None:
-        self._sites, self._values, self._own = sites, values, own
-        covariance, count, parts = sites.graph.covariance, sites.near.shape[1], []
+        self._sites = sites
+        self._values = values
+        self._own = own
+        covariance = sites.graph.covariance
+        count = sites.near.shape[1]
+        parts = []
         for span, separations in zip(sites.spans, sites.separations, strict=True):
             pairs = covariance.between(separations, values)
             if shares_nugget:
@@ -100,7 +104,8 @@ class Reach:
 
     @cached_property
     def _roots(self) -> tuple[Array, Array, Array]:
-        sites, graph = self._sites, self._sites.graph
+        sites = self._sites
+        graph = self._sites.graph
         wanted = max(BORDER_SITES, 3 * graph.neighbours // 2)  # More neighbours ask for accuracy.
         count = min(wanted, 2 * graph.neighbours, sites.near.shape[1])
         matrices = local_matrices(

@@ -20,8 +20,8 @@ from skewfield.solvers.dense import Factorisation, SingularError, Solver
 from skewfield.solvers.vecchia.graph import Graph, spans_of
 from skewfield.solvers.vecchia.neighbourhoods import (
     BORDER_SITES,
+    LocalKriging,
     Neighbourhoods,
-    Reach,
     anchored,
     inverse_roots,
     local_matrices,
@@ -30,6 +30,8 @@ from skewfield.solvers.vecchia.neighbourhoods import (
 
 class VecchiaSolver(Solver):
     """Computes with the sparse factor of a `Graph`."""
+
+    is_dense = False
 
     def __init__(self, graph: Graph, basis: Array | None = None) -> None:
         super().__init__(graph.sites, graph.covariance, basis)
@@ -41,6 +43,9 @@ class VecchiaSolver(Solver):
     def locate(self, points: Array) -> Neighbourhoods:
         return Neighbourhoods(self.graph, points)
 
+    def footprint(self) -> tuple[int, int]:
+        return len(self.sites) * self.graph.neighbours, 8000
+
     def describe(self) -> str:
         return f"Vecchia's approximation, with {self.graph.neighbours} neighbours"
 
@@ -51,16 +56,18 @@ class VecchiaFactorisation(Factorisation):
     Attributes
     ----------
     rows : ndarray or slice
-        The sites that `krige_left_out` and `lines_left_out` are about.
+        The sites that `krige_left_out` and `conditionals_left_out` are about.
     """
 
     def __init__(self, solver: VecchiaSolver, values: Array, with_gradient: bool) -> None:
         super().__init__(solver, values, with_gradient)
-        self._solver, self.graph = solver, solver.graph
+        self._solver = solver
+        self.graph = solver.graph
         self.rows: Any = slice(None)
         # A root's error adds to the log density at each site, with random signs.
         self._tolerance = 1e-9 if with_gradient else 0.03 / max(len(self.sites), 10_000) ** 0.5
-        self._kept, self._lock = dict[str, tuple[Array, Array]](), threading.Lock()
+        self._kept = dict[str, tuple[Array, Array]]()
+        self._lock = threading.Lock()
 
     def about(self, rows: Any) -> "VecchiaFactorisation":
         """Return the same matrix, with other `rows`."""
@@ -95,7 +102,8 @@ class VecchiaFactorisation(Factorisation):
 
     def _apply(self, function: Callable[..., Array], rows: Array) -> Array:
         """Apply a function of A and a block of columns to a vector, or to each of some rows."""
-        columns, each = np.atleast_2d(rows).T[self.graph.order], partial(function, self.sparse)
+        columns = np.atleast_2d(rows).T[self.graph.order]
+        each = partial(function, self.sparse)
         found = np.hstack(thread_map(each, sparse_factor.blocks_of_columns(columns)))
         return np.ascontiguousarray(found[self.graph.inverse, : columns.shape[1]].T).reshape(
             rows.shape
@@ -151,8 +159,8 @@ class VecchiaFactorisation(Factorisation):
             white = np.einsum("ij,ij->i", self.sparse.weights, gathered)
             gradient -= np.tensordot(self.sparse_slopes, white[:, None] * gathered, 2)
             gradient -= self._half_log_determinant_slopes
-        pull = self._apply(sparse_factor.gram_times, vector)
-        return -(pull @ vector + self.log_determinant) / 2, -self.contract(pull)
+        dual = self._apply(sparse_factor.gram_times, vector)
+        return -(dual @ vector + self.log_determinant) / 2, -self.contract(dual)
 
     @cached_property
     def _precisions(self) -> Array:
@@ -175,9 +183,11 @@ class VecchiaFactorisation(Factorisation):
         variance = 1 / self._precisions[self.rows]
         return w[self.rows] - self._once(self.precision_times, w)[self.rows] * variance, variance
 
-    def lines_left_out(self, w: Array) -> tuple[Array, Array, Array]:
-        own, (mean, variance) = np.arange(len(w))[self.rows], self.krige_left_out(w)
-        z, spans = self._once(self.whiten_rows, w), spans_of(len(own), BORDER_SITES)
+    def conditionals_left_out(self, w: Array) -> tuple[Array, Array, Array]:
+        own = np.arange(len(w))[self.rows]
+        (mean, variance) = self.krige_left_out(w)
+        z = self._once(self.whiten_rows, w)
+        spans = spans_of(len(own), BORDER_SITES)
         parts = thread_map(
             lambda s: self._lines(own[s], z, mean[s] - w[own[s]], variance[s]), spans
         )
@@ -193,13 +203,13 @@ class VecchiaFactorisation(Factorisation):
         roots = inverse_roots(local_matrices(self.covariance, self.sites.points[near], self.values))
         return anchored(z[near] + roots[is_self] * move[:, None], roots[is_self], variance)
 
-    def reach(
+    def cross_covariance(
         self, located: Neighbourhoods, has_nugget: bool, shares_nugget: bool
-    ) -> tuple[Reach, Array]:
+    ) -> tuple[LocalKriging, Array]:
         own = np.full(
             len(located.near), 1.0 if has_nugget else 1 - self.covariance.nugget(self.values)
         )
-        build = partial(Reach, located, self.values, own, has_nugget and shares_nugget)
+        build = partial(LocalKriging, located, self.values, own, has_nugget and shares_nugget)
         return located.kept((self.values.tobytes(), has_nugget), build), own
 
     def kriging_weights(self, cross: Any, own: Array) -> tuple[Any, Array]:

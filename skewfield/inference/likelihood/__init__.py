@@ -1,1 +1,0 @@
-"""Maximum likelihood: exact, by Laplace's approximation, and by the EM algorithms."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, where the likelihood itself can be evaluated."""

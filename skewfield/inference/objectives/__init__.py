@@ -1,0 +1,1 @@
+"""The likelihoods that methods maximise or explore."""

@@ -1,0 +1,1 @@
+"""The papers' EM algorithms and pairwise methods for counts."""

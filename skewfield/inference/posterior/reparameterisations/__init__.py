@@ -1,0 +1,1 @@
+"""Changes of variables that speed samplers up, and change no posterior."""

@@ -1,0 +1,1 @@
+"""Polynomials that stand in for a dear likelihood near its mode."""

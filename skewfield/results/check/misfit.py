@@ -1,0 +1,100 @@
+"""Whether the model describes the data, as opposed to whether it was computed properly.
+
+The tests use one value of the parameters, so they cost one decomposition. Together they raise a
+false alarm on at most about one well-specified data set in twenty.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special, stats
+
+from skewfield.numerics.jit import Array
+from skewfield.results.check.residuals import central_draw, has_residuals, whitened_residuals
+from skewfield.results.record import FitRecord
+from skewfield.results.score.pointwise import score_left_out
+from skewfield.solvers import SingularError
+
+_FEWEST_ROWS = 20
+_MOST_ROWS = 1500
+_LEVEL = 0.015
+
+
+def misfits(fit: FitRecord) -> tuple[str, ...]:
+    """Return each way in which the data depart from the fitted model, with what to try."""
+    if fit.misfits is None:
+        # A likelihood method's latent draws are no posterior's, so their law is not known.
+        is_testable = fit.kind in ("mcmc", "approximate") or (
+            fit.kind == "likelihood" and not fit.model.response.has_latent_field
+        )
+        is_testable = is_testable and len(fit.model.sites) >= _FEWEST_ROWS
+        try:
+            fit.misfits = tuple(_findings(fit)) if is_testable else ()
+        except SingularError:
+            fit.misfits = (
+                "The model cannot be tested against the data, because its correlation matrix is "
+                "numerically singular. Look for rows entered twice, or fix a larger nugget.",
+            )
+    return fit.misfits
+
+
+def _findings(fit: FitRecord) -> Iterator[str]:
+    model = fit.model
+    is_plain = not (
+        model.response.has_latent_field or model.reader.is_transformed or model.settings.transform
+    )
+    may_transform = is_plain and bool(model.reader.zeros or (model.data.y > 0).all())
+    cures = ["transform='boxcox'"] * may_transform + ["field='nig'"] * (model.field.name != "nig")
+    cures += ["family='negative_binomial'"] * (model.response.name == "poisson")
+    cure = (
+        f"Try {' or '.join(cures)}, or let sf.choose (--auto) compare models."
+        if cures
+        else "Look for errors in the most extreme rows, or a missing covariate."
+    )
+    values, w = central_draw(fit)
+    factor = model.solver().at(values.covariance, with_gradient=False)
+    factor, some = factor.some_sites(_MOST_ROWS)  # Among many sites, any flaw is significant.
+    if has_residuals(fit):
+        found = whitened_residuals(fit, factor)
+        if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:
+            yield f"The whitened residuals do not follow the fitted law (p = {p:.1g}). {cure}"
+    if model.response.has_latent_field:
+        scored = score_left_out(fit, np.array([len(fit.draws) - 1]), False)
+        shares = np.random.default_rng(0).random(len(model.data.y))
+        yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[0], cure)
+        return
+    laws = model.field.left_out(factor, values.law, w).affine(
+        trend := model.data.design[some] @ values.beta, values.sigma
+    )
+    mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]
+    levels = mixture.cdf(trend + values.sigma * w[some])[0]
+    yield from _coverage(levels, cure)
+    growth = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
+    if growth.pvalue < _LEVEL:
+        advice = "Try transform='boxcox'." if may_transform else "Try a stronger transformation."
+        yield (
+            f"The errors grow with the predicted value (rank correlation {growth.statistic:.2f}), "
+            f"so intervals are too wide where it is low and too narrow where it is high. {advice}"
+        )
+    # Seeing no negative value is a surprise only if several were to be expected.
+    if (
+        may_transform
+        and not model.reader.zeros
+        and (below := mixture.cdf(np.array(0.0))[0]).sum() > -math.log(_LEVEL)
+    ):
+        yield (
+            f"Every response is positive, but the model puts {below.mean():.0%} of its "
+            "probability below zero, so maps will have negative bounds. Try transform='boxcox'."
+        )
+
+
+def _coverage(levels: Array, cure: str) -> Iterator[str]:
+    covered = int(np.sum(np.abs(levels - 0.5) < 0.475))
+    if stats.binomtest(covered, len(levels), 0.95).pvalue < _LEVEL:
+        share = covered / len(levels)
+        yield f"The 95% leave-one-out intervals cover {share:.0%} of the rows. {cure}"
+
+
+def _normal_scores(levels: Array) -> Array:
+    return special.ndtri(np.clip(levels, 1e-12, 1 - 1e-12))

@@ -1,0 +1,1 @@
+"""From a fit to predictions at new rows and over regions."""

@@ -1,0 +1,111 @@
+"""Drawing new rows together: each site's own law, joined by the kriging errors' copula."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from skewfield.covariance import MAX_DENSE_SITES
+from skewfield.errors import InputError, whole_number
+from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
+from skewfield.numerics.jit import Array
+from skewfield.results.predict.prediction import Request, may_condense
+from skewfield.results.predict.predictor import NewRows, Predictor
+from skewfield.results.record import FitRecord
+from skewfield.runtime import progress_bar, thread_map
+
+_MOST_VALUES = 2e8
+_VALUES_AT_ONCE = 1e7
+
+
+class JointDraws:
+    """Draws of η at some rows, made a few at a time.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        Whose draws of the parameters they share out.
+    """
+
+    def __init__(
+        self, fit: FitRecord, request: Request, count: int, most_dense: int = MAX_DENSE_SITES
+    ) -> None:
+        if fit.is_pairwise:
+            raise InputError(
+                "A pairwise fit has no joint draws. Fit by laplace or a sampler instead."
+            )
+        rows = request.rows
+        rows.warn_if_misplaced(fit.model.sites)
+        self._rows = rows
+        self._count = whole_number(count, "count")
+        size = len(rows.points)
+        # Each draw of a latent field has its own kriging means, so many are needed.
+        usual = 500 if size <= most_dense else 100
+        wanted = min(count, usual) if fit.latent is not None else count if count < 64 else None
+        self.predictor = Predictor(fit, wanted, wanted is None and may_condense(fit, request))
+        self._simulation = None
+        if size > most_dense or not fit.solver.is_dense:
+            self._simulation = JointSimulation(
+                self.predictor.solver, rows.points, self.predictor.draws.covariance[0]
+            )
+
+    def batches(self, rng: np.random.Generator, progress: bool) -> Iterator[tuple[int, Array]]:
+        """Yield which of the predictor's draws, and some rows of η under it."""
+        draws = len(self.predictor.draws)
+        most = max(1, int(_VALUES_AT_ONCE // len(self._rows.points)))
+        shares = np.bincount(np.arange(self._count) % draws)
+        with progress_bar("Drawing", self._count, progress) as advance:
+            for draw, share in enumerate(shares.tolist()):
+                for start in range(0, share, most):
+                    yield draw, (eta := self._draw(draw, min(most, share - start), rng))
+                    advance(len(eta))
+
+    def _draw(self, draw: int, count: int, rng: np.random.Generator) -> Array:
+        predictor = self.predictor
+        rows = self._rows
+        factor = self.predictor.factor(draw)
+        nuggets = predictor.nuggets(rows)
+        if self._simulation:
+            old, scores = self._simulation.draw(factor.values, nuggets, count, rng)
+        else:
+            scores = copula_scores(predictor.solver, factor, rows.points, nuggets, count, rng)
+
+        def invert(part: tuple[slice, NewRows]) -> Array:
+            own = scores[part[0]]
+            chunk = replace(part[1], new_levels=None)
+            separations = predictor.separations(chunk)
+            if self._simulation:
+                own = standard_errors(
+                    factor, predictor.correlations(draw, chunk, separations), old, own
+                )
+            laws = predictor.site_laws(draw, chunk, separations).integrate(predictor.grid_points)[0]
+            return laws.at_scores(own[None])[0]
+
+        eta = np.vstack(thread_map(invert, predictor.chunks(rows))).T
+        if rows.new_levels is None:
+            return eta
+        return eta + rows.new_levels.draw(predictor.draws.groups[draw], count, rng)
+
+
+def joint_draws(
+    fit: FitRecord, request: Request, count: int, rng: np.random.Generator, progress: bool
+) -> xr.Dataset:
+    """Do the work of `Fit.predict_draws`."""
+    if whole_number(count, "count") * len(request.rows.points) > _MOST_VALUES:
+        raise InputError(
+            "Joint draws hold at most 200 million values. Use fewer draws or rows, or "
+            "predict_regions, which keeps only each region's summaries."
+        )
+    joint = JointDraws(fit, request, count)
+    order = rng.permutation(count)
+    draws, parts = zip(*joint.batches(rng, progress), strict=True)
+    eta = np.vstack(parts)[order]
+    owners = np.repeat(draws, list(map(len, parts)))[order]
+    if request.original:
+        beyond = (eta < request.reach[0]) | (eta > request.reach[1])
+        request.warn_if_out_of_reach(float(beyond.mean(axis=0).max()))
+    quantities = request.quantities(joint.predictor.draws).items()
+    return request.labelled(
+        {f"{k}value": (("draw", "row"), q.draw(eta, owners, rng)) for k, q in quantities}
+    )

@@ -1,0 +1,142 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling (PSIS)."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import log_softmax, logsumexp
+
+from skewfield.numerics.jit import Array
+from skewfield.results.record import FitRecord
+from skewfield.results.score.pointwise import score_left_out
+from skewfield.results.score.scores import Scores, own_scale_jacobian, score_table
+from skewfield.results.thinning import evenly, representative
+
+EAGER_SITES = 500
+"""Up to this many sites, leave-one-out uses every draw and comes with every fit."""
+POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
+
+
+def is_eager(fit: FitRecord) -> bool:
+    """Say whether a fit has the pointwise groups without being asked."""
+    return len(fit.model.sites) <= EAGER_SITES and fit.solver.is_dense
+
+
+def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
+    """Return the coordinates of the groups that have a value for each draw and row."""
+    rows = np.flatnonzero(fit.model.is_observed)
+    return {"chain": np.arange(len(fit.theta)), "draw": draws, "row": rows}
+
+
+class LeaveOneOut:
+    """Each row's conditional law under a fit's draws, which may be thinned for many sites."""
+
+    def __init__(self, fit: FitRecord, progress: bool, most_draws: int | None) -> None:
+        self.fit = fit
+        chains, draws, _ = fit.theta.shape
+        self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
+        self.has_groups = fit.solver.is_dense
+        """Whether the draws are scored chain by chain, as ArviZ's groups and PSIS need."""
+        self.has_every_draw = len(self.draws) == draws and self.has_groups
+        chosen = draws * np.arange(chains)[:, None] + self.draws
+        if not self.has_groups:  # Many sites pin the parameters, so one row hardly moves them.
+            count = int(np.clip(3e5 // len(fit.model.data.y), 8, 100))
+            chosen = (
+                evenly(len(fit.draws), count)
+                if fit.latent is not None
+                else representative(fit.draws.vector, 1)
+            )
+        self.results = score_left_out(fit, chosen.ravel(), progress)
+
+    @cached_property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return log p(yᵢ | y₋ᵢ, θ), and a draw from each of those laws, as ArviZ groups.
+
+        The densities are in the response's own units, since ArviZ compares whatever it is given.
+        """
+        replicates = self.results.replicates
+        chains = len(self.fit.theta)
+        pick = np.random.default_rng(0).integers(
+            replicates.shape[2], size=(*replicates.shape[:2], 1)
+        )
+        values = {
+            "log_likelihood": self.results.log_density + own_scale_jacobian(self.fit.model),
+            "posterior_predictive": np.take_along_axis(replicates, pick, axis=2),
+        }
+        coords = pointwise_coords(self.fit, self.draws)
+        return {
+            name: xr.Dataset({"y": (tuple(coords), v.reshape(chains, len(self.draws), -1))}, coords)
+            for name, v in values.items()
+        }
+
+    @cached_property
+    def psis(self) -> Any:
+        """ArviZ's result; None if there is only one draw, and so nothing to reweight."""
+        import arviz as az
+
+        if len(self.results.mean) == 1 or not self.has_groups:
+            return None
+        free = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free]
+        efficiency = 1.0
+        if self.fit.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
+            ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
+            efficiency = float(ess.mean()) / len(self.results.mean)
+        log_weights, shapes = zip(
+            *(_smoothed(row, efficiency) for row in self.results.log_density.T), strict=True
+        )
+        tree = xr.DataTree.from_dict(self.groups)
+        like = tree["log_likelihood"].to_dataset()["y"]
+        with warnings.catch_warnings():  # `Fit.loo` gives this warning, with the rows' names.
+            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+            return az.loo(
+                tree,
+                pointwise=True,
+                reff=efficiency,
+                log_weights=like.copy(data=np.transpose(log_weights).reshape(like.shape)),
+                pareto_k=xr.DataArray(np.array(shapes), {"row": like["row"]}),
+            )
+
+    def scores(self, scale: str) -> Scores:
+        """Reweight the draws for each row, and score."""
+        data = self.fit.model.data
+        psis = self.psis
+        log_weights = None
+        if psis is not None:
+            log_weights = psis.log_weights.transpose("chain", "draw", "row").to_numpy()
+            log_weights = log_weights.reshape(-1, len(data.y))
+            log_weights = log_weights - logsumexp(log_weights, axis=0)
+        elif len(self.results.mean) > 1:
+            log_weights = log_softmax(-self.results.log_density, axis=0)
+        model = self.fit.model
+        table = score_table(model, self.results, model.observed_frame, log_weights, scale)
+        table.index = data.index
+        if psis is not None:
+            table["pareto_k"] = psis.pareto_k.to_numpy()
+        return Scores(table, psis)
+
+
+def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> LeaveOneOut:
+    """Return a fit's leave-one-out results, which are computed only once."""
+    if fit.leave_one_out is None or (every_draw and not fit.leave_one_out.has_every_draw):
+        sites = len(fit.model.sites)
+        rows = len(fit.model.data.y)
+        budget = int(np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000))
+        thin = not every_draw and sites > EAGER_SITES
+        fit.leave_one_out = LeaveOneOut(fit, progress, budget if thin else None)
+    return fit.leave_one_out
+
+
+def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:
+    """Return one row's log weights and Pareto k, including where ArviZ can fit no tail."""
+    from arviz_stats.base import array_stats
+
+    unsmoothed = -log_density - logsumexp(-log_density)
+    if np.ptp(log_density) < 1e-3:  # No draw matters to the row, as at a site far from the rest.
+        return unsmoothed, 0.0
+    try:
+        log_weights, shape = array_stats.psislw(log_density, efficiency)
+    except ValueError:  # Too few distinct draws, so the row is reported as unreliable.
+        return unsmoothed, np.inf
+    return log_weights, float(shape)

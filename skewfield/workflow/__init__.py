@@ -1,0 +1,1 @@
+"""Jobs of several fits: choosing a model, cross-validation and comparing samplers."""
