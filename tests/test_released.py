@@ -47,10 +47,12 @@ def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
         with quietly():
             found = SCRIPT["results"](fit)
         assert (found["terms"], found["groups"]) == (expected["terms"], expected["groups"])
-        np.testing.assert_allclose(found["log_density"], expected["log_density"], rtol=1e-6)
+        # Vecchia's maps now draw on other neighbours, which reach further across gaps.
+        rtol = 1e-3 if fit.model.neighbours else 1e-6
+        np.testing.assert_allclose(found["log_density"], expected["log_density"], rtol=rtol)
         assert list(found["prediction"]) == list(expected["prediction"])
         for name, values in expected["prediction"].items():
-            np.testing.assert_allclose(found["prediction"][name], values, rtol=1e-6, atol=1e-9)
+            np.testing.assert_allclose(found["prediction"][name], values, rtol=rtol, atol=1e-9)
         summary = pd.DataFrame(expected["summary"], fit.summary().index)
         if "se" in summary:  # That release cut a coefficient's interval short at ±196.
             wide = summary[summary.index.str.startswith("beta") & (summary["se"] > 100)]

@@ -42,7 +42,7 @@ _MODEL: Flags = {
     "--crs": ("their reference system, such as EPSG:28992", {}),
     "--family": (_FAMILIES, {"default": "gaussian"}),
     "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn", {"default": "fcsn"}),
-    "--transform": ("boxcox, to estimate a transform of a positive response", {}),
+    "--transform": ("boxcox or two_power, to estimate a transform of a positive response", {}),
     "--kernel": (
         f"{_KERNELS}, a Matérn smoothness such as 0.8, or matern to estimate it",
         {"default": "exponential"},
@@ -93,7 +93,7 @@ _FILES: Flags = {
     "--sheet": ("the workbook's sheet, or the GeoPackage's layer", {}),
 }
 _STUDIES = "fcsn_2025, csn_2021b, stationary_2023, ml_2021a, inla_2014, sbc_regression, sbc_FIELD"
-_STUDIES += ", sbc_boxcox_FIELD, sbc_censored, sbc_PART, detection_limits, regional_means"
+_STUDIES += ", sbc_TRANSFORM_FIELD, sbc_censored, sbc_PART, detection_limits, regional_means"
 _STUDY: Flags = {
     "name": (f"{_STUDIES}, or FILE.py:VARIABLE", {"metavar": "NAME"}),
     "--replicates": ("default: as many as the paper had", _COUNT),
@@ -129,7 +129,7 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit a model, and write the fit, a map and a report.")
     compare = command("compare", "Fit a model by several samplers, and report them side by side.")
     one: Flags = {"--method": (f"{METHOD_NAMES} (default nuts)", {"default": "nuts"})}
-    one["--auto"] = "choose the field and the transform by leave-one-out", _SWITCH
+    one["--auto"] = "try several fields and transforms, and map their stack", _SWITCH
     samplers = _MANY | {"default": ["nuts", "hmc", "metropolis"], "metavar": "NAME"}
     several: Flags = {"--methods": ("default nuts hmc metropolis; also gibbs, inla", samplers)}
     rows = "the rows to predict (default: a grid over the sites)"

@@ -13,17 +13,20 @@ from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results.check.residuals import has_residuals
-from skewfield.results.fit import Fit, load, record_of
+from skewfield.results.fit import Fit, record_of
 from skewfield.results.outcome import Interrupted
 from skewfield.results.score.scores import best_scale
 from skewfield.results.storage import netcdf
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
-from skewfield.workflow import choice
+from skewfield.workflow.choice.candidates import Candidates
+from skewfield.workflow.choice.contest import Contest
+from skewfield.workflow.choice.result import Choice
+from skewfield.workflow.loading import load
 from skewfield.workflow.sampler_comparison import fit_each, tabulate
 
 _FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces")
-_RANKING = ["elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
+_RANKING = ["weight", "elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
 _FILES = (
     "summary.csv",
     "censored.csv",
@@ -40,18 +43,17 @@ def fit(arguments: Namespace) -> None:
     options = inputs.method_options(arguments)
     method = arguments.method
     progress = not arguments.quiet
-    chosen = None
     if arguments.auto:
-        models, reasons = choice.candidates(**settings, method=method, method_options=options)
-        model = next(iter(models.values()))
+        candidates = Candidates(settings, method, options)
+        model = candidates.first
     else:
         check_method(model := SpatialModel(**settings), method, options)
     wanted = mapping.Map(model, arguments)
     folder = Folder(arguments.out, ("fit.nc", "choice.csv", *_FILES), arguments.overwrite)
     if arguments.auto:
-        _announce(arguments, f"Fitting {len(models)} candidates by {method}")
-        chosen = choice.rank(models, reasons, method, options, arguments.seed, progress)
-        print(chosen, (result := chosen.best).model, "", sep="\n\n", end="")
+        _announce(arguments, f"Choosing among {len(candidates.models)} candidates")
+        result: Fit = Contest(candidates, wanted.grid, arguments.seed, progress).run()
+        print(result, result.model, "", sep="\n\n", end="")
     else:
         print(model, end="\n\n")
         _announce(arguments, f"Fitting by {method}")
@@ -65,11 +67,11 @@ def fit(arguments: Namespace) -> None:
             print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
             raise
     _save(result, "fit.nc", folder)
-    if chosen:
-        folder.table("choice.csv", chosen.table.rename_axis("candidate").reset_index())
+    if isinstance(result, Choice):
+        folder.table("choice.csv", result.table.rename_axis("candidate").reset_index())
     folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
     _show(result.summary())
-    _finish({result.method: result}, None, wanted, folder, arguments, chosen)
+    _finish({result.method: result}, None, wanted, folder, arguments)
 
 
 def compare(arguments: Namespace) -> None:
@@ -154,7 +156,6 @@ def _finish(
     wanted: mapping.Map,
     folder: Folder,
     arguments: Namespace,
-    chosen: choice.Choice | None = None,
 ) -> None:
     """Give the verdicts, then make the map, the plots and the report."""
     for each in fits.values():
@@ -168,7 +169,9 @@ def _finish(
     images = wanted.write(first, folder)
     if len(wanted.regions):
         _show(wanted.regions)
-    scores = first.loo(scale=best_scale(record_of(first).model), progress=not arguments.quiet)
+    chosen = first if isinstance(first, Choice) else None
+    scale = best_scale(record_of(first).model)
+    scores = chosen.scores if chosen else first.loo(scale=scale, progress=not arguments.quiet)
     figures = {
         "sites": plots.sites(first.model),
         "variogram": plots.variogram(first),
@@ -195,7 +198,7 @@ def _finish(
         regions=wanted.regions,
         threshold=arguments.threshold,
         command=command,
-        notes=arguments.notes,
+        notes=[*arguments.notes, *wanted.notes],
         choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,
     )
     folder.write("report.html", page.encode())

@@ -79,7 +79,7 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
         return {
             k: v
             for k, v in found.items()
-            if k not in ("field", "transform", "zeros") or f"--{k}" in typed
+            if k not in ("field", "transform", "zeros", "anisotropic") or f"--{k}" in typed
         }
     return found
 

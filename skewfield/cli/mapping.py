@@ -12,6 +12,7 @@ from skewfield.data.geography import parse_crs
 from skewfield.data.layers import names_a_file
 from skewfield.data.polygons import inside, read_polygons
 from skewfield.data.rasters import (
+    MARKS,
     SIDECARS,
     Lattice,
     coordinates_of,
@@ -26,11 +27,13 @@ from skewfield.report import plots
 from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
 from skewfield.report.style import as_png
-from skewfield.results.fit import Fit, record_of
-from skewfield.results.predict.prediction import Request, Wanted, check_levels, joined, tiles
+from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.predict.prediction import joined, tiles
 from skewfield.results.predict.regions import Regions, predict_regions
+from skewfield.results.predict.request import Request, Wanted, check_levels
 
 _RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
+_NOTABLE_SHARE = 0.05
 FILES = ("predictions.csv", "regions.csv", "map.png", *_RASTERS)
 
 
@@ -58,6 +61,7 @@ class Map:
         request.check_threshold(arguments.threshold)
         rows = request.rows
         rows.warn_if_misplaced(model.sites)
+        self.notes = _beyond_the_data(request)
         self._regions = Regions(request, arguments.regions) if arguments.regions else None
         if arguments.raster:
             Lattice(
@@ -79,13 +83,14 @@ class Map:
 
         def pieces() -> Iterator[pd.DataFrame]:
             for tile in tiles(
-                record_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
+                stack_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
             ):
                 parts.append(tile)
                 (names, points) = coordinates_of(tile)
                 times = times_of(tile)
                 when = {} if times is None else {tile.attrs["time"]: times}
-                yield pd.DataFrame(points, columns=names).assign(**when, **layers_of(tile))
+                marks = {name: tile[name].to_numpy().astype(int) for name in MARKS}
+                yield pd.DataFrame(points, columns=names).assign(**when, **layers_of(tile), **marks)
 
         folder.table_in_pieces("predictions.csv", pieces())
         prediction = joined(parts)
@@ -96,7 +101,7 @@ class Map:
         if self._regions:
             rng = np.random.default_rng(fit.info["seed"] or 0)
             settings = arguments.threshold, 0.95, 1000, rng, not arguments.quiet
-            self.regions = predict_regions(record_of(fit), request, self._regions, *settings)
+            self.regions = predict_regions(stack_of(fit), request, self._regions, *settings)
             folder.table("regions.csv", self.regions.reset_index())
             outlines = self._regions.polygons
         panels = (
@@ -149,3 +154,17 @@ class Map:
             "The spatial field alone: how far each place lies above or below the trend. To map "
             f"the response itself, give a grid that has {', '.join(covariates)} with --predict."
         )
+
+
+def _beyond_the_data(request: Request) -> list[str]:
+    """Say how much of the map lies beyond the data, if a notable share does."""
+    far, outside = (request.marks[name].mean() for name in MARKS)
+    notes = []
+    if far > _NOTABLE_SHARE:
+        notes.append(
+            f"{far:.0%} of the cells lie further from the data than the sites do from each other. "
+            "Leaving out one row at a time understates the error there; --auto allows for that."
+        )
+    if outside > _NOTABLE_SHARE:
+        notes.append(f"{outside:.0%} of the cells have a covariate outside the data's range.")
+    return notes

@@ -16,6 +16,8 @@ from skewfield.data.times import time_label
 from skewfield.errors import InputError, SkewfieldWarning, choose, import_extra
 
 MAX_CELLS = 50_000_000
+MARKS = "beyond_sites", "beyond_covariates"
+"""The coordinates of a prediction that mark the rows which lie beyond the data."""
 SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 """What GDAL and a GIS keep beside a raster, and trust over the raster itself."""
 
@@ -68,7 +70,7 @@ def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float6
     names = [
         str(name)
         for name in prediction.coords
-        if name not in ("row", "quantile", prediction.attrs.get("time"))
+        if name not in ("row", "quantile", *MARKS, prediction.attrs.get("time"))
     ]
     return names, np.column_stack([prediction[name] for name in names])
 

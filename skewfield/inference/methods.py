@@ -59,6 +59,11 @@ class Method:
     """Which of `Specification.features` it can fit, over any field that it takes."""
     allows_all_if_gaussian: bool = False
 
+    @property
+    def allows_zeros(self) -> bool:
+        """Whether it can give zeros a point mass, over some field."""
+        return self.allows_all_if_gaussian or "censoring" in self.allows
+
     def beyond(self, model: Specification) -> list[str]:
         """Name the model's features that it cannot fit."""
         if self.allows_all_if_gaussian and model.field.is_gaussian:
@@ -110,7 +115,7 @@ def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> Non
     if not (model.field.is_gaussian or sites > MAX_LATENT_SITES or {"ml", *_SAMPLERS} & {*able}):
         point = "laplace" if model.response.has_latent_field else "ml"
         gaussian = f"With field='gaussian', {point} and inla fit this model."
-        instead = f"{instead} {gaussian}" if able else gaussian
+        instead = f"{instead} {gaussian}" if able else f"{gaussian} Or fit a subsample."
     if beyond := method.beyond(model):
         raise InputError(f"{name} cannot fit a model with {' and '.join(beyond)}. {instead}")
     if not method.supports(model):
@@ -161,9 +166,9 @@ def fit(
     progress : bool
         Whether to show progress bars.
     **options
-        Samplers take ``draws``, ``tune``, ``chains``, ``target_accept`` and ``cores``. Without
-        ``draws``, a run that misses the convergence targets is extended, at most twice.
-        Ctrl-C stops a sampler, and returns the draws so far.
+        Samplers take ``draws``, ``tune``, ``chains``, ``target_accept`` and ``cores``, and
+        "nuts" ``max_treedepth``. Without ``draws``, a run that misses the convergence targets is
+        extended, at most twice. Ctrl-C stops a sampler, and returns the draws so far.
         Likelihood methods take ``max_iterations``; docs/methods.md lists the rest.
 
     Returns

@@ -16,6 +16,8 @@ from skewfield.numerics.tilting import Tilted, tilt_by_probit
 from skewfield.parameters import Values
 from skewfield.responses import Continuous, CountFamily, Rows
 
+_MANY_DRAWS = 90
+
 
 class RowDraws(NamedTuple):
     """Draws at the rows, a column each.
@@ -239,6 +241,8 @@ class GaussianRows(RowLikelihood):
         scores = (draws.x[hidden].T - mean) * np.sqrt((1 - own_share) / variance)
         own = rng.standard_normal((len(scores) // 2, len(hidden))) * np.sqrt(own_share)
         scores += np.vstack([own, -own])
+        if len(scores) >= _MANY_DRAWS:  # Their exact variance spares the maps some noise.
+            scores /= scores.std(axis=0)
         log_levels = log_ndtr(-rows.sides * scores) + log_ndtr(rows.sides * cavity_mean / sd)
         depths = cavity_mean - rows.sides * sd * ndtri_exp(log_levels)
         limits = [

@@ -19,7 +19,6 @@ from skewfield.solvers import Graph, SingularError, VecchiaFactorisation, Vecchi
 from skewfield.solvers.vecchia.neighbourhoods import LocalKriging, Neighbourhoods
 
 _LEAST_NUGGET = 1e-13
-_BUDGET_PER_ROW = 5e3
 _parts = WeakKeyDictionary[Graph, tuple[SmoothFieldTerm, SparseFactoriser] | None]()
 
 
@@ -30,14 +29,15 @@ def smooth_term(graph: Graph) -> SmoothFieldTerm:
 
 
 def gaussian_solver(graph: Graph, basis: Array | None) -> VecchiaSolver:
-    """Return the latent solver, unless its sparse factor would cost far more than the graph's own.
+    """Return the latent solver, unless its sparse factor would cost more than the graph's own.
 
     That factor is cheap just where it is needed, among few places or clustered ones.
     """
     if graph not in _parts:
         _parts[graph] = None
         term = smooth_term(graph)
-        if has_cheap_factor(term.near, _BUDGET_PER_ROW * len(graph.sites)):  # type: ignore[arg-type]
+        own_cost = len(graph.sites) * 2 * graph.neighbours**3 / 3
+        if has_cheap_factor(term.near, own_cost, always_cheap=5e7):  # type: ignore[arg-type]
             _parts[graph] = term, SparseFactoriser([term])
     parts = _parts[graph]
     return VecchiaSolver(graph, basis) if parts is None else LatentSolver(graph, basis, *parts)

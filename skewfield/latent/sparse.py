@@ -18,7 +18,6 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.sparse_ldl import GramPattern
 
 _FIRST_PATCH = 1500
-_ALWAYS_CHEAP = 2e8
 
 
 class Stack:
@@ -118,13 +117,13 @@ class _SparseFactorisation(StackedFactorisation):
         return self._factor.colour(rng.standard_normal((self.stack.size, count)))
 
 
-def has_cheap_factor(near: Array, operations: float) -> bool:
-    """Say whether a root's pattern factorises within so many multiplications, or in no time.
+def has_cheap_factor(near: Array, operations: float, always_cheap: float = 2e8) -> bool:
+    """Say whether a root's pattern factorises within so many multiplications, or `always_cheap`.
 
     Finding out costs a factorisation, so ever larger patches of the sites are tried. They stop
     once the cost, which grows at least in step with the sites, is sure to be too high.
     """
-    operations = max(operations, _ALWAYS_CHEAP)
+    operations = max(operations, always_cheap)
     size = len(near)
     count = min(size, _FIRST_PATCH)
     while True:

@@ -56,7 +56,7 @@ class LabSheet(NamedTuple):
                 f"Column {self.column!r} has {list_some(map(repr, cells[bare].unique()), 3)} with "
                 f"no limit, in {name_rows(frame.index[bare])}. Write the laboratory's limit in the "
                 "cell, as in '<0.5', or give detection_limit (--detection-limit) a column or a "
-                "number."
+                "number. With the limit as the value, censored= can name a column of flags."
             )
         return columns.numbers(pd.Series(values, frame.index, name=self.column)), sides
 

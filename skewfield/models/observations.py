@@ -45,6 +45,9 @@ class RowReader:
         self.design = Design(formula.trend, training, times=self.times)
         offset = formula.offset
         self.covariates = formula.covariates
+        self.numeric_covariates = [
+            k for k, uses in formula.trend.uses.items() if uses & {"bare", "number"}
+        ]
         self._offset = offset and Design(offset, training, is_response=True, times=self.times)
         self._log_size = None
         if offset and family.is_estimated_transform and conventions.scales_by_offset:

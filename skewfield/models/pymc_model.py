@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from skewfield.distributions.spatial_field import SpatialField
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
-from skewfield.responses.box_cox import BoxCox, Transform
+from skewfield.responses.transformed import PowerTransform, Transformed
 
 
 def build_pymc_model(model: Specification) -> pm.Model:
@@ -41,10 +41,10 @@ def build_pymc_model(model: Specification) -> pm.Model:
             model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
         elif data.hidden.size:
             _censored(model, SpatialField.dist(mu=trend, **field), own)
-        elif isinstance(model.response, BoxCox):
+        elif isinstance(model.response, Transformed):
             base = SpatialField.dist(mu=trend, **field)
             transform = model.response.transform
-            _transformed(base, transform, data.sizes, *own, observed=data.y, dims="row")
+            _transformed(base, transform, data.sizes, own, observed=data.y, dims="row")
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
@@ -54,11 +54,12 @@ def _censored(model: Specification, base: Any, own: list[Any]) -> None:
     """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
     data = model.data
     z = pt.as_tensor(model.data.per_size)
+    own = [pt.as_tensor(each, dtype="float64") for each in own]
     log_jacobian = 0.0
-    if isinstance(model.response, BoxCox):
-        z = model.response.transform.forward(z, own[0], pt)
+    if isinstance(model.response, Transformed):
+        z = model.response.transform.forward(z, *own, xp=pt)
         measured, sizes = (np.delete(x, data.hidden) for x in (data.per_size, data.sizes))
-        log_slopes = model.response.transform.log_slope(measured, own[0], pt)
+        log_slopes = model.response.transform.log_slope(pt.as_tensor(measured), *own, xp=pt)
         log_jacobian = log_slopes.sum() - np.log(sizes).sum()
     pm.modelcontext(None).add_coord("hidden", np.flatnonzero(model.is_observed)[data.hidden])
     start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
@@ -66,23 +67,28 @@ def _censored(model: Specification, base: Any, own: list[Any]) -> None:
     pm.Potential("y", pm.logp(base, z[data.hidden].inc(data.sides * depth)) + log_jacobian)
 
 
-def _transformed(base: Any, transform: Transform, sizes: Any, power: Any, **kwargs: Any) -> Any:
+def _transformed(
+    base: Any, transform: PowerTransform, sizes: Any, powers: list[Any], **kwargs: Any
+) -> Any:
     """Add the variable "y", whose transform is the field `base`."""
     op = base.owner.op
 
-    def draw(mu: Any, scalars: Any, power: Any, size: Any) -> Any:
-        field = op.rebuild_rv(mu, scalars, size=size)
-        return sizes * transform.inverse(field, power[..., None], pt)
+    def each_of(stacked: Any) -> list[Any]:
+        return [stacked[..., k, None] for k in range(len(powers))]
 
-    def logp(y: Any, mu: Any, scalars: Any, power: Any) -> Any:
-        z, log_slopes = (
-            f(y / sizes, power[..., None], pt) for f in (transform.forward, transform.log_slope)
-        )
+    def draw(mu: Any, scalars: Any, stacked: Any, size: Any) -> Any:
+        field = op.rebuild_rv(mu, scalars, size=size)
+        return sizes * transform.inverse(field, *each_of(stacked), xp=pt)
+
+    def logp(y: Any, mu: Any, scalars: Any, stacked: Any) -> Any:
+        z = transform.forward(y / sizes, *each_of(stacked), xp=pt)
+        log_slopes = transform.log_slope(y / sizes, *each_of(stacked), xp=pt)
         return op.law.logp(z, mu, scalars) + log_slopes.sum(axis=-1) - np.log(sizes).sum()
 
-    parameters = *op.dist_params(base.owner), pt.as_tensor(power, dtype="float64")
+    stacked = pt.stack([pt.as_tensor(power, dtype="float64") for power in powers])
+    parameters = *op.dist_params(base.owner), stacked
     return pm.CustomDist(
-        "y", *parameters, dist=draw, logp=logp, signature="(n),(p),()->(n)", **kwargs
+        "y", *parameters, dist=draw, logp=logp, signature="(n),(p),(k)->(n)", **kwargs
     )
 
 

@@ -34,7 +34,7 @@ class ResponseScale:
         """Return y."""
         raise NotImplementedError
 
-    def from_original(self, y: float) -> float:
+    def from_original(self, y: Any) -> Any:
         """Return z, which is infinite beyond the values that y can take."""
         raise NotImplementedError
 
@@ -54,8 +54,9 @@ class Logarithm(ResponseScale):
     def to_original(self, z: Any) -> Any:
         return np.exp(self.growth * z) - self.shift
 
-    def from_original(self, y: float) -> float:
-        return math.log(y + self.shift) / self.growth if y + self.shift > 0 else -math.inf
+    def from_original(self, y: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(y + self.shift, 0)) / self.growth
 
     def log_jacobian(self, y: Array) -> Array:
         return -np.log(self.growth * (y + self.shift))
@@ -111,10 +112,9 @@ class Increasing(ResponseScale):
             miss = self._forward(y) - target
         return found
 
-    def from_original(self, y: float) -> float:
-        if self._limits[0] <= y < self._limits[1]:
-            return float(self._forward(np.array([y]))[0])
-        return -math.inf if y < self._limits[0] else math.inf
+    def from_original(self, y: Any) -> Any:
+        z = self._forward(np.array(y, dtype=float, ndmin=1)).reshape(np.shape(y))
+        return np.select([y < self._limits[0], y < self._limits[1]], [-math.inf, z], math.inf)[()]
 
     def log_jacobian(self, y: Array) -> Array:
         slope = self._slope(y)

@@ -12,7 +12,7 @@ from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.specification import Settings, Specification
 from skewfield.parameters import Prior
-from skewfield.responses import Response
+from skewfield.responses import Response, Transformed
 
 
 class SpatialModel:
@@ -50,12 +50,13 @@ class SpatialModel:
         default a GeoDataFrame's own.
     priors : dict, optional
         A `Prior`, or a number to fix it at, for any of "beta", "beta[term]", "sigma", "phi",
-        "nugget", "lam", "gamma", "skew", "tail", "power", "alpha", "nu", "angle", "ratio",
-        "phi_time" and "sd[column]". The rest get defaults that
-        scale with the data.
-    transform : {"boxcox"}, optional
-        Model a Box-Cox transform of a positive response, and estimate its ``power``. Predictions,
-        thresholds and scores stay in the response's own units.
+        "nugget", "lam", "gamma", "skew", "tail", "power", "power_low", "power_high", "alpha",
+        "nu", "angle", "ratio", "phi_time" and "sd[column]". The rest get defaults that scale with
+        the data.
+    transform : {"boxcox", "two_power"}, optional
+        Model a transform of a positive response, and estimate its ``power``; or a ``power_low``
+        and a ``power_high``, one for each tail. Predictions, thresholds and scores stay in the
+        response's own units.
     censored : str, optional
         A column that marks the rows whose response is only a limit: True, 1, "U", "left" or "<" if
         the value is below it, and "right" or ">" if above. Beside -1, a 1 means above. Cells such
@@ -207,8 +208,8 @@ class SpatialModel:
         lines += [f"  {'; '.join(extras)}"] * bool(extras)
         if self.neighbours:
             lines.append(f"  Vecchia's approximation, with {self.neighbours} neighbours")
-        if self.transform:
-            lines.append("  the trend and the field describe its Box-Cox transform")
+        if isinstance(model.response, Transformed):
+            lines.append(f"  the trend and the field describe its {model.response.title} transform")
         if model.reader.censoring and model.data.hidden.size:
             lines.append(f"  {model.reader.censoring.describe(model.observed_frame)}")
         if len(self.missing_rows):

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -39,6 +39,7 @@ from skewfield.models.separation import find_separation
 from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import least_squares
+from skewfield.numerics.reuse import reused
 from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
 from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, CountFamily, Quantity, Response
 from skewfield.solvers import Solver, TabulatedSolver
@@ -232,9 +233,11 @@ class Specification:
     @cached_property
     def graph(self) -> Graph:
         """The sites that each is conditioned on, in Vecchia's approximation."""
-        return self.graph_of(
-            self.sites, np.arange(len(self.sites)), self.neighbours or self.field.usual_neighbours
-        )
+        neighbours = self.neighbours or self.field.usual_neighbours
+        build = partial(self.graph_of, self.sites, np.arange(len(self.sites)), neighbours)
+        if not self.covariance.is_plain:  # Its order may then depend on the response.
+            return build()
+        return reused(self.sites.points, ("graph", neighbours, self.covariance.key), build)
 
     def graph_of(self, sites: Sites, chosen: Array, neighbours: int) -> Graph:
         """Return the graph of some of the sites."""
@@ -296,14 +299,16 @@ class Specification:
         """Return w at the fitted sites, under one draw."""
         return self.response.field_at_sites(self.data, values, latent) / values.sigma
 
-    def on(self, data: pd.DataFrame) -> "Specification":
-        """Return the same model on other rows, without repeating its warnings."""
+    def on(self, data: pd.DataFrame, fixed: Mapping[str, float] | None = None) -> "Specification":
+        """Return the same model on other rows, without repeating its warnings.
+
+        `fixed` holds some more of its parameters at these values.
+        """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkewfieldWarning)
             settings = Settings(**self.settings.as_keywords())
-            return Specification(
-                settings, data, self.given_priors, self.is_from_paper, self.conventions
-            )
+            priors = self.given_priors | dict(fixed or {})
+            return Specification(settings, data, priors, self.is_from_paper, self.conventions)
 
     def _transformed(self, transform: str | Response) -> Response:
         if self.response.has_latent_field:

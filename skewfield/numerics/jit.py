@@ -16,6 +16,7 @@ type Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 
 # Reordered sums vectorise. The flags that assume finite values stay off: we rely on -inf.
+# Reordering can still fold isfinite(a + b) to true, so compiled code compares with inf instead.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 

@@ -7,8 +7,10 @@ from skewfield.responses.counts import CountFamily
 from skewfield.responses.families import Binomial, NegativeBinomial, Poisson
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.rows import Rows
+from skewfield.responses.transformed import Transformed
+from skewfield.responses.two_power import TwoPower
 
-TRANSFORMS = {"boxcox": BoxCox}
+TRANSFORMS: dict[str, type[Transformed]] = {each.option: each for each in (BoxCox, TwoPower)}
 FAMILIES: dict[str, Response] = {
     family.name: family for family in (Continuous(), Poisson(), Binomial(), NegativeBinomial())
 }

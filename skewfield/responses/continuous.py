@@ -36,6 +36,9 @@ def _pull_back(
         own_grad[j - 1] += dot(weights_grad, modelled[j])
 
 
+type Window = tuple[float, ...]
+
+
 class Residuals:
     """y - Xβ, as weights on a few orthogonal rows that a solver can tabulate.
 
@@ -88,11 +91,11 @@ class Continuous(Response):
         """Return the derivatives of `modelled`, a row for each parameter, and of `log_jacobian`."""
         return np.empty((0, len(rows.y))), np.empty(0)
 
-    def window(self, own: Array, start: Array) -> float:
+    def window(self, own: Array, start: Array) -> Window:
         """Name the set of values around `own` that one `Residuals` serves."""
-        return 0.0
+        return ()
 
-    def residuals(self, rows: Rows, window: float) -> Residuals:
+    def residuals(self, rows: Rows, window: Window) -> Residuals:
         """Return the field σw as a function of the parameters."""
         return Residuals(rows.design, rows.y)
 

@@ -169,8 +169,9 @@ class CountFamily(Response):
     def quantity(self, target: str, sizes: Array, draws: Array) -> Quantity:
         highest = self.rate(math.inf)
 
-        def inverse(rate: float) -> float:
-            return self.link(rate) if 0 < rate < highest else math.inf if rate > 0 else -math.inf
+        def inverse(rates: Array) -> Array:
+            with np.errstate(divide="ignore"):
+                return self.link(np.clip(rates, 0, highest))
 
         rate = self.rate, inverse, float(math.isinf(highest))
         if target == "response":
@@ -195,7 +196,7 @@ class CountFamily(Response):
         log_density = laws.integrate(rows.grid_points, 0.0, together)[1] - log_mass
         mean = rows.sizes * Quantity.moments(count, mixture)[0][0]
         rates = self.rate(mixture.invert(rows.levels(rng)))
-        below, up_to = (count.cdf(y, rates)[0] for y in (rows.y - 1, rows.y))
+        below, up_to = (count.cdf_at_rates(y, rates)[0] for y in (rows.y - 1, rows.y))
         replicates = self.sample(rows.sizes[:, None], rates[0], self.dispersion(own), rng)
         log_density += self.row_constants(rows, own)
         return Pointwise(log_density, mean, mean, below, up_to, replicates)

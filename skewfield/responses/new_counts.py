@@ -18,6 +18,7 @@ _COUNT_POINTS = 1000
 class NewCount(Quantity):
     """A count at each site, from a family with each site's own size and each draw's dispersion."""
 
+    is_whole = True
     family: Any
     sizes: Array
     dispersion: Array
@@ -45,16 +46,14 @@ class NewCount(Quantity):
         high = np.minimum(np.ceil(centre + sd * math.sqrt(level / (1 - level))), 2.0**52)
         while (open_ := np.flatnonzero(high - low > 1)).size:
             middle = (low[open_] + high[open_]) // 2
-            reached = self.cdf(middle, rates[:, open_], open_).mean(axis=0) >= level
+            reached = self.cdf_at_rates(middle, rates[:, open_], open_).mean(axis=0) >= level
             high[open_[reached]], low[open_[~reached]] = middle[reached], middle[~reached]
         return high
 
-    def exceedance(self, mixture: Mixture, threshold: float) -> Array:
-        """Return the probability at each site of a count above a threshold."""
-        counts = np.full(len(self.sizes), np.floor(threshold))
-        return 1 - self.cdf(counts, self._rates(mixture)).mean(axis=0)
+    def cdf(self, mixture: Mixture, values: Array) -> Array:
+        return self.cdf_at_rates(np.floor(values), self._rates(mixture)).mean(axis=0)
 
-    def cdf(self, counts: Array, rates: Array, sites: Any = slice(None)) -> Array:
+    def cdf_at_rates(self, counts: Array, rates: Array, sites: Any = slice(None)) -> Array:
         """Average the family's CDF over the last axis of (draw, site, k) rates."""
         sizes = self.sizes[sites, None]
         dispersion = self.dispersion[:, None, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,11 +15,13 @@ class Quantity:
     """An increasing function of the linear predictor; by default the predictor itself."""
 
     forward: Callable[[Any], Any] | None = None
-    inverse: Callable[[float], float] = float
+    inverse: Callable[[Array], Array] | None = None
     growth: float = 0.0
     """The exponential rate at which it grows with the predictor."""
     has_median: bool = False
     """Whether predictions give its median beside its mean."""
+    is_whole: ClassVar[bool] = False
+    """Whether its values are whole numbers."""
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
         """Return each component's mean and variance, which are infinite if its tail is too long."""
@@ -37,9 +39,13 @@ class Quantity:
         """Return a quantile at each site."""
         return self.value(mixture.quantile(level))
 
-    def exceedance(self, mixture: Mixture, threshold: float) -> Array:
-        """Return the probability at each site of lying above a threshold."""
-        return 1 - mixture.cdf(np.array(self.inverse(threshold))).mean(axis=0)
+    def cdf(self, mixture: Mixture, values: Array) -> Array:
+        """Return the probability at each site of lying at or below its own value."""
+        return mixture.cdf(values if self.inverse is None else self.inverse(values)).mean(axis=0)
+
+    def p_zero(self, mixture: Mixture) -> Array | None:
+        """Return the point mass at zero at each site, if a continuous quantity has one."""
+        return None
 
     def value(self, eta: Array) -> Array:
         """Return the quantity at values of the predictor."""

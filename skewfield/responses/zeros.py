@@ -37,7 +37,6 @@ class WithZeros(Quantity):
         return cls(inner=inner, cut=np.asarray(cut), limit=limit, atom=atom, **shared)  # type: ignore[arg-type]
 
     def p_zero(self, mixture: Mixture) -> Array:
-        """Return the point mass at each site."""
         return mixture.cdf(self.cut).mean(axis=0)
 
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
@@ -55,10 +54,8 @@ class WithZeros(Quantity):
     def quantile(self, mixture: Mixture, level: float) -> Array:
         return self._floored(self.inner.quantile(mixture, level))
 
-    def exceedance(self, mixture: Mixture, threshold: float) -> Array:
-        if threshold < self.atom:
-            return np.ones(mixture.mean.shape[1])
-        return self.inner.exceedance(mixture, max(threshold, self.limit))
+    def cdf(self, mixture: Mixture, values: Array) -> Array:
+        return self.inner.cdf(mixture, np.maximum(values, self.limit)) * (values >= self.atom)
 
     def value(self, eta: Array) -> Array:
         values = self.inner.value(eta)

@@ -10,8 +10,8 @@ import pandas as pd
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.fit import Fit, record_of
-from skewfield.results.score.loo import LeaveOneOut, leave_one_out
+from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.scores import Scores, best_scale
 
 
@@ -50,15 +50,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
-    return ranking({name: leave_one_out(record_of(fit), True) for name, fit in fits.items()})
-
-
-def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
-    """Return the table that `compare` describes."""
-    records = {name: each.fit for name, each in left_out.items()}
+    records = {name: record_of(fit) for name, fit in fits.items()}
     is_one_response = len({fit.model.reader.response_name for fit in records.values()}) == 1
     scores = {
-        name: left_out[name].scores(best_scale(fit.model) if is_one_response else "original")
+        name: left_out_scores(
+            stack_of(fits[name]), best_scale(fit.model) if is_one_response else "original", True
+        )
         for name, fit in records.items()
     }
     first = next(iter(records))
@@ -73,18 +70,22 @@ def ranking(left_out: Mapping[str, LeaveOneOut]) -> pd.DataFrame:
                 "limits, and be all counts or all continuous."
             )
         densities[name] = scores[name].pointwise["log_density"].to_numpy()[order]
-    table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
-    table = table.sort_values("elpd", ascending=False)
-    masses = {fit.model.data.hidden.size for fit in records.values()}
-    if len(masses) > 1:
+    if len({fit.model.data.hidden.size for fit in records.values()}) > 1:
         message = (
             "Some of these fits give zeros a probability, and others a density, so their elpds "
             "cannot be compared. They are ranked by CRPS."
         )
-        warnings.warn(message, SkewfieldWarning, stacklevel=3)
-        table = table.sort_values("crps")
+        warnings.warn(message, SkewfieldWarning, stacklevel=2)
         densities = {k: v * np.nan for k, v in densities.items()}
+    return ranking(scores, densities)
+
+
+def ranking(scores: Mapping[str, Scores], densities: Mapping[str, Array]) -> pd.DataFrame:
+    """Return the table that `compare` describes, given log densities whose rows are paired."""
+    table = pd.DataFrame({name: score.summary() for name, score in scores.items()}).T
+    if any(np.isnan(each).all() for each in densities.values()):
         table[["elpd", "se"]] = np.nan
+    table = table.sort_values(["elpd", "crps"], ascending=[False, True], kind="stable")
     gaps = pd.DataFrame(densities).sub(densities[table.index[0]], axis=0)
     table.insert(0, "rank", range(len(table)))
     table.insert(3, "elpd_diff", gaps.sum(skipna=False))

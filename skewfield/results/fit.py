@@ -20,11 +20,13 @@ from skewfield.results.imported import imported
 from skewfield.results.predict import prediction
 from skewfield.results.predict.joint_draws import joint_draws
 from skewfield.results.predict.regions import Regions, predict_regions
+from skewfield.results.predict.request import Request, Wanted
 from skewfield.results.record import FitRecord
 from skewfield.results.score import loo
 from skewfield.results.score.arviz_tree import pointwise_group, with_additions
 from skewfield.results.score.pointwise import score_held_out
-from skewfield.results.score.scores import Scores, is_original, score_table
+from skewfield.results.score.scores import Forecasts, Scores, forecasts, is_original
+from skewfield.results.stack import Stack
 from skewfield.results.storage import netcdf
 
 
@@ -48,6 +50,7 @@ class Fit:
         self.info = info
         self.method = info["method"]
         self._record = FitRecord(specification_of(model), groups, info)
+        self._stack = Stack.of(self._record)
         self._tree: xr.DataTree | None = None
 
     @classmethod
@@ -292,6 +295,8 @@ class Fit:
             ``exceedance`` if asked for, and ``median`` under a transform or the `nig` field.
             For ``log(y) ~ ...`` these describe log(y), and
             ``original_mean`` and so on describe y. With ``zeros=True`` there is ``p_zero``.
+            The coordinates ``beyond_sites`` and ``beyond_covariates`` mark the rows that lie
+            further from the data than the sites do from each other, or outside a covariate's range.
 
         Raises
         ------
@@ -308,10 +313,10 @@ class Fit:
         >>> fit.predict(sf.datasets.load("meuse_grid")[:2], threshold=500)["exceedance"].shape
         (2,)
         """
-        request = prediction.Request(self._record.model, new, target)
-        wanted = prediction.Wanted.of(request, prob, quantiles, threshold, draws)
+        request = Request(self._record.model, new, target)
+        wanted = Wanted.of(request, prob, quantiles, threshold, draws)
         return prediction.joined(
-            prediction.tiles(self._record, request, wanted, progress, scheduler)
+            prediction.tiles(self._stack, request, wanted, progress, scheduler)
         )
 
     def predict_draws(
@@ -357,8 +362,8 @@ class Fit:
         >>> fit.predict_draws(sf.datasets.load("meuse_grid")[:2], 10, seed=1)["value"].shape
         (10, 2)
         """
-        request = prediction.Request(self._record.model, new, target)
-        return joint_draws(self._record, request, count, np.random.default_rng(seed), progress)
+        request = Request(self._record.model, new, target)
+        return joint_draws(self._stack, request, count, np.random.default_rng(seed), progress)
 
     def predict_regions(
         self,
@@ -409,11 +414,11 @@ class Fit:
         3103
         """
         model = self._record.model
-        request = prediction.Request(
+        request = Request(
             model, grid, target or ("rate" if model.response.has_latent_field else "response")
         )
         settings = threshold, prob, count, np.random.default_rng(seed), progress
-        return predict_regions(self._record, request, Regions(request, by), *settings)
+        return predict_regions(self._stack, request, Regions(request, by), *settings)
 
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.
@@ -447,10 +452,11 @@ class Fit:
         (3,)
         """
         is_original(self._record.model, scale)
-        table = score_table(
-            self._record.model, *score_held_out(self._record, new, draws), None, scale
-        )
-        return table["log_density"].to_numpy(copy=True)
+        parts = [
+            forecasts(fit.model, *score_held_out(fit, new, draws), scale=scale)
+            for fit in self._stack.fits
+        ]
+        return Forecasts.mixed(parts, self._stack.weights).log_density
 
     def loo(self, *, scale: str = "model", progress: bool = True) -> Scores:
         """Score each row as if it had been left out, without refitting.
@@ -491,11 +497,11 @@ class Fit:
         0.37
         """
         is_original(self._record.model, scale)
-        scores = loo.leave_one_out(self._record, progress).scores(scale)
+        scores = loo.left_out_scores(self._stack, scale, progress)
         if len(scores.unreliable):
             warnings.warn(
                 f"Leave-one-out is unreliable in {name_rows(scores.unreliable)} (Pareto k above "
-                f"{scores.psis.good_k:.2f}): the fit leans on them. cross_validate refits instead.",
+                f"{scores.good_k:.2f}): the fit leans on them. cross_validate refits instead.",
                 SkewfieldWarning,
                 stacklevel=2,
             )
@@ -527,6 +533,9 @@ class Fit:
         'ml'
         >>> folder.cleanup()
         """
+        netcdf.write(path, self.model, self._groups_to_save(), self.info)
+
+    def _groups_to_save(self) -> dict[str, xr.Dataset]:
         record = self._record
         shown = netcdf.groups_of(self.idata)
         # For many sites these would take far longer than the fit, and can be had after loading.
@@ -536,7 +545,7 @@ class Fit:
                 record.groups[name] = pointwise_group(record, name).load()
             else:
                 shown.pop(name, None)
-        netcdf.write(path, self.model, with_additions(record.groups, shown), self.info)
+        return with_additions(record.groups, shown)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(float_format="{:.4g}".format)
@@ -551,36 +560,6 @@ def record_of(fit: Fit) -> FitRecord:
     return vars(fit)["_record"]
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code from the file is run.
-
-    Parameters
-    ----------
-    path : path-like
-        The netCDF file.
-
-    Returns
-    -------
-    Fit
-        As it was saved, by this release or an earlier one.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged, not a fit, or from a newer release.
-
-    Examples
-    --------
-    >>> import skewfield as sf
-    >>> meuse = sf.datasets.load("meuse")
-    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
-    >>> fit = sf.fit(model, "ml")
-    >>> import pathlib, tempfile
-    >>> folder = tempfile.TemporaryDirectory()
-    >>> fit.save(path := pathlib.Path(folder.name, "fit.nc"))
-    >>> sf.load(path).method
-    'ml'
-    >>> folder.cleanup()
-    """
-    with netcdf.opened(path) as (model, groups, info):
-        return Fit(model, groups, info)
+def stack_of(fit: Fit) -> Stack:
+    """Return the fits whose predictions a fit mixes: itself, or a choice's candidates."""
+    return vars(fit)["_stack"]

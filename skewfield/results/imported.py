@@ -11,11 +11,12 @@ from skewfield.fields import FIELDS
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
+from skewfield.responses import TRANSFORMS
 from skewfield.results.outcome import Outcome
 
 _OPTIONAL = {
     "nugget",
-    "power",
+    *(p.name for t in TRANSFORMS.values() for p in t.parameters),
     "alpha",
     "angle",
     "ratio",

@@ -26,7 +26,9 @@ _CALIBRATIONS: dict[str, tuple[Any, ...]] = {"sbc_regression": ("gaussian", "fcs
     f"sbc_{field}": ("poisson", field) for field in FIELDS
 }
 _CALIBRATIONS |= {
-    f"sbc_boxcox_{field}": ("gaussian", field, "boxcox") for field in ("gaussian", "fcsn", "nig")
+    f"sbc_{transform}_{field}": ("gaussian", field, transform)
+    for transform in ("boxcox", "two_power")
+    for field in ("gaussian", "fcsn", "nig")
 }
 _CALIBRATIONS["sbc_censored"] = "gaussian", "fcsn", None, 1.45
 _PARTS: dict[str, dict[str, Any]] = {
@@ -62,7 +64,7 @@ def get(name: str) -> Study:
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". Ours:
         "detection_limits" or "regional_means".
         A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
-        "sbc_time", "sbc_groups", "sbc_FIELD" or "sbc_boxcox_FIELD".
+        "sbc_time", "sbc_groups", "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD".
         Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 
     Returns

@@ -19,7 +19,7 @@ from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.report import plots
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score.pointwise import score_left_out
-from skewfield.results.score.scores import Scores, score_table
+from skewfield.results.score.scores import Scores, forecasts
 from skewfield.results.thinning import evenly
 from skewfield.studies import published
 from skewfield.studies.study import Study
@@ -121,7 +121,7 @@ def _cross_validation(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[st
         model = record_of(fit).model
         each = score_left_out(record, evenly(len(record.draws), 60), False)
         weights = log_softmax(-each.log_density, axis=0)
-        scores = Scores(score_table(model, each, model.observed_frame, weights, "model"))
+        scores = Scores(forecasts(model, each, model.observed_frame, weights).table())
         predicted = np.log(scores.pointwise["mean"].to_numpy())
         found |= {
             (arm, "cv_mspe"): scores.mspe,

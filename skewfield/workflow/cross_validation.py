@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
 from skewfield.inference.methods import check_method, resolve_seed, run_method
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
-from skewfield.numerics.jit import Array
 from skewfield.results.check.checks import failures
 from skewfield.results.record import FitRecord
+from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.pointwise import score_held_out
-from skewfield.results.score.scores import Scores, is_original, score_table
+from skewfield.results.score.scores import Scores, forecasts, is_original
+from skewfield.results.stack import Stack
 from skewfield.runtime import progress_bar
 from skewfield.workers import completed
+from skewfield.workflow import folds as splitting
 
 
 def cross_validate(
@@ -27,6 +28,7 @@ def cross_validate(
     *,
     folds: Any = 5,
     block_size: float | None = None,
+    grid: Any = None,
     scale: str = "model",
     seed: int | None = None,
     workers: int = 1,
@@ -49,6 +51,10 @@ def cross_validate(
     block_size : float, optional
         Assign square blocks of this side to the random folds, not single sites. That tests
         prediction across gaps of about that size. It is in the units of phi.
+    grid : DataFrame, optional
+        Where the map is wanted. The folds are then as far from their training rows as its cells
+        are from the data. If that is no further than the rows are from each other, one fit is
+        enough, and each row is left out by itself.
     scale : {"model", "original"}
         For a transformed response such as ``log(y)``, whether to score that or y.
     seed : int, optional
@@ -76,6 +82,8 @@ def cross_validate(
     ----------
     Roberts and others (2017), Cross-validation strategies for data with temporal, spatial,
     hierarchical, or phylogenetic structure.
+    Linnenbrink and others (2024), kNNDM CV: k-fold nearest-neighbour distance matching
+    cross-validation for map accuracy estimation.
 
     Examples
     --------
@@ -89,16 +97,18 @@ def cross_validate(
     is_original(whole := specification_of(model), scale)
     rng = np.random.default_rng(resolve_seed(seed))
     rows = whole.observed_frame
-    labels = _fold_labels(whole, folds, block_size, rng)
+    if grid is None:
+        labels = splitting.labels_of(whole, folds, block_size, rng)
+    elif block_size is not None or isinstance(folds, str) or np.ndim(folds):
+        raise InputError("grid chooses the folds, so it goes with neither block_size nor labels.")
+    elif splitting.is_near(whole, distances := splitting.distances_to_data(whole, grid)):
+        fit = FitRecord(whole, *run_method(whole, method, seed, progress, options))
+        return _row_by_row(fit, scale, progress)
+    else:
+        labels = splitting.matched(whole, distances, whole_number(folds, "folds", 2), rng).labels
     tasks = {}
-    for label in dict.fromkeys(labels.tolist()):
+    for label, training in splitting.training_sets(whole, labels).items():
         test = rows[labels == label]
-        try:  # Find every fold's faults before any is fitted.
-            training = whole.on(rows[labels != label])
-            training.reader.design.extend_splines()
-            training.reader.trend(test)
-        except InputError as error:
-            raise InputError(f"Fold {label} cannot be held out. {error}") from error
         fold_seed = int(rng.integers(2**31))
         tasks[label] = partial(_score_fold, training, test, method, fold_seed, scale, options)
     tables = []
@@ -114,6 +124,15 @@ def cross_validate(
     return Scores(pd.concat(tables).sort_index().assign(fold=labels).set_axis(rows.index))
 
 
+def _row_by_row(fit: FitRecord, scale: str, progress: bool) -> Scores:
+    if failures(fit):
+        warnings.warn(
+            "The fit did not converge. Run it for longer.", SkewfieldWarning, stacklevel=3
+        )
+    scores = left_out_scores(Stack.of(fit), scale, progress)
+    return Scores(scores.pointwise.assign(fold=np.arange(len(scores.pointwise))), scores.psis)
+
+
 def _score_fold(
     model: Specification,
     test: pd.DataFrame,
@@ -126,58 +145,4 @@ def _score_fold(
     with warnings.catch_warnings():  # A far or tiny fold is the user's own choice.
         warnings.filterwarnings("ignore", "The new sites", SkewfieldWarning)
         scores = score_held_out(fit, test, None)
-    return score_table(model, *scores, None, scale), not failures(fit)
-
-
-def _by_row(folds: Any, rows: pd.Index) -> pd.Series:
-    """Return labels in the rows' order. A Series goes by its index, if it has one of its own."""
-    if isinstance(folds, pd.Series) and not folds.index.equals(rows):
-        if folds.index.is_unique and rows.isin(folds.index).all():
-            folds = folds.loc[rows]
-        elif not folds.index.equals(pd.RangeIndex(len(rows))):
-            raise InputError(
-                "The index of folds does not identify the data's rows. Give it the data's index, "
-                "or pass folds.to_numpy() to match by position."
-            )
-    return pd.Series(folds, name="folds")
-
-
-def _fold_labels(
-    model: Specification, folds: Any, block_size: float | None, rng: np.random.Generator
-) -> Array:
-    """Return the fold of each row that has a response."""
-    if isinstance(folds, str) or np.ndim(folds):
-        if block_size is not None:
-            raise InputError("block_size goes with a number of folds, not with your own labels.")
-        given = (
-            columns.select(model.table, [folds])[folds]
-            if isinstance(folds, str)
-            else _by_row(folds, model.frame.index)
-        )
-        if len(given) != len(model.frame):
-            raise InputError(f"folds has {len(given)} labels for {len(model.frame)} rows.")
-        columns.labels(given := given[model.is_observed])
-        if model.reader.times.holds(given):
-            same_time = model.reader.times.levels(given)(given)
-            given = given.groupby(same_time.to_numpy()).transform("first")
-        if given.nunique() < 2:
-            raise InputError("Cross-validation needs at least two folds.")
-        return given.to_numpy()
-    data = model.data
-    points = data.sites.places[data.site_of]
-    if block_size is not None:
-        if not block_size > 0:
-            raise InputError(f"block_size must be positive, not {block_size}.")
-        points = np.floor((points - points.min(axis=0)) / block_size)
-    _, unit, sizes = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    if whole_number(folds, "folds", least=2) > len(sizes):
-        kind = "sites" if block_size is None else "blocks"
-        raise InputError(
-            f"{len(sizes)} {kind} cannot fill {folds} folds. Use fewer, or smaller blocks."
-        )
-    fold_of = np.empty(len(sizes), dtype=int)
-    filled = np.zeros(folds)
-    for chosen in rng.permutation(len(sizes)):
-        fold_of[chosen] = filled.argmin()
-        filled[fold_of[chosen]] += sizes[chosen]
-    return fold_of[unit]
+    return forecasts(model, *scores, scale=scale).table(), not failures(fit)

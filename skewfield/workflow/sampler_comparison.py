@@ -11,8 +11,8 @@ from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.results.check.checks import warn_of
-from skewfield.results.fit import Fit, record_of
-from skewfield.results.score.loo import leave_one_out
+from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.scores import best_scale
 
 SAMPLERS = ("nuts", "hmc", "metropolis")
@@ -140,8 +140,8 @@ def tabulate(fits: dict[str, Any], progress: bool) -> SamplerComparison:
             "ess_per_second": chains["ess_bulk"].min() / fit.info["seconds"],
         }
         if isinstance(fit, Fit):
-            scores = leave_one_out(record_of(fit), progress).scores(
-                best_scale(record_of(fit).model)
+            scores = left_out_scores(
+                stack_of(fit), progress=progress, scale=best_scale(record_of(fit).model)
             )
             rows[name] |= {"cv_rmse": scores.rmse, "cv_unreliable": len(scores.unreliable)}
         ours, first = (

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.data.times import read_times
+from skewfield.data.times import TimeFormat
 from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.models.spatial_model import specification_of
 
@@ -94,7 +94,7 @@ def test_gradients_equal_finite_differences(options):
         z=lambda d: np.rint(np.exp(1.5 + np.sin(d.x) + d.c / 3)), low=lambda d: d.c > 1
     )
     model = sf.SpatialModel(
-        "z ~ c + (1|lab) + (1|crew) + offset(o / 9)", data, **PARTS["all"][0], **options
+        "z ~ c + (1|lab) + (1|crew) + offset(log(2 + sin(o)))", data, **PARTS["all"][0], **options
     )
     target = posterior_of(specification_of(model))
     position = target.start(np.random.default_rng(0)) / 4
@@ -310,7 +310,8 @@ def test_model_pymc_has_the_same_likelihood(family):
     ],
 )
 def test_dates_are_read_in_any_clear_spelling(cells):
-    assert read_times(pd.Series(cells)).tolist() == [19786, 19813]
+    column = pd.Series(cells)
+    assert TimeFormat.learn(column).read(column).tolist() == [19786, 19813]
 
 
 def test_what_is_unclear_is_refused_by_name():
@@ -322,7 +323,7 @@ def test_what_is_unclear_is_refused_by_name():
             time="t",
         )
     for formula, message in [
-        ("z ~ (c|lab)", "no random slopes"),
+        ("z ~ (c|lab)", "no correlated random slopes"),
         ("z ~ c:(1|lab)", "cannot interact"),
     ]:
         with pytest.raises(sf.InputError, match=message):

@@ -366,7 +366,7 @@ def test_pairwise_fits_form_no_square_matrix_and_name_lonely_sites():
     assert ((result.estimates - [3, 0.7, 2]).abs() < 4 * result.summary()["se"]).all()
     assert np.isfinite(result.predict(data[:3] + 0.5, target="rate")["sd"]).all()
     assert "pair_distances" not in vars(specification_of(model).data.sites)
-    with pytest.raises(sf.InputError, match="Use one of: laplace, qpem, apem"):
+    with pytest.raises(sf.InputError, match="Use one of: inla, laplace, qpem, apem"):
         sf.fit(model, "nuts")
 
 

@@ -113,8 +113,8 @@ def test_what_cannot_be_fitted_says_what_can():
         sf.SpatialModel("z ~ 1", data.round(), family="poisson", zeros=True)
     with pytest.raises(sf.InputError, match="increasing function"):
         sf.SpatialModel("I(1 / z) ~ 1", data, censored="low")
-    with pytest.warns(sf.SkewfieldWarning, match="'yes' were taken as measured"):
-        sf.SpatialModel("z ~ 1", data.assign(low="yes"), censored="low")
+    with pytest.warns(sf.SkewfieldWarning, match="'maybe' were taken as measured"):
+        sf.SpatialModel("z ~ 1", data.assign(low="maybe"), censored="low")
     scarce = sf.SpatialModel("z ~ 1", data.assign(low=data.index > 3), censored="low")
     assert "Only 4 of 24 rows are measurements" in str(fit(scarce, "hmc", **SHORT).check())
 

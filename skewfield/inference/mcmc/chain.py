@@ -23,6 +23,7 @@ class Settings:
     chains: int
     target_accept: float
     threads: int
+    max_treedepth: int = 10
 
 
 @dataclass

@@ -84,10 +84,14 @@ class Sampler:
         chains: int = 4,
         target_accept: float | None = None,
         cores: int | None = None,
+        max_treedepth: int | None = None,
     ) -> Outcome:
         """Sample. Unless `draws` is given, a run that falls short is extended."""
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+        if max_treedepth is not None and self.name != "nuts":
+            raise InputError(f"max_treedepth goes with nuts. {self.name} builds no tree.")
+        depth = whole_number(10 if max_treedepth is None else max_treedepth, "max_treedepth")
         length = whole_number(DRAWS if draws is None else draws, "draws", least=4)
         tune = whole_number(tune, "tune")
         chains = whole_number(chains, "chains")
@@ -95,7 +99,8 @@ class Sampler:
         with progress_bar("Preparing", None, progress):
             target = self.make_target(model)
         accept = float(target_accept or self.usual_accept(target))
-        settings = Settings(length, tune, chains, accept, threads if target.is_worth_threads else 1)
+        threads = threads if target.is_worth_threads else 1
+        settings = Settings(length, tune, chains, accept, threads, depth)
         run = self.start(target, settings, rng)
         runs = 0
         restarts_left = _MOST_RESTARTS if target_accept is None else 0

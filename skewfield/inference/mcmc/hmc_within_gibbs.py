@@ -47,12 +47,12 @@ def _run(
             _add(momentum, step / 2, force)
             _add(end, step, stretch(factor, sd, momentum))
             end_logp, end_gradient = held_log_density(held, end)
-            if not math.isfinite(end_logp):
+            if not abs(end_logp) < math.inf:
                 break
             force = stretch(turned, sd, end_gradient)
             _add(momentum, step / 2, force)
         error = dot(momentum, momentum) / 2 - end_logp - energy
-        if math.isfinite(error):
+        if abs(error) < math.inf:
             chances += math.exp(-max(error, 0.0))
             if error < plans[path, 2]:
                 point = end

@@ -53,7 +53,8 @@ def chain(
     state = metric.state_at(target.start(rng))
     for iteration in itertools.count():
         with np.errstate(all="ignore"):
-            state, stats = transition(metric, state, step.value * rng.uniform(0.9, 1.1), rng)
+            jittered = step.value * rng.uniform(0.9, 1.1)
+            state, stats = transition(metric, state, jittered, rng, settings.max_treedepth)
             position = metric.position(state[0])
             if (moved := move(iteration, position, state[1])) is not position:
                 position = moved

@@ -13,8 +13,6 @@ from skewfield.inference.leapfrog import MOST_ENERGY_ERROR, State, acceptance
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot
 
-_MOST_DEPTH = 10
-
 
 class _Path(NamedTuple):
     """A stretch of trajectory, and one of its states drawn in proportion to their weights."""
@@ -121,11 +119,12 @@ def transition(
     state: State,
     step: float,
     rng: np.random.Generator,
+    max_treedepth: int = 10,
 ) -> tuple[State, dict[str, float]]:
     """Take one NUTS step with a unit mass matrix; return the new state and its statistics."""
     trajectory = _Trajectory(density, state, rng)
     may_grow = True
-    while may_grow and trajectory.depth < _MOST_DEPTH:
+    while may_grow and trajectory.depth < max_treedepth:
         may_grow = trajectory.double(step)
     return trajectory.path.drawn, {
         "diverging": trajectory.has_diverged,

@@ -142,6 +142,7 @@ def _begin(
         cores=min(settings.threads, settings.chains),
         seed=seed,
         target_accept=settings.target_accept,
+        maxdepth=settings.max_treedepth,
         save_warmup=False,
         progress_bar=False,
         progress_callback=report,

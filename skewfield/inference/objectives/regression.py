@@ -10,7 +10,7 @@ from skewfield.fields import Field
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.responses.continuous import Residuals
+from skewfield.responses.continuous import Residuals, Window
 from skewfield.solvers import SingularError, Solver
 from skewfield.solvers.local import LocalSolver, Region
 
@@ -33,10 +33,10 @@ class Regression:
         self._response = model.continuous
         self.field = model.field
         self.region: Region | None = None
-        self._tables = dict[float, Solver]()
-        self._known = dict[float, dict[bytes, Array]]()
+        self._tables = dict[Window, Solver]()
+        self._known = dict[Window, dict[bytes, Array]]()
         self._start = model.response.starting_values(model.data)
-        self._windows = dict[float, tuple[Residuals, Solver]]()
+        self._windows = dict[Window, tuple[Residuals, Solver]]()
         self._is_fixed = not any(
             model.parameters.is_free(each.name) for each in model.response.parameters
         )
@@ -48,7 +48,7 @@ class Regression:
 
     def parts(self, values: Values) -> tuple[Residuals, Solver]:
         """Return the residuals that serve these values, and a solver for their basis."""
-        window = 0.0 if self._is_fixed else self._response.window(values.response, self._start)
+        window = () if self._is_fixed else self._response.window(values.response, self._start)
         if window not in self._windows:
             data = self._model.data
             if self._is_fixed:

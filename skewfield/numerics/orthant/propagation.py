@@ -81,7 +81,7 @@ def propagate(mean: Array, cov: Array, tolerance: float) -> tuple[Array, Array, 
         change = _sweep(cov, mean, tau, nu)
         if not change > tolerance:
             break
-    if not (change <= max(tolerance, 1e-4) and np.isfinite(tau.sum() + nu.sum())):
+    if not (change <= max(tolerance, 1e-4) and abs(tau.sum() + nu.sum()) < np.inf):
         raise FloatingPointError("expectation propagation did not settle on the orthant")
     return tau, nu, mean, cov
 

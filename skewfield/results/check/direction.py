@@ -24,19 +24,25 @@ def direction_findings(fit: FitRecord) -> Iterator[str]:
                 "The data show no clear direction, so do not interpret angle. The model is shrunk "
                 "towards isotropy, and should predict about as well as it."
             )
-    is_testable = not (model.settings.anisotropic or model.response.has_latent_field)
-    if is_testable and len(model.settings.coords) == 2 and len(model.sites) >= 50:
-        p, bearing = _score_test(fit)
-        if p < _LEVEL:
-            yield (
-                f"The variogram differs by direction (p = {p:.1g}): correlation reaches furthest "
-                f"about {bearing:.0f} degrees clockwise from north. Try anisotropic=True."
-            )
+    p, bearing = _score_test(fit)
+    if p < _LEVEL:
+        yield (
+            f"The variogram differs by direction (p = {p:.1g}): correlation reaches furthest "
+            f"about {bearing:.0f} degrees clockwise from north. Try anisotropic=True."
+        )
+
+
+def suggests_direction(fit: FitRecord) -> bool:
+    """Say whether the data reject an isotropic fit."""
+    return _score_test(fit)[0] < _LEVEL
 
 
 def _score_test(fit: FitRecord) -> tuple[float, float]:
     """Return Rao's test of isotropy on the central sites, and the bearing that it points to."""
     model = fit.model
+    is_testable = not (model.settings.anisotropic or model.response.has_latent_field)
+    if not is_testable or len(model.settings.coords) != 2 or len(model.sites) < 50:
+        return 1.0, 0.0
     chosen = central_sites(fit, _SITES)
     (values, w) = central_draw(fit)
     sites = model.sites.take(chosen)

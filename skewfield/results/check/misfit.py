@@ -11,14 +11,17 @@ import numpy as np
 from scipy import special, stats
 
 from skewfield.numerics.jit import Array
+from skewfield.results.check.means import mean_findings
 from skewfield.results.check.residuals import central_draw, has_residuals, whitened_residuals
 from skewfield.results.record import FitRecord
-from skewfield.results.score.pointwise import score_left_out
+from skewfield.results.score.pointwise import score_laws, score_left_out
+from skewfield.results.thinning import evenly
 from skewfield.solvers import SingularError
 
 _FEWEST_ROWS = 20
 _MOST_ROWS = 1500
 _LEVEL = 0.015
+_LATENT_DRAWS = 8
 
 
 def misfits(fit: FitRecord) -> tuple[str, ...]:
@@ -60,13 +63,15 @@ def _findings(fit: FitRecord) -> Iterator[str]:
         if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:
             yield f"The whitened residuals do not follow the fitted law (p = {p:.1g}). {cure}"
     if model.response.has_latent_field:
-        scored = score_left_out(fit, np.array([len(fit.draws) - 1]), False)
+        scored = score_left_out(fit, evenly(len(fit.draws), _LATENT_DRAWS), False)
+        yield from mean_findings(model, slice(None), scored)
         shares = np.random.default_rng(0).random(len(model.data.y))
-        yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[0], cure)
+        yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
         return
     laws = model.field.left_out(factor, values.law, w).affine(
         trend := model.data.design[some] @ values.beta, values.sigma
     )
+    yield from mean_findings(model, some, score_laws(model, laws, some, values))
     mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]
     levels = mixture.cdf(trend + values.sigma * w[some])[0]
     yield from _coverage(levels, cure)

@@ -10,9 +10,11 @@ from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
 from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.prediction import Request, may_condense
+from skewfield.results.predict.prediction import may_condense
 from skewfield.results.predict.predictor import NewRows, Predictor
+from skewfield.results.predict.request import Request
 from skewfield.results.record import FitRecord
+from skewfield.results.stack import Stack
 from skewfield.runtime import progress_bar, thread_map
 
 _MOST_VALUES = 2e8
@@ -89,7 +91,7 @@ class JointDraws:
 
 
 def joint_draws(
-    fit: FitRecord, request: Request, count: int, rng: np.random.Generator, progress: bool
+    stack: Stack, request: Request, count: int, rng: np.random.Generator, progress: bool
 ) -> xr.Dataset:
     """Do the work of `Fit.predict_draws`."""
     if whole_number(count, "count") * len(request.rows.points) > _MOST_VALUES:
@@ -97,15 +99,24 @@ def joint_draws(
             "Joint draws hold at most 200 million values. Use fewer draws or rows, or "
             "predict_regions, which keeps only each region's summaries."
         )
-    joint = JointDraws(fit, request, count)
     order = rng.permutation(count)
+    parts = dict[str, list[Array]]()
+    for fit, share in stack.for_target(request.target).shares(count):
+        for prefix, values in _values(fit, request.under(fit.model), share, rng, progress):
+            parts.setdefault(f"{prefix}value", []).append(values)
+    return request.labelled({k: (("draw", "row"), np.vstack(v)[order]) for k, v in parts.items()})
+
+
+def _values(
+    fit: FitRecord, request: Request, count: int, rng: np.random.Generator, progress: bool
+) -> Iterator[tuple[str, Array]]:
+    """Yield one fit's draws of each quantity, with the prefix of its name."""
+    joint = JointDraws(fit, request, count)
     draws, parts = zip(*joint.batches(rng, progress), strict=True)
-    eta = np.vstack(parts)[order]
-    owners = np.repeat(draws, list(map(len, parts)))[order]
+    eta = np.vstack(parts)
+    owners = np.repeat(draws, list(map(len, parts)))
     if request.original:
         beyond = (eta < request.reach[0]) | (eta > request.reach[1])
         request.warn_if_out_of_reach(float(beyond.mean(axis=0).max()))
-    quantities = request.quantities(joint.predictor.draws).items()
-    return request.labelled(
-        {f"{k}value": (("draw", "row"), q.draw(eta, owners, rng)) for k, q in quantities}
-    )
+    for prefix, quantity in request.quantities(joint.predictor.draws).items():
+        yield prefix, quantity.draw(eta, owners, rng)

@@ -1,6 +1,7 @@
 """Each region's mean, and its share above a threshold, from joint draws over its cells."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from skewfield.data.polygons import inside, overlaps, read_polygons
 from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.joint_draws import JointDraws
-from skewfield.results.predict.prediction import Request, check_levels
-from skewfield.results.record import FitRecord
+from skewfield.results.predict.request import Request, check_levels
+from skewfield.results.stack import Stack
 
 _MOST_DENSE = 1000
 
@@ -119,8 +120,20 @@ def _is_path(text: str) -> bool:
     return bool(Path(text).suffix) or names_a_file(text)
 
 
+def _cell_values(
+    stack: Stack, request: Request, count: int, rng: np.random.Generator, progress: bool
+) -> Iterator[Array]:
+    """Yield joint draws in the data's own units, a few columns at a time."""
+    for fit, share in stack.for_target(request.target).shares(count):
+        own = request.under(fit.model)
+        joint = JointDraws(fit, own, share, _MOST_DENSE)
+        quantity = [*own.quantities(joint.predictor.draws).values()][-1]
+        for draw, eta in joint.batches(rng, progress):
+            yield quantity.draw(eta, np.full(len(eta), draw), rng).T
+
+
 def predict_regions(
-    fit: FitRecord,
+    stack: Stack,
     request: Request,
     regions: Regions,
     threshold: float | None,
@@ -132,14 +145,13 @@ def predict_regions(
     """Do the work of `Fit.predict_regions`."""
     check_levels(prob, (), threshold)
     request.check_threshold(threshold)
-    if request.target == "response" and not fit.model.response.has_latent_field:
-        fit.model.reader.require_inverse("A regional mean")
-    joint = JointDraws(fit, request, whole_number(count, "count", least=2), _MOST_DENSE)
+    if request.target == "response" and not request.model.response.has_latent_field:
+        request.model.reader.require_inverse("A regional mean")
     means = []
     shares = []
-    quantity = [*request.quantities(joint.predictor.draws).values()][-1]  # In the data's own units.
-    for draw, eta in joint.batches(rng, progress):
-        values = quantity.draw(eta, np.full(len(eta), draw), rng).T
+    for values in _cell_values(
+        stack, request, whole_number(count, "count", least=2), rng, progress
+    ):
         means.append(regions.weights @ values)
         shares += [] if threshold is None else [regions.weights @ (values > threshold)]
     levels = [(1 - prob) / 2, (1 + prob) / 2]

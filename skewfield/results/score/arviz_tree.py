@@ -58,6 +58,6 @@ def with_additions(
             f"The file has the fit's own draws, without the edits to {list_some(sorted(lost))} in "
             "fit.idata. To keep those, use fit.idata.to_netcdf.",
             SkewfieldWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return merged

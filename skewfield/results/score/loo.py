@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (PSIS)."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy.special import log_softmax, logsumexp
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
 from skewfield.results.score.pointwise import score_left_out
-from skewfield.results.score.scores import Scores, own_scale_jacobian, score_table
+from skewfield.results.score.scores import Forecasts, Scores, forecasts, own_scale_jacobian
+from skewfield.results.stack import Stack
 from skewfield.results.thinning import evenly, representative
 
 EAGER_SITES = 500
@@ -98,8 +100,8 @@ class LeaveOneOut:
                 pareto_k=xr.DataArray(np.array(shapes), {"row": like["row"]}),
             )
 
-    def scores(self, scale: str) -> Scores:
-        """Reweight the draws for each row, and score."""
+    def forecasts(self, scale: str) -> Forecasts:
+        """Reweight the draws for each row."""
         data = self.fit.model.data
         psis = self.psis
         log_weights = None
@@ -110,11 +112,21 @@ class LeaveOneOut:
         elif len(self.results.mean) > 1:
             log_weights = log_softmax(-self.results.log_density, axis=0)
         model = self.fit.model
-        table = score_table(model, self.results, model.observed_frame, log_weights, scale)
-        table.index = data.index
-        if psis is not None:
-            table["pareto_k"] = psis.pareto_k.to_numpy()
-        return Scores(table, psis)
+        return forecasts(model, self.results, model.observed_frame, log_weights, scale)
+
+
+def stacked_scores(members: Sequence[LeaveOneOut], weights: Array, scale: str) -> Scores:
+    """Score a mixture of fits. A row's Pareto k is the highest of theirs."""
+    table = Forecasts.mixed([each.forecasts(scale) for each in members], weights).table()
+    table.index = members[0].fit.model.data.index
+    if shapes := [each.psis.pareto_k.to_numpy() for each in members if each.psis is not None]:
+        table["pareto_k"] = np.max(shapes, axis=0)
+    return Scores(table, members[0].psis if len(members) == 1 else None)
+
+
+def left_out_scores(stack: Stack, scale: str, progress: bool) -> Scores:
+    """Do the work of `Fit.loo`."""
+    return stacked_scores([leave_one_out(k, progress) for k in stack.fits], stack.weights, scale)
 
 
 def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> LeaveOneOut:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skewfield.errors import InputError, name_rows
+from skewfield.fields.site_laws import SiteLaws
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise, Scoring
 from skewfield.results.predict.neighbours import NeighbourPredictor, predictor_of
 from skewfield.results.predict.predictor import NewRows
@@ -109,6 +111,16 @@ def score_left_out(fit: FitRecord, chosen: Array, progress: bool) -> Pointwise:
 
     with progress_bar("Leaving each row out", len(draws), progress) as advance:
         return _stacked(thread_map(score, range(len(draws))))
+
+
+def score_laws(model: Specification, laws: SiteLaws, rows: Any, values: Values) -> Pointwise:
+    """Score some of the fitted rows, given one draw's laws of their η."""
+    data = model.data
+    sides = model.reader.sides(model.observed_frame)[rows]
+    points = model.field.grid_points(values.law[None])
+    scoring = _scoring(model, data.y[rows], data.sizes[rows], sides, points, 10, len(sides))
+    rng = np.random.default_rng(0)
+    return _stacked([model.response.score(laws, scoring, values.response, rng)])
 
 
 def _score_left_out_locally(predictor: NeighbourPredictor) -> Pointwise:

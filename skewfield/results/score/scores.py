@@ -1,8 +1,9 @@
 """Scores of predictions for rows that the predictions did not see."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,9 +73,14 @@ class Scores:
     @property
     def unreliable(self) -> pd.Index:
         """The rows whose Pareto k is too high for importance sampling to be trusted."""
-        if self.psis is None:
+        if "pareto_k" not in self.pointwise:
             return self.pointwise.index[:0]
-        return self.pointwise.index[self.pointwise["pareto_k"] > self.psis.good_k]
+        return self.pointwise.index[self.pointwise["pareto_k"] > self.good_k]
+
+    @property
+    def good_k(self) -> float:
+        """The highest Pareto k that can be trusted."""
+        return getattr(self.psis, "good_k", 0.7)
 
     def summary(self) -> pd.Series:
         """Return the scores side by side."""
@@ -124,13 +130,76 @@ def _original_values(model: Specification, rows: pd.DataFrame) -> tuple[Array, A
     return y, log_jacobian
 
 
-def score_table(
+class Forecasts(NamedTuple):
+    """Each row's response and predictive law, which can be mixed with other fits' and scored.
+
+    Attributes
+    ----------
+    observed : ndarray
+        NaN where it is only a limit.
+    log_density, mean, below, up_to : ndarray
+        As in `Pointwise`.
+    replicates, weights : ndarray, (row, k)
+        Draws from each law, and their weights.
+    """
+
+    observed: Array
+    log_density: Array
+    mean: Array
+    below: Array
+    up_to: Array
+    replicates: Array
+    weights: Array
+
+    @classmethod
+    def mixed(cls, parts: Sequence["Forecasts"], shares: Array) -> "Forecasts":
+        """Mix several fits' forecasts of the same rows, with shares that sum to 1."""
+        observed, log_density, mean, below, up_to, replicates, weights = zip(*parts, strict=True)
+        return cls(
+            observed[0],
+            logsumexp(log_density, axis=0, b=shares[:, None]),
+            shares @ np.array(mean),
+            shares @ np.array(below),
+            shares @ np.array(up_to),
+            np.hstack(replicates),
+            np.hstack([share * each for share, each in zip(shares, weights, strict=True)]),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Forecasts"]) -> "Forecasts":
+        """Put forecasts of different rows end to end."""
+        width = max(part.weights.shape[1] for part in parts)
+
+        def widened(part: Forecasts) -> Forecasts:
+            more = (0, 0), (0, width - part.weights.shape[1])
+            replicates = np.pad(part.replicates, more, "edge")
+            return part._replace(replicates=replicates, weights=np.pad(part.weights, more))
+
+        return cls(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
+
+    def table(self) -> pd.DataFrame:
+        """Return the table that `Scores.pointwise` describes."""
+        y = self.observed
+        pit = self.below + np.random.default_rng(0).random(len(y)) * (self.up_to - self.below)
+        covered = (self.up_to >= 0.025) & (self.below < 0.975)
+        columns = {
+            "observed": y,
+            "mean": self.mean,
+            "log_density": self.log_density,
+            "crps": list(map(_crps, self.replicates, self.weights, y)),
+            "pit": pit,
+            "covered": np.where(np.isnan(y), np.abs(pit - 0.5) < 0.475, covered),
+        }
+        return pd.DataFrame(columns)
+
+
+def forecasts(
     model: Specification,
     results: Pointwise,
     rows: pd.DataFrame,
-    log_weights: Array | None,
-    scale: str,
-) -> pd.DataFrame:
+    log_weights: Array | None = None,
+    scale: str = "model",
+) -> Forecasts:
     """Mix results over draws, equally or with (draw, row) weights that sum to one."""
     if log_weights is None:
         log_weights = np.full(results.mean.shape, -math.log(len(results.mean)))
@@ -152,30 +221,21 @@ def score_table(
         if zeros:
             atom = 0.0
             replicates = np.where(results.replicates <= zeros.limit, 0.0, replicates)
-    pit = below + np.random.default_rng(0).random(len(y)) * (up_to - below)
-    covered = (up_to >= 0.025) & (below < 0.975)
     if censoring:
         _, sides, is_zero = censoring.read(rows)
         y = np.where(is_zero, atom, np.where(sides, np.nan, y))
-        covered = np.where(np.isnan(y), np.abs(pit - 0.5) < 0.475, covered)
-    columns = {
-        "observed": y,
-        "mean": (weights * mean).sum(axis=0),
-        "log_density": log_density,
-        "crps": [_crps(replicates[:, i], weights[:, i], y[i]) for i in range(len(y))],
-        "pit": pit,
-        "covered": covered,
-    }
-    return pd.DataFrame(columns)
+    each = replicates.shape[2]
+    by_row = np.swapaxes(replicates, 0, 1).reshape(len(y), -1)
+    shares = np.repeat(weights.T / each, each, axis=1)
+    return Forecasts(y, log_density, (weights * mean).sum(axis=0), below, up_to, by_row, shares)
 
 
 def _crps(replicates: Array, weights: Array, y: float) -> float:
-    """Return E|Y - y| - E|Y - Y'|/2 for weighted (draw, k) replicates, by sorting them."""
+    """Return E|Y - y| - E|Y - Y'|/2 for weighted replicates, by sorting them."""
     if not np.isfinite(replicates).all():
         return math.inf
-    order = replicates.ravel().argsort()
-    errors = replicates.ravel()[order] - y
-    each = replicates.shape[1]
-    weights = weights[order // each] / each
+    order = replicates.argsort()
+    errors = replicates[order] - y
+    weights = weights[order]
     middle = np.cumsum(weights) - weights / 2
     return float(2 * np.sum(weights * errors * ((errors > 0) - middle)))

@@ -43,6 +43,22 @@ def groups_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
     return {node.path[1:]: node.to_dataset(inherit=False) for node in tree.descendants}
 
 
+def describe(model: SpatialModel) -> dict[str, Any]:
+    """Return all but a model's data, as `rebuild` takes it."""
+    return {
+        "settings": _plain_settings(specification_of(model)),
+        "priors": {label: prior_to_json(prior) for label, prior in model.priors.items()},
+        "conventions": specification_of(model).conventions.to_json(),
+        "terms": model.terms,
+        "citation": model.citation,
+    }
+
+
+def as_json(value: Any) -> str:
+    """Write plain data, which may hold NumPy's numbers."""
+    return json.dumps(value, default=_plain)
+
+
 def write(
     path: str | os.PathLike[str],
     model: SpatialModel,
@@ -52,17 +68,11 @@ def write(
     """Write the file whole, or leave what was there untouched."""
     if not Path(path).parent.is_dir():
         raise InputError(f"Cannot save to {path}: the folder {Path(path).parent} does not exist.")
-    described = {
-        "settings": _plain_settings(specification_of(model)),
-        "priors": {label: prior_to_json(prior) for label, prior in model.priors.items()},
-        "conventions": specification_of(model).conventions.to_json(),
-        "terms": model.terms,
-        "citation": model.citation,
-    }
+    described = describe(model)
     attrs = {
         "skewfield_format": FORMAT,
-        "skewfield_model": json.dumps(described, default=_plain),
-        "skewfield_fit": json.dumps(info, default=_plain),
+        "skewfield_model": as_json(described),
+        "skewfield_fit": as_json(info),
     }
     groups = dict(groups)
     groups[_DATA] = encode_table(model.data)
@@ -98,7 +108,7 @@ def opened(
         table = decode_table(groups.pop(_DATA))
         if version < 3:
             described["conventions"] = earlier_conventions(described, table, info).to_json()
-        model = _rebuild(described, table)
+        model = rebuild(described, table)
         if version < 3:
             migrate_format_2(specification_of(model), groups)
         if version == 1:
@@ -138,7 +148,7 @@ def _check_survives(model: SpatialModel, described: dict[str, Any], table: xr.Da
     """Refuse to write a file that would load as another model, or not at all."""
     try:
         ours, theirs = (
-            specification_of(m).data for m in (model, _rebuild(described, decode_table(table)))
+            specification_of(m).data for m in (model, rebuild(described, decode_table(table)))
         )
         np.testing.assert_array_equal(theirs.design, ours.design)
         np.testing.assert_array_equal(theirs.y, ours.y)
@@ -159,7 +169,8 @@ def _check_format(path: object, version: Any) -> None:
         )
 
 
-def _rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
+def rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
+    """Return the model that `describe` described."""
     kernel = described["settings"]["kernel"]
     settings = described["settings"] | {
         "kernel": kernel if isinstance(kernel, str) else Matern(kernel)

@@ -1,0 +1,56 @@
+"""Whether the predictive mean, which is what a map shows, predicts as well as simpler things."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skewfield.models.specification import Specification
+from skewfield.numerics.jit import Array
+from skewfield.responses.base import Pointwise
+
+_CLEARLY = 1.1
+"""The ratio of RMSEs that is worth a caution."""
+
+
+def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise) -> Iterator[str]:
+    """Compare some rows' leave-one-out means with their medians, and with a regression's."""
+    data = model.data
+    reader = model.reader
+    frame = model.observed_frame
+    y = reader.original(frame) if reader.original_scale else data.y
+    medians = np.median(left_out.replicates, axis=(0, 2))
+    if reader.original_scale:
+        medians = reader.original_scale.to_original(medians)
+    is_known = np.ones(len(y), dtype=bool)
+    if reader.censoring:
+        _, sides, is_zero = reader.censoring.read(frame)
+        is_known = is_zero | (sides == 0)
+        y = np.where(is_zero, 0.0, y)
+
+    def rmse(predicted: Array) -> float:
+        return float(np.sqrt(np.mean((y[rows] - predicted)[is_known[rows]] ** 2)))
+
+    # The rows that limits leave are the higher ones, which says nothing fair of a mean.
+    if is_known[rows].mean() < 0.9:
+        return
+    of_mean = rmse(left_out.original_mean.mean(axis=0))
+    of_median = rmse(medians)
+    of_trend = rmse(_regression_left_out(data.terms, y, data.sizes)[rows])
+    cure = "sf.choose (--auto) sets such models aside."
+    if not of_mean <= _CLEARLY * of_median:
+        yield (
+            f"The mean predicts worse than the median: their leave-one-out RMSEs are {of_mean:.3g} "
+            f"and {of_median:.3g}. A long tail is inflating the mean, so map the median. {cure}"
+        )
+    elif of_mean > _CLEARLY * of_trend and not data.has_offset:
+        yield (
+            f"The mean predicts worse than the trend alone: their leave-one-out RMSEs are "
+            f"{of_mean:.3g} and {of_trend:.3g}. {cure}"
+        )
+
+
+def _regression_left_out(terms: Array, y: Array, sizes: Array) -> Array:
+    """Return each row's prediction by least squares on the other rows."""
+    q = np.linalg.qr(terms * sizes[:, None])[0]
+    leverages = np.minimum((q**2).sum(axis=1), 1 - 1e-9)
+    return y - (y - q @ (q.T @ y)) / (1 - leverages)

@@ -1,0 +1,32 @@
+"""Several fits of the same rows, whose predictive laws are mixed. One fit is a stack of one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skewfield.numerics.jit import Array
+from skewfield.results.record import FitRecord
+
+
+class Stack(NamedTuple):
+    """Fits and their weights, which sum to 1. The first fit labels the results."""
+
+    fits: tuple[FitRecord, ...]
+    weights: Array
+
+    @classmethod
+    def of(cls, fit: FitRecord) -> "Stack":
+        """Return the stack of one fit."""
+        return cls((fit,), np.ones(1))
+
+    def for_target(self, target: str) -> "Stack":
+        """Return the stack that predicts a target. Each fit's field is on a scale of its own."""
+        return Stack.of(self.fits[0]) if target == "field" else self
+
+    def shares(self, count: int) -> Iterator[tuple[FitRecord, int]]:
+        """Share out some draws by the weights; yield each fit that gets any, and how many."""
+        counts = np.diff(np.rint(count * np.cumsum(self.weights)), prepend=0).astype(int)
+        return (
+            (fit, share) for fit, share in zip(self.fits, counts.tolist(), strict=True) if share
+        )

@@ -1,0 +1,1 @@
+"""Choosing among models: the candidates, their screening, their weights, and the result."""
