@@ -168,7 +168,8 @@ def fit(
     **options
         Samplers take ``draws``, ``tune``, ``chains``, ``target_accept`` and ``cores``, and
         "nuts" ``max_treedepth``. Without ``draws``, a run that misses the convergence targets is
-        extended, at most twice. Ctrl-C stops a sampler, and returns the draws so far.
+        extended; ``max_draws`` says how far, even beside ``draws``. Ctrl-C stops a sampler, and
+        returns the draws so far.
         Likelihood methods take ``max_iterations``; docs/methods.md lists the rest.
 
     Returns

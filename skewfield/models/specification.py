@@ -286,7 +286,8 @@ class Specification:
             return self.vecchia_solver(self.graph, basis)
         if tolerance is None or not self.covariance.is_plain:
             return Solver(self.sites, self.covariance, basis)
-        return TabulatedSolver(self.sites, self.covariance, basis, self.fixed_nugget, tolerance)
+        settings = self.fixed_nugget, tolerance, self.field.is_gaussian
+        return TabulatedSolver(self.sites, self.covariance, basis, *settings)
 
     def vecchia_solver(self, graph: Graph, basis: Array | None = None) -> VecchiaSolver:
         """Return the solver for a graph. A Gaussian response's nugget is left out of it."""

@@ -64,6 +64,7 @@ class BoxCox(Transformed):
     option = "boxcox"
     title = "Box-Cox"
     window_width = 1.5
+    tolerance = 1e-8
 
     def transform_for(self, mean: float, logs: Array) -> PowerTransform:
         return Transform(mean, *continued_ends(logs))

@@ -26,8 +26,6 @@ from skewfield.responses.rows import Rows
 from skewfield.responses.zeros import Zeros
 from skewfield.solvers import SingularError
 
-_TOLERANCE = 1e-8
-
 
 @dataclass(frozen=True)
 class PowerTransform:
@@ -96,8 +94,8 @@ class Transformed(Continuous):
     ----------
     option, title : str
         Its value of ``transform=``, and its name in a sentence.
-    window_width : float
-        The range of each power that one `Residuals` serves.
+    window_width, tolerance : float
+        The range of each power that one `Residuals` serves, and its relative error in g(y).
     """
 
     is_estimated_transform = True
@@ -105,6 +103,7 @@ class Transformed(Continuous):
     option: str
     title: str
     window_width: float
+    tolerance: float
 
     def transform_for(self, mean: float, logs: Array) -> PowerTransform:
         """Return the transform of responses with this geometric mean, and these log(y/m)."""
@@ -208,7 +207,7 @@ class _PowerResiduals(Residuals):
         family = transform.forward(rows.per_size, *powers.T[..., None]).T
         family /= np.linalg.norm(family, axis=0)
         directions, sizes, _ = np.linalg.svd(family, full_matrices=False)
-        super().__init__(rows.design, directions[:, sizes > _TOLERANCE])
+        super().__init__(rows.design, directions[:, sizes > response.tolerance])
         self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(rows.y))
         self._jacobian_at_zero = response.log_jacobian(rows, 0 * centre)
         self._jacobian_slopes = response.slopes(rows, centre)[1]

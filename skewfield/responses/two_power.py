@@ -234,6 +234,7 @@ class TwoPower(Transformed):
     option = "two_power"
     title = "two-power"
     window_width = 3.0
+    tolerance = 1e-5
 
     def transform_for(self, mean: float, logs: Array) -> PowerTransform:
         return TwoPowerTransform(mean, *continued_ends(logs), float(logs.std()) or 1.0)

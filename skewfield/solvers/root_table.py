@@ -33,10 +33,18 @@ class RootTable(ChebyshevTable):
         Which root.
     tolerance : float
         The error allowed in any entry, relative to the largest.
+    any_root : bool
+        Whether only the products' inner products matter, as for a Gaussian field. It then holds
+        their Cholesky factor, whose size does not grow with the sites.
     """
 
     def __init__(
-        self, solver: Solver, nugget: float | None, power: float, tolerance: float
+        self,
+        solver: Solver,
+        nugget: float | None,
+        power: float,
+        tolerance: float,
+        any_root: bool = False,
     ) -> None:
         self.sites = solver.sites
         self.covariance = solver.covariance
@@ -46,6 +54,7 @@ class RootTable(ChebyshevTable):
         super().__init__(math.log(self.sites.extent), widths, degree, _BYTES)
         self.nugget = nugget
         self.power = power
+        self.any_root = any_root and self.basis is not None
         self.tolerance = tolerance
         self._ranges = self.sites.spacing / 200, self.sites.extent * 200
         self._nuggets = expit(2.0 * _NUGGET_CELLS.start), expit(2.0 * _NUGGET_CELLS.stop)
@@ -66,7 +75,8 @@ class RootTable(ChebyshevTable):
         """Reuse each eigendecomposition for other nuggets, as far as memory allows."""
         if self.nugget is not None or self.basis is None:
             return [j]
-        group = max(1, int(1e8 // (8 * self.basis.size * self.degree**2)))
+        size = len(self.basis) ** 2 if self.any_root else self.basis.size
+        group = max(1, int(1e8 // (8 * size * self.degree**2)))
         start = _NUGGET_CELLS.start
         return [k for k in _NUGGET_CELLS if (k - start) // group == (j - start) // group] or [j]
 
@@ -80,7 +90,10 @@ class RootTable(ChebyshevTable):
         powered = values**self.power
         if self.basis is not None:
             scaled = powered[:, None, :] * (self.basis @ vectors)
-            entries = (scaled.reshape(-1, len(vectors)) @ vectors.T).reshape(len(ys), -1)
+            if self.any_root:
+                entries = np.linalg.cholesky(scaled @ scaled.mT).reshape(len(ys), -1)
+            else:
+                entries = (scaled.reshape(-1, len(vectors)) @ vectors.T).reshape(len(ys), -1)
         else:
             entries = np.array([pack(vectors * p @ vectors.T) for p in powered])
         rows = np.column_stack([entries, np.log(values).mean(axis=1)])

@@ -23,6 +23,8 @@ class TabulatedSolver(Solver):
         The value that the nugget is fixed at, which saves the table an axis.
     tolerance : float
         The error allowed in any entry of a root, relative to the largest.
+    any_root : bool
+        Whether vectors on the basis may be whitened by any root, to as many values as it has rows.
     """
 
     is_exact = False
@@ -34,9 +36,10 @@ class TabulatedSolver(Solver):
         basis: Array | None = None,
         nugget: float | None = None,
         tolerance: float = 1e-9,
+        any_root: bool = False,
     ) -> None:
         super().__init__(sites, covariance, basis)
-        self._settings = (nugget, tolerance)
+        self._settings = nugget, tolerance, any_root
         self._calls = 0
         self._dense_calls = 0
         self._inverse_roots = self._table(-0.5)
@@ -62,18 +65,12 @@ class TabulatedSolver(Solver):
         )
 
     def _table(self, power: float) -> RootTable:
-        (nugget, tolerance) = self._settings
+        nugget, tolerance, any_root = self._settings
         basis = self.basis if power < 0 else None
-        build = partial(
-            RootTable, Solver(self.sites, self.covariance, basis), nugget, power, tolerance
-        )
-        key = (
-            self.covariance.key,
-            power,
-            nugget,
-            tolerance,
-            None if basis is None else basis.tobytes(),
-        )
+        direct = Solver(self.sites, self.covariance, basis)
+        build = partial(RootTable, direct, nugget, power, tolerance, any_root)
+        own = None if basis is None else (basis.tobytes(), any_root)
+        key = self.covariance.key, power, nugget, tolerance, own
         return reused(self.sites.points, key, build, is_transient=basis is not None)
 
 
@@ -91,7 +88,9 @@ def _mix(rows: Array, weights: Array) -> Array:
 
 
 @brief
-def _pull_back_mix(rows: Array, weights: Array, z_grad: Array, gradient: Array) -> Array:
+def _pull_back_mix(
+    rows: Array, weights: Array, z_grad: Array, gradient: Array, sites: int
+) -> Array:
     n = z_grad.size
     weights_grad = np.empty(weights.size)
     for k in range(weights.size):
@@ -99,7 +98,7 @@ def _pull_back_mix(rows: Array, weights: Array, z_grad: Array, gradient: Array) 
         for row in range(1, len(rows)):
             gradient[row - 1] += weights[k] * dot(z_grad, rows[row, k * n :])
     for row in range(1, len(rows)):
-        gradient[row - 1] -= n * rows[row, -1] / 2
+        gradient[row - 1] -= sites * rows[row, -1] / 2
     return weights_grad
 
 
@@ -143,7 +142,7 @@ class _Tabulated(Factorisation):
     def pull_back_whitening(self, w: Array, z_grad: Array, gradient: Array) -> Array:
         if self.basis is None:
             return _pull_back_product(self._rows, w, z_grad, gradient, -0.5)
-        return _pull_back_mix(self._rows, w, z_grad, gradient)
+        return _pull_back_mix(self._rows, w, z_grad, gradient, len(self.sites.points))
 
     def colour(self, z: Array) -> Array:
         return super().colour(z) if self._root_rows is None else packed_times(self._root_rows[0], z)

@@ -112,7 +112,7 @@ def matched(
     """Return the folds whose distances to their training rows are most like a grid's.
 
     Random folds and blocks of many sizes are tried, and compared by the Wasserstein distance, after
-    Linnenbrink and others (2024). The gap in the means is added, since the error depends on it most.
+    Linnenbrink and others (2024). The gap in their means is added, as it matters most.
     """
     places = _places(model)
     extent = model.sites.extent

@@ -85,14 +85,16 @@ class Sampler:
         target_accept: float | None = None,
         cores: int | None = None,
         max_treedepth: int | None = None,
+        max_draws: int | None = None,
     ) -> Outcome:
-        """Sample. Unless `draws` is given, a run that falls short is extended."""
+        """Sample. A run that falls short is extended, unless only `draws` is given."""
         if target_accept is not None and not 0 < target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
         if max_treedepth is not None and self.name != "nuts":
             raise InputError(f"max_treedepth goes with nuts. {self.name} builds no tree.")
         depth = whole_number(10 if max_treedepth is None else max_treedepth, "max_treedepth")
         length = whole_number(DRAWS if draws is None else draws, "draws", least=4)
+        most = whole_number(max_draws, "max_draws", least=length) if max_draws else MOST_DRAWS
         tune = whole_number(tune, "tune")
         chains = whole_number(chains, "chains")
         threads = min(whole_number(core_count() if cores is None else cores, "cores"), chains)
@@ -116,9 +118,9 @@ class Sampler:
                     raise
                 raise Interrupted(_outcome(run, runs, is_whole=False)) from None
             outcome = _outcome(run, runs)
-            if draws is not None:
+            if draws is not None and max_draws is None:
                 return outcome
-            if not (following := _next_run(model, outcome, run.settings, restarts_left > 0)):
+            if not (following := _next_run(model, outcome, run.settings, restarts_left > 0, most)):
                 return outcome
             if following.target_accept > run.settings.target_accept:  # Divergent draws are biased.
                 run = self.start(target, following, rng)
@@ -147,7 +149,7 @@ def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
 
 
 def _next_run(
-    model: Specification, outcome: Outcome, settings: Settings, may_retune: bool
+    model: Specification, outcome: Outcome, settings: Settings, may_retune: bool, most_draws: int
 ) -> Settings | None:
     """Return better settings if the run fell short and they might mend it."""
     bulk, tail, rhat = chain_diagnostics(outcome.theta[..., model.parameters.free]).T
@@ -155,7 +157,7 @@ def _next_run(
     following = settings
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
         wanted = settings.draws * max(2, math.ceil(1.5 * MIN_ESS / ess.min()))
-        following = replace(following, draws=min(wanted, MOST_DRAWS))
+        following = replace(following, draws=min(wanted, most_draws))
     tolerated = 0.8 * model.response.tolerated_divergences
     if may_retune and np.mean(outcome.stats.get("diverging", 0)) > tolerated:
         following = replace(following, target_accept=1 - (1 - settings.target_accept) / 4)

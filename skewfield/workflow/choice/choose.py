@@ -44,8 +44,8 @@ def choose(
     method : str
         As for `fit`. A likelihood method's scores flatter the candidates with more parameters.
     method_options : dict, optional
-        Its options. By default samplers run 400 draws a chain. A candidate that is then near
-        convergence gets one longer run, and one that still fails is left out.
+        Its options. By default samplers run 500 draws a chain, and up to 2,000 if they need them.
+        A candidate that has not then converged is left out.
     seed, progress
         As for `fit`.
 

@@ -26,9 +26,8 @@ from skewfield.workflow.choice.candidates import Candidate, Candidates
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
 from skewfield.workflow.choice.result import Choice
 
-_SHORT_RUN = {"draws": 400, "tune": 300, "max_treedepth": 7}
-_LONGER_RUN = {"draws": 1500, "target_accept": 0.97}
-_ROUGH_RHAT = 1.05
+_BOUNDED_RUN = {"draws": 500, "tune": 300, "max_draws": 2000, "max_treedepth": 7}
+"""Every step is bounded, so that a candidate which mixes badly cannot hold up the rest."""
 _SCORED_DRAWS = 400
 _FOLDS = 5
 
@@ -72,7 +71,9 @@ class Contest:
         try:
             with reusing(), single_threaded_blas():
                 reference = self._screen_all()
-                self._fit_finalists(reference)
+                for candidate in weights.finalists(self._kept(reference), reference):
+                    if candidate not in self._fits:
+                        self._fit(candidate, self._progress)
                 return self._weigh(reference)
         finally:
             forget()
@@ -103,25 +104,25 @@ class Contest:
                 if screening.can_screen(self._candidates.specification(candidate, None)):
                     self._judge(candidate, self._quick_fit(candidate))
                 else:
-                    self._fit(candidate, self._first_run(), progress=False)
+                    self._fit(candidate, progress=False)
                 advance(1)
 
     def _refit(self, model: Specification) -> FitRecord:
         method = self._candidates.method
-        return FitRecord(model, *run_method(model, method, self._seed, False, self._first_run()))
+        return FitRecord(model, *run_method(model, method, self._seed, False, self._options()))
 
-    def _first_run(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         method = self._candidates.method
         given = self._candidates.method_options
         if "tune" not in option_names(method) or "draws" in given:
             return given
-        usual = {k: v for k, v in _SHORT_RUN.items() if k != "max_treedepth" or method == "nuts"}
+        usual = {k: v for k, v in _BOUNDED_RUN.items() if k != "max_treedepth" or method == "nuts"}
         return usual | given
 
-    def _fit(self, candidate: Candidate, options: dict[str, Any], progress: bool) -> None:
+    def _fit(self, candidate: Candidate, progress: bool) -> None:
         model = self._candidates.models[candidate]
         method = self._candidates.method
-        fit = fit_quietly(model, method, seed=self._seed, progress=progress, **options)
+        fit = fit_quietly(model, method, seed=self._seed, progress=progress, **self._options())
         self._fits[candidate] = fit
         if not self._folds:
             self._judge(candidate, record_of(fit))
@@ -139,32 +140,26 @@ class Contest:
         twin = replace(candidate, has_least_squares_trend=False)
         return self._candidates.specification(twin, None).parameters.free.size
 
+    def _set_aside(self, reference: Candidate | None) -> dict[Candidate, str]:
+        """Return the candidates whose mean is seen to run away, or is built to, with notes.
+
+        Under a negative power, a skew field's long tail lies where the transform is only
+        continued. Its mean then rests on that convention, however well it fits these rows.
+        """
+        found = {}
+        for each in self._judged if reference else ():
+            is_compounded = each.transform == "boxcox" and each != each.gaussian
+            if is_compounded and self._quick_fit(each.gaussian).draws.response[0, 0] < 0:
+                found[each] = "set aside: a negative power over a skew field has no sound mean"
+        return found | weights.set_aside(self._judged, reference)
+
     def _kept(self, reference: Candidate | None) -> dict[Candidate, Forecasts]:
-        aside = weights.set_aside(self._judged, reference)
+        aside = self._set_aside(reference)
         return {each: found for each, found in self._judged.items() if each not in aside}
-
-    def _fit_finalists(self, reference: Candidate | None) -> None:
-        """Give each a short run, and one longer run if that falls short but is on its way."""
-        first = self._first_run()
-        may_extend = first is not self._candidates.method_options
-        for candidate in weights.finalists(self._kept(reference), reference):
-            if candidate not in self._fits:
-                self._fit(candidate, first, self._progress)
-            fit = self._fits[candidate]
-            is_needed = not any(each.converged for each in self._fits.values())
-            if fit.converged or not may_extend:
-                continue
-            if is_needed or fit.summary()["r_hat"].max() < _ROUGH_RHAT:
-                self._fit(candidate, self._longer_run(), self._progress)
-
-    def _longer_run(self) -> dict[str, Any]:
-        is_walk = self._candidates.method in ("metropolis", "gibbs")
-        usual = {k: v for k, v in _LONGER_RUN.items() if k != "target_accept" or not is_walk}
-        return self._first_run() | usual | self._candidates.method_options
 
     def _weigh(self, reference: Candidate | None) -> Choice:
         notes = dict.fromkeys(self._judged, "screened only: it would add little to the stack")
-        notes |= weights.set_aside(self._judged, reference)
+        notes |= self._set_aside(reference)
         kept = self._kept(reference)
         members = [each for each in self._fits if each in kept]
         unconverged = [each for each in members if not self._fits[each].converged]

@@ -73,7 +73,7 @@ class Choice(Fit):
         )
         notes = self.table["note"]
         if aside := list(notes.index[notes.str.startswith("set aside")]):
-            sentences.append(f"Set aside, because their means predict worse: {', '.join(aside)}.")
+            sentences.append(f"Set aside, because their means are not sound: {', '.join(aside)}.")
         for note, group in notes[notes.str.startswith("left out")].groupby(notes, sort=False):
             *others, last = group.index
             sentences.append(f"{last} was {note}")
