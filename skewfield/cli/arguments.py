@@ -28,6 +28,7 @@ _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _REPEATED = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
 _MANY: dict[str, Any] = {"nargs": "+", "default": []}
 _FAMILIES = "gaussian (any continuous response; the default), poisson, binomial, negative_binomial"
+_FAMILIES += ", gamma, tweedie"
 _KERNELS = "exponential (default), matern32, matern52, spherical, squared_exponential"
 _NUGGET = {"action": argparse.BooleanOptionalAction}
 _COMMON: Flags = {
@@ -48,10 +49,11 @@ _MODEL: Flags = {
         {"default": "exponential"},
     ),
     "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
-    "--exposure": ("for poisson and negative_binomial", _COLUMN),
+    "--exposure": ("for poisson, negative_binomial, gamma and tweedie", _COLUMN),
     "--trials": ("for binomial", _COLUMN),
     "--censored": ("marks limits: 1, left or <; right or >. Cells such as <0.5 need none", _COLUMN),
     "--detection-limit": ("the limit of cells such as ND: a column or a number", {"metavar": "X"}),
+    "--errors": ("each row's known sd, in the response's units", _COLUMN),
     "--zeros": ("exact zeros are a point mass, as in rainfall", _SWITCH),
     "--anisotropic": ("the range depends on direction", _SWITCH),
     "--time": ("numbers or dates, for a field that changes over time", _COLUMN),
@@ -68,7 +70,7 @@ _METHOD: Flags = {
     "--option": ("any other option of the method, such as radius=3; repeatable", _REPEATED),
 }
 _MAP: Flags = {
-    "--target": ("response, field, rate or link (default: the response, or a count's rate)", {}),
+    "--target": ("response, field, field(x), rate or link (default: the response, or a rate)", {}),
     "--threshold": ("also map the probability of exceeding this", {"type": float, "metavar": "X"}),
     "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
     "--times": ("with no grid given, the times to map", _MANY | {"metavar": "TIME"}),
@@ -77,6 +79,7 @@ _MAP: Flags = {
         "polygons, or a column of the grid: also write each region's mean",
         {"metavar": "FILE"},
     ),
+    "--area": ("each cell's area, or a column of them: also write totals", {"metavar": "X"}),
     "--boundary": ("polygons that the map covers, and is masked to", {"metavar": "FILE"}),
     "--spacing": ("the side of the default grid's cells", {"type": float, "metavar": "X"}),
     "--covariate": (

@@ -13,7 +13,7 @@ from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results.check.residuals import has_residuals
-from skewfield.results.fit import Fit, record_of
+from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.outcome import Interrupted
 from skewfield.results.score.scores import best_scale
 from skewfield.results.storage import netcdf
@@ -102,7 +102,7 @@ def compare(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Predict from a saved fit."""
     result = load(arguments.fit)
-    wanted = mapping.Map(result.model, arguments)
+    wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
     folder = Folder(arguments.out, mapping.FILES, arguments.overwrite)
     if not result.converged:
         print(f"warning: {words.verdict(result)}", file=sys.stderr)
@@ -117,7 +117,7 @@ def predict(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     """Report on a saved fit, such as one made in Python."""
     result = load(arguments.fit)
-    wanted = mapping.Map(result.model, arguments)
+    wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
     folder = Folder(arguments.out, _FILES, arguments.overwrite)
     folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
     _finish({result.method: result}, None, wanted, folder, arguments)

@@ -56,18 +56,23 @@ def with_covariates(
     return read_rasters(files, rows, coords=coords, crs=crs) if files else rows
 
 
+def number_or_column(text: str | None) -> float | str | None:
+    """Read a flag that takes either."""
+    with suppress(ValueError):
+        return None if text is None else float(text)
+    return text
+
+
 def model_arguments(arguments: Namespace) -> dict[str, Any]:
     """Return the arguments of the `SpatialModel` that the flags describe."""
     is_smoothness = re.fullmatch(r"\d*\.?\d+", arguments.kernel)
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
     plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
-    plain += " anisotropic time time_format neighbours"
+    plain += " anisotropic time time_format neighbours errors"
     found = {name: getattr(arguments, name) for name in plain.split()}
     found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
-    found["detection_limit"] = arguments.detection_limit
-    with suppress(TypeError, ValueError):
-        found["detection_limit"] = float(arguments.detection_limit)
+    found["detection_limit"] = number_or_column(arguments.detection_limit)
     crs = arguments.crs or ("EPSG:4326" if arguments.lonlat else None)
     found |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
     found |= {
@@ -106,7 +111,7 @@ def _prior(text: str) -> tuple[str, Any]:
     """Read NAME=Family(key=number, ...) or NAME=number, evaluating nothing but literals."""
     try:
         # A term's own name may hold "=", as in beta[bs(x, df=3)[1]].
-        if found := re.fullmatch(r"\s*((?:beta|sd)\[.*\]|\w+)\s*=\s*(.+)", text):
+        if found := re.fullmatch(r"\s*((?:beta|sd|sigma|phi)\[.*\]|\w+)\s*=\s*(.+)", text):
             match ast.parse(found[2], mode="eval").body:
                 case ast.Call(ast.Name(family), [], keywords):
                     return found[1], Prior(

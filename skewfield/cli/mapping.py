@@ -27,6 +27,7 @@ from skewfield.report import plots
 from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
 from skewfield.report.style import as_png
+from skewfield.report.totals import totals_over_time
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.predict.prediction import joined, tiles
 from skewfield.results.predict.regions import Regions, predict_regions
@@ -34,18 +35,16 @@ from skewfield.results.predict.request import Request, Wanted, check_levels
 
 _RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
 _NOTABLE_SHARE = 0.05
-FILES = ("predictions.csv", "regions.csv", "map.png", *_RASTERS)
+FILES = ("predictions.csv", "regions.csv", "map.png", "totals.png", *_RASTERS)
 
 
 class Map:
     """What to predict, and where. With no grid given, a grid over the sites."""
 
-    def __init__(self, given: SpatialModel, arguments: Namespace) -> None:
+    def __init__(self, given: SpatialModel, arguments: Namespace, usual_target: str = "") -> None:
         self._arguments = arguments
         model = specification_of(given)
-        self.target = arguments.target or (
-            "rate" if model.response.has_latent_field else "response"
-        )
+        self.target = arguments.target or usual_target or model.response.usual_target
         if arguments.grid and (arguments.times or arguments.spacing):
             raise InputError("--times and --spacing are for the default grid, and GRID was given.")
         self.caption = "Predictions. Dots mark the sites."
@@ -62,7 +61,11 @@ class Map:
         rows = request.rows
         rows.warn_if_misplaced(model.sites)
         self.notes = _beyond_the_data(request)
-        self._regions = Regions(request, arguments.regions) if arguments.regions else None
+        self._regions = None
+        if arguments.regions or arguments.area:
+            self._regions = Regions(
+                request, arguments.regions, inputs.number_or_column(arguments.area)
+            )
         if arguments.raster:
             Lattice(
                 model.reader.places.raw(rows.frame),
@@ -107,7 +110,10 @@ class Map:
         panels = (
             separate_maps(prediction, fit.model, outlines) if arguments.command != "predict" else []
         )
-        return {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
+        images = {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
+        if "total" in self.regions and fit.model.time:
+            images["totals"] = folder.figure("totals", totals_over_time(self.regions))
+        return images
 
     def _cells(self, model: SpatialModel) -> pd.DataFrame:
         arguments = self._arguments
@@ -142,9 +148,14 @@ class Map:
         covariates = [
             name for name in specification_of(model).reader.covariates if name not in self.grid
         ]
-        if not covariates or self.target == "field":
+        if not covariates or self.target.startswith("field"):
             return
-        if arguments.target or arguments.regions or arguments.threshold is not None:
+        if (
+            arguments.target
+            or arguments.regions
+            or arguments.area
+            or arguments.threshold is not None
+        ):
             raise InputError(
                 f"That map needs {', '.join(covariates)} at every cell. Give them with --predict "
                 "GRID, or --covariate NAME=FILE."

@@ -11,6 +11,8 @@ from skewfield.errors import InputError, choose
 from skewfield.numerics.jit import Array, compiled, scipy_special
 
 _kv = scipy_special("kv", 2)
+_k0 = scipy_special("k0", 1)
+_k1 = scipy_special("k1", 1)
 _STEP = 1e-5
 
 
@@ -20,7 +22,10 @@ def _bessel_matern(x: Array, nu: float) -> tuple[Array, Array]:
     slope = np.zeros(x.size)
     constant = 2 ** (1 - nu) / math.gamma(nu)
     for i in range(x.size):
-        if x[i] > 0:
+        if x[i] > 0 and nu == 1:  # The whole orders' own functions are several times quicker.
+            value[i] = x[i] * _k1(x[i], 0)
+            slope[i] = x[i] * x[i] * _k0(x[i], 0)
+        elif x[i] > 0:
             factor = constant * x[i] ** nu
             value[i] = factor * _kv(nu, x[i], 0)
             slope[i] = factor * x[i] * _kv(1 - nu, x[i], 0)

@@ -27,7 +27,7 @@ class SiteCounts(NamedTuple):
     @classmethod
     def none(cls, laws: int) -> "SiteCounts":
         """Return no counts, for this many laws."""
-        return cls((0, 0, 0.0), np.zeros(laws + 1, dtype=np.int64), *np.empty((3, 0)))
+        return cls((0, 0, 0.0, 0, 0.0), np.zeros(laws + 1, dtype=np.int64), *np.empty((3, 0)))
 
 
 @helper

@@ -31,6 +31,8 @@ from skewfield.runtime import single_threaded_blas
 
 def tabulated_limit(model: Specification) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
+    if model.has_several_parts:  # They have no table, so each gradient takes a factorisation.
+        return 400 if model.parameters.free.size else MAX_LATENT_SITES
     if model.latent_size:
         return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
     return (
@@ -53,7 +55,7 @@ class Method:
 
     run: Callable[..., Outcome]
     needs: tuple[str, ...] = ()
-    """Each is one of `Field.traits`, or a `Response.kind`."""
+    """Each is one of `Field.traits`, or of `Response.traits`."""
     max_sites: Callable[[Specification], int] = tabulated_limit
     allows: tuple[str, ...] = ()
     """Which of `Specification.features` it can fit, over any field that it takes."""
@@ -74,13 +76,13 @@ class Method:
         """Say whether the method is defined for a model, whatever its size."""
         return not self.beyond(model) and {*self.needs} <= {
             *model.field.traits,
-            model.response.kind,
+            *model.response.traits,
         }
 
 
 _RICHER = "anisotropy", "smoothness", "time", "groups"
 _SAMPLERS = "nuts", "hmc", "metropolis"
-_SAMPLED = "censoring", "neighbours", *_RICHER
+_SAMPLED = "censoring", "neighbours", "errors", "field terms", *_RICHER
 _VECCHIA = {"neighbours", "count neighbours"}
 _GAUSSIAN_COUNTS = "counts", "gaussian field"
 MAX_LATENT_SITES = 500_000
@@ -94,7 +96,12 @@ METHODS = {
     "ml": Method(
         mle.ml, ("a continuous response",), likelihood_limit, ("neighbours", *_RICHER), True
     ),
-    "laplace": Method(mle.laplace, _GAUSSIAN_COUNTS, lambda model: MAX_LATENT_SITES, (*FEATURES,)),
+    "laplace": Method(
+        mle.laplace,
+        ("a latent field", "gaussian field"),
+        lambda model: MAX_LATENT_SITES,
+        (*FEATURES,),
+    ),
     "mcemg": Method(monte_carlo.mcemg, ("counts",)),
     "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
     "aemg": Method(approximate_em.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),

@@ -20,6 +20,7 @@ def starting_values(model: Specification) -> tuple[Values, Array]:
     residual = model.response.fit_without_field(model.data, values, parameters.free_beta)
     values.covariance[:] = model.covariance.starting_values(model.sites, residual)
     values.groups[:] = values.sigma / 2 / model.groups.scales(model.data.design)
+    values.fields[:] = model.fields.starting_values(values.sigma, values.covariance[0], model.sites)
     values.law[:] = model.field.starting_values(residual)[0]
     return parameters.with_fixed(values), residual
 

@@ -12,4 +12,10 @@ from skewfield.latent.likelihoods import CountRows, GaussianRows, RowLikelihood
 from skewfield.latent.priors import SparsePrior, TermPrior
 from skewfield.latent.propagation import propagate
 from skewfield.latent.system import LatentSystem
-from skewfield.latent.terms import FieldTerm, IndependentTerm, SmoothFieldTerm, Term
+from skewfield.latent.terms import (
+    FieldTerm,
+    FurtherFieldTerm,
+    IndependentTerm,
+    SmoothFieldTerm,
+    Term,
+)

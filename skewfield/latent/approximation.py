@@ -57,6 +57,13 @@ class Approximation:
         variances[inexact] = np.minimum(variances[inexact], most)
         return np.array([self.x, variances])
 
+    def left_out(self) -> tuple[Array, Array]:
+        """Return the mean and variance of each row's η, with any noise, given the other rows."""
+        mean, variance = self.moments
+        share = np.maximum(1 - self.weights * variance, self.factorisation.least_cavity)
+        variance = variance / share
+        return self.rows.anchor + mean - self.slopes * variance, variance + self.rows.noise
+
     def gradient(self) -> Values:
         """Return the gradient of `log_marginal` in the parameters."""
         raise NotImplementedError
@@ -95,7 +102,7 @@ class Approximation:
         shares -= np.outer(is_variance, is_coefficient) + np.outer(is_coefficient, is_variance)
         information = np.zeros((len(self.values),) * 2)
         information[np.ix_(wanted, wanted)] = shares * (moves @ weighted)
-        information[np.ix_(own, own)] += self.rows.own_curvature(self.slopes)
+        information[np.ix_(own, own)] += self.rows.own_curvature(self.x, self.slopes)
         return (information + information.T) / 2
 
     def values_at_mean(self) -> Values:

@@ -1,10 +1,11 @@
 """The dense factorisation, which defines the answers that the others are held to.
 
 The correlated terms add up to one field over the rows that they can tell apart. The independent
-terms are few, and ride beside it as the columns D of a `Curvature`.
+terms are few, and ride beside it as the columns D of a `Curvature`, whitened by their priors'
+roots. So does a field that would tell apart many more rows than it has values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.linalg import solve_triangular
 from skewfield.covariance import distinct_rows
 from skewfield.latent.curvature import Curvature
 from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.forecasts import DenseForecaster, Forecaster
 from skewfield.latent.priors import TermPrior
 from skewfield.latent.terms import Term
 from skewfield.numerics.grouping import Grouping
@@ -37,40 +39,53 @@ class _Spread:
 
 
 class DenseFactoriser(Factoriser):
-    """Sorts the terms into the correlated and the independent.
+    """Sorts the terms into those that are added up and those that ride as columns.
 
     Attributes
     ----------
     spreads : dict
-        For each correlated term, by its place among the terms, its map to the sites.
+        For each of the first, by its place among the terms, its map to the sites.
     columns : dict
-        For each independent term, its span of D's columns.
+        For each of the others, its span of D's columns.
     """
 
     name = "dense"
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self.sizes = [term.size for term in terms]
-        rows = terms[0].loading.shape[0]
         self.columns: dict[int, slice] = {}
-        self._design = np.empty((rows, 0))
-        for k, term in enumerate(terms):
-            if term.near is not None and term.near.shape[1] == 1:
+        self._design = np.empty((terms[0].loading.shape[0], 0))
+        added = {len(terms) - 1: terms[-1].loading}
+        for k, term in enumerate(terms[:-1]):
+            is_independent = term.near is not None and term.near.shape[1] == 1
+            before = _sites_of(added.values())[0].size
+            if (
+                is_independent
+                or _sites_of([*added.values(), term.loading])[0].size > before + term.size
+            ):
                 self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + term.size)
                 self._design = np.hstack([self._design, term.loading.toarray()])
-        correlated = {k: term.loading for k, term in enumerate(terms) if k not in self.columns}
-        # Rows that differ in any entry differ in its product with an increasing, irregular vector.
-        rng = np.random.default_rng(0)
-        keys = [each @ rng.uniform(1, 2, each.shape[1]).cumsum() for each in correlated.values()]
-        first, site_of = distinct_rows(np.column_stack(keys))
+            else:
+                added[k] = term.loading
+        first, site_of = _sites_of(added.values())
         self.sites = Grouping(site_of, len(first))
-        self.spreads = {k: _Spread(loading[first]) for k, loading in correlated.items()}
+        self.spreads = {k: _Spread(loading[first]) for k, loading in added.items()}
 
     def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
         parts = [spread(spread(priors[k].covariance).T).T for k, spread in self.spreads.items()]
-        sds = np.concatenate([[], *(1 / priors[k].root.weights[:, 0] for k in self.columns)])
-        curvature = Curvature(sum(parts[1:], parts[0]), self.sites, self._design * sds, weights)
-        return _DenseFactorisation(self, priors, weights, curvature, sds)
+        design = self._design.copy()
+        for k, span in self.columns.items():
+            design[:, span] = design[:, span] @ priors[k].roots[0]
+        curvature = Curvature(sum(parts[1:], parts[0]), self.sites, design, weights)
+        return _DenseFactorisation(self, priors, weights, curvature)
+
+
+def _sites_of(loadings: Iterable[Any]) -> tuple[Array, Array]:
+    """Return the first of each set of rows that the loadings treat alike, and each row's set."""
+    # Rows that differ in any entry differ in its product with an increasing, irregular vector.
+    rng = np.random.default_rng(0)
+    keys = [each @ rng.uniform(1, 2, each.shape[1]).cumsum() for each in loadings]
+    return distinct_rows(np.column_stack(keys))
 
 
 class _DenseFactorisation(Factorisation):
@@ -80,14 +95,12 @@ class _DenseFactorisation(Factorisation):
         priors: Sequence[TermPrior],
         weights: Array,
         curvature: Curvature,
-        sds: Array,
     ) -> None:
         self.priors = priors
         self.weights = weights
         self.log_determinant = curvature.log_determinant
         self._layout = layout
         self._curvature = curvature
-        self._sds = sds
 
     def solve(self, linear: Array, near: State | None = None) -> State:
         return self._curvature.solve(linear)
@@ -104,7 +117,8 @@ class _DenseFactorisation(Factorisation):
             dual = spread.back(site_dual)
             found[k] = self.priors[k].covariance @ dual, dual
         for k, span in layout.columns.items():
-            found[k] = b[span] * self._sds[span], b[span] / self._sds[span]
+            root, whitener = self.priors[k].roots
+            found[k] = root @ b[span], whitener.T @ b[span]
         return [found[k] for k in range(len(self.priors))]
 
     def determinant_gradients(self) -> list[Array]:
@@ -120,8 +134,7 @@ class _DenseFactorisation(Factorisation):
                 -self.priors[k].pull_back_covariance(spread.back(spread.back(precision).T).T) / 2
             )
         for k, span in layout.columns.items():
-            root_times_posterior = (np.diag(b_covariance) * self._sds)[span, None]
-            found[k] = self.priors[k].determinant_gradient(root_times_posterior)  # type: ignore[attr-defined]
+            found[k] = self.priors[k].whitened_determinant_gradient(b_covariance[span, span])
         return [found[k] for k in range(len(self.priors))]
 
     def covariance_times(self, columns: Array) -> Array:
@@ -130,7 +143,9 @@ class _DenseFactorisation(Factorisation):
         parts = np.split(columns, np.cumsum(layout.sizes)[:-1])
         unconditioned = {k: self.priors[k].covariance @ parts[k] for k in layout.spreads}
         at_sites = self._at_sites(unconditioned)
-        on_b = np.vstack([columns[:0], *(parts[k] for k in layout.columns)]) * self._sds[:, None]
+        on_b = np.vstack(
+            [columns[:0], *(self.priors[k].roots[0].T @ parts[k] for k in layout.columns)]
+        )
         b = np.linalg.solve(curvature.b_precision, on_b - curvature.design_duals.T @ at_sites)
         return self._conditioned(unconditioned, curvature.precision_times(at_sites), b)
 
@@ -143,17 +158,22 @@ class _DenseFactorisation(Factorisation):
             unconditioned[k] = root @ rng.standard_normal((root.shape[1], count))
         scaled = np.sqrt(curvature.weight)[:, None] * self._at_sites(unconditioned)
         dual = curvature.from_scaled(scaled + rng.standard_normal(scaled.shape))
-        b = rng.standard_normal((len(self._sds), count))
+        b = rng.standard_normal((len(curvature.b_precision), count))
         if b.size:
             b = solve_triangular(np.linalg.cholesky(curvature.b_precision).T, b)
         return self._conditioned(unconditioned, dual, b)
+
+    def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
+        duals = [dual for _, dual in self.by_term(state)]
+        whiteners = {k: self.priors[k].roots[1] for k in self._layout.columns}
+        return DenseForecaster(self._curvature, duals, self._layout.spreads, whiteners)
 
     def _at_sites(self, values: dict[int, Array]) -> Array:
         return np.sum([spread(values[k]) for k, spread in self._layout.spreads.items()], axis=0)
 
     def _conditioned(self, unconditioned: dict[int, Array], dual: Array, b: Array) -> Array:
         dual = dual + self._curvature.design_duals @ b
-        found = {k: b[span] * self._sds[span, None] for k, span in self._layout.columns.items()}
+        found = {k: self.priors[k].roots[0] @ b[span] for k, span in self._layout.columns.items()}
         for k, spread in self._layout.spreads.items():
             found[k] = unconditioned[k] - self.priors[k].covariance @ spread.back(dual)
         return np.vstack([found[k] for k in range(len(self.priors))])

@@ -1,7 +1,7 @@
 """What can be asked of the precision H = Q + A'WA, however it is factorised."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -79,6 +79,10 @@ class Factorisation:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw columns from N(0, H⁻¹), with the terms' values end to end."""
+        raise NotImplementedError
+
+    def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Any:
+        """Return the `Forecaster` of the law with this mean. It may rest on `count` draws."""
         raise NotImplementedError
 
 

@@ -18,7 +18,7 @@ from skewfield.latent.factorisation import Solvable, State
 from skewfield.latent.system import Conditional
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.responses import CountFamily, Rows
+from skewfield.responses import LatentFamily, Rows
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 40
@@ -136,7 +136,7 @@ class Mode:
     field, dual : ndarray
         The mode f, and K⁻¹f.
     terms : ndarray
-        `CountFamily.terms` there.
+        `LatentFamily.terms` there.
     """
 
     field: Array
@@ -145,7 +145,7 @@ class Mode:
     curvature: Curvature
 
 
-def find_mode(family: CountFamily, rows: Rows, own: Array, cov: Array, offset: Array) -> Mode:
+def find_mode(family: LatentFamily, rows: Rows, own: Array, cov: Array, offset: Array) -> Mode:
     """Return the mode of a field with the covariance `cov`, or raise FloatingPointError."""
     factorise = partial(Curvature, cov, rows.grouping, np.empty((len(offset), 0)))
     row_terms = partial(family.row_terms, rows, own=own)

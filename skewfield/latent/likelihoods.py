@@ -1,6 +1,5 @@
 """The rows' likelihoods, given their linear predictors."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -14,7 +13,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI
 from skewfield.numerics.tilting import Tilted, tilt_by_probit
 from skewfield.parameters import Values
-from skewfield.responses import Continuous, CountFamily, Rows
+from skewfield.responses import Continuous, LatentFamily, Rows
 
 _MANY_DRAWS = 90
 
@@ -59,10 +58,13 @@ class RowLikelihood:
         The part of the log likelihood that `terms` leaves out.
     inexact : ndarray of int, or slice
         The rows whose likelihood is not Gaussian in η.
+    noise : ndarray or float
+        The variance of a continuous response about η.
     """
 
     anchor: Array | float = 0.0
     constant = 0.0
+    noise: Any = 0.0
     inexact: Any = slice(None)
 
     def terms(self, x: Array) -> Array:
@@ -103,7 +105,7 @@ class RowLikelihood:
         These only guide an optimiser's first steps.
         """
 
-    def own_curvature(self, slopes: Array) -> Array | float:
+    def own_curvature(self, x: Array, slopes: Array) -> Array | float:
         """Return the information about the response's parameters that those moves leave out."""
         return 0.0
 
@@ -113,9 +115,9 @@ class RowLikelihood:
 
 
 class CountRows(RowLikelihood):
-    """Counts from a family."""
+    """Counts or amounts from a family."""
 
-    def __init__(self, family: CountFamily, rows: Rows, values: Values) -> None:
+    def __init__(self, family: LatentFamily, rows: Rows, values: Values) -> None:
         self._family = family
         self._rows = rows
         self._values = values
@@ -125,8 +127,13 @@ class CountRows(RowLikelihood):
         return self._family.row_terms(self._rows, x, self._values.response)
 
     def parameter_terms(self, x: Array) -> Iterator[tuple[int, Array]]:
-        for position in self._values.positions().response:
-            yield position, self._family.row_terms(self._rows, x, self._values.response, True)[:3]
+        own = self._values.response
+        found = self._family.parameter_terms(self._rows, x, own)
+        slopes = self._family.constant_slopes(self._rows, own)
+        for position, terms, slope in zip(
+            self._values.positions().response, found, slopes, strict=True
+        ):
+            yield position, np.array([terms[0] + slope, terms[1], terms[2]])
 
     def rough_predictor(self) -> Array:
         return self._family.empirical_predictor(self._rows)
@@ -144,12 +151,21 @@ class CountRows(RowLikelihood):
     def add_expected_gradient(
         self, moments: Array, slopes: Array, extras: Array, gradient: Values
     ) -> None:
-        gradient.response += extras[0].sum()
+        own = self._values.response
+        gradient.response += extras[: own.size].sum(axis=1)
+        gradient.response += self._family.constant_slopes(self._rows, own).sum(axis=1)
 
     def parameter_moves(self, slopes: Array, of_means: Array, of_variances: Array) -> None:
         for position in self._values.positions().response:
             variance_slope = self._family.extra_variance(self._values.vector[position])[1]
             of_variances[position] = variance_slope * slopes
+
+    def own_curvature(self, x: Array, slopes: Array) -> Array | float:
+        if len(self._family.parameters) < 2:  # One dispersion acts as a variance would.
+            return 0.0
+        scores = np.array([terms[0] for _, terms in self.parameter_terms(x)])
+        scores -= scores.mean(axis=1, keepdims=True)
+        return scores @ scores.T
 
     def latent_values(self, draws: RowDraws, law: RowLaw, rng: np.random.Generator) -> Array:
         order, starts = self._rows.rows_by_site
@@ -157,9 +173,10 @@ class CountRows(RowLikelihood):
 
 
 class GaussianRows(RowLikelihood):
-    """A continuous response, whose noise is the nugget. A limit is a probit term.
+    """A continuous response, whose noise is the nugget and any known error.
 
-    The anchor is the response on the field's scale, so a measured row has x = -noise.
+    A limit is a probit term. The anchor is the response on the field's scale, so a measured row
+    has x = -noise.
     """
 
     def __init__(
@@ -172,49 +189,56 @@ class GaussianRows(RowLikelihood):
         self.anchor = response.modelled(rows.per_size, values.response)
         self.constant = response.log_jacobian(rows, values.response)
         nugget = covariance.nugget(values.covariance)
-        self._variance = values.sigma**2 * max(nugget, LEAST_NUGGET)
+        shared = values.sigma**2 * max(nugget, LEAST_NUGGET)
+        self.noise = np.full(len(rows.y), shared)
+        self._noise_by_own = np.zeros((values.response.size, 1))
+        if rows.errors is not None:
+            slopes, log_slopes = response.steepness(rows.per_size, values.response)
+            known = (rows.errors / rows.sizes * slopes) ** 2
+            self.noise += known
+            self._noise_by_own = 2 * known * log_slopes
         at = values.positions()
         self._variance_slopes = np.zeros(len(values))
-        self._variance_slopes[at.sigma] = 2 * self._variance / values.sigma
+        self._variance_slopes[at.sigma] = 2 * shared / values.sigma
         self._variance_slopes[covariance.nugget(at.covariance)] = values.sigma**2
 
     def terms(self, x: Array) -> Array:
         """Return them as if every row were measured."""
-        weight = np.full(len(x), 1 / self._variance)
-        value = -(weight * x * x + math.log(self._variance) + LOG_2PI) / 2
+        weight = 1 / self.noise
+        value = -(weight * x * x + np.log(self.noise) + LOG_2PI) / 2
         return np.array([value, -weight * x, weight, 0 * x])
 
     def first_sites(self) -> Array:
         sites = np.zeros((2, len(self._rows.y)))
-        sites[0] = 1 / self._variance
+        sites[0] = 1 / self.noise
         sites[0, self.inexact] = self._values.sigma**-2
         sites[1, self.inexact] = self._rows.sides / self._values.sigma
         return sites
 
     def tilt(self, cavity: Array, moments: Array) -> tuple[Tilted, Array]:
         sides = self._rows.sides
-        found = tilt_by_probit(np.array([cavity[0], sides * cavity[1]]), self._variance**-0.5)
-        by_variance = -found[3] * self._variance**-1.5 / 2
-        return Tilted(found[0], sides * found[1], found[2]), np.array(
-            [by_variance, sides * found[4]]
-        )
+        sd = np.sqrt(self.noise[self.inexact])
+        found = tilt_by_probit(np.array([cavity[0] * sd**2, sides * cavity[1] * sd]), 1.0)
+        tilted = Tilted(found[0] + np.log(sd), sides * sd * found[1], sd**2 * found[2])
+        return tilted, np.array([-found[3] / (2 * sd**2), sides * found[4]])
 
     def add_expected_gradient(
         self, moments: Array, slopes: Array, extras: Array, gradient: Values
     ) -> None:
         mean, variance = moments
-        by_variance = ((mean * mean + variance) / self._variance - 1) / (2 * self._variance)
+        by_variance = ((mean * mean + variance) / self.noise - 1) / (2 * self.noise)
         by_variance[self.inexact] = extras[0]
         gradient.vector += by_variance.sum() * self._variance_slopes
         anchor_slopes, jacobian_slopes = self._response.slopes(self._rows, self._values.response)
         gradient.response += jacobian_slopes - anchor_slopes @ slopes
+        gradient.response += (self._noise_by_own * by_variance).sum(axis=1)
 
     def parameter_moves(self, slopes: Array, of_means: Array, of_variances: Array) -> None:
         anchor_slopes = self._response.slopes(self._rows, self._values.response)[0]
         of_means[self._values.positions().response] = -anchor_slopes
         of_variances += np.outer(self._variance_slopes, slopes)
 
-    def own_curvature(self, slopes: Array) -> Array:
+    def own_curvature(self, x: Array, slopes: Array) -> Array:
         def gradient(own: Array) -> Array:
             anchor_slopes, jacobian_slopes = self._response.slopes(self._rows, own)
             return jacobian_slopes - anchor_slopes @ slopes
@@ -230,7 +254,7 @@ class GaussianRows(RowLikelihood):
         """
         rows = self._rows
         hidden = self.inexact
-        noise = self._variance
+        noise = self.noise[hidden]
         if not hidden.size:
             return None
         mean, variance = law.moments[:, hidden]

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array, diags_array
 
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
@@ -33,6 +35,21 @@ class TermPrior:
     def pull_back_covariance(self, covariance_grad: Array) -> Array:
         """Turn a symmetric gradient in K's entries into one in its parameters."""
         raise NotImplementedError
+
+    @cached_property
+    def roots(self) -> tuple[Any, Any]:
+        """A matrix L with LL' = K, and its inverse."""
+        try:
+            root = np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError as error:
+            raise FloatingPointError("a field's covariance is singular") from error
+        return root, solve_triangular(root, np.eye(len(root)), lower=True)
+
+    def whitened_determinant_gradient(self, posterior: Array) -> Array:
+        """Return the gradient of ½ (log|K⁻¹| - log|H|), given the covariance of L⁻¹u."""
+        whitener = self.roots[1]
+        explained = whitener.T @ (np.eye(len(posterior)) - posterior) @ whitener
+        return -self.pull_back_covariance(explained) / 2
 
 
 class DensePrior(TermPrior):
@@ -92,6 +109,18 @@ class SparsePrior(TermPrior):
     def covariance(self) -> Array:  # type: ignore[override]
         inverse = np.linalg.inv(self.matrix.toarray())
         return inverse @ inverse.T
+
+    @cached_property
+    def roots(self) -> tuple[Any, Any]:
+        if self.root.near.shape[1] > 1:
+            return np.linalg.inv(self.matrix.toarray()), self.matrix
+        return diags_array(1 / self.root.weights[:, 0]), self.matrix
+
+    def whitened_determinant_gradient(self, posterior: Array) -> Array:
+        root_times_posterior = (self.roots[0] @ posterior).T
+        return self.determinant_gradient(
+            np.take_along_axis(root_times_posterior, self.root.near, 1)
+        )
 
     def covariance_slopes_times(self, u: Array, dual: Array) -> Array:
         # dK K⁻¹u = -R⁻¹ (dR u + R'⁻¹ dR' R u)

@@ -12,12 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.forecasts import Forecaster, SparseForecaster
 from skewfield.latent.priors import SparsePrior
 from skewfield.latent.terms import Term
 from skewfield.numerics.jit import Array
+from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.numerics.sparse_ldl import GramPattern
 
 _FIRST_PATCH = 1500
+_FEW_VALUES = 1000
 
 
 class Stack:
@@ -57,6 +60,14 @@ class StackedFactorisation(Factorisation):
 
     def by_term(self, state: State) -> list[tuple[Array, Array]]:
         return [(state.u[span], state.dual[span]) for span in self.stack.spans]
+
+    def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
+        size = self.stack.size
+        if size > _FEW_VALUES:
+            return SparseForecaster(state.u, self.draw(count, rng) / count**0.5)
+        return SparseForecaster(
+            state.u, semidefinite_factor(self.covariance_times(np.eye(size)), 0)
+        )
 
 
 class SparseFactoriser(Factoriser):

@@ -14,6 +14,9 @@ FEATURES = {
     "neighbours": "Vecchia's approximation",
     "count neighbours": "Vecchia's approximation for counts",
     "censored neighbours": "Vecchia's approximation beside those",
+    "errors": "known errors",
+    "field terms": "field(...) terms",
+    "latent beside those": "counts, amounts, limits or groups beside those",
 }
 # The csn field's normaliser is a table in the range and the nugget alone.
 _NEED_INNOVATIONS = ("anisotropy", "smoothness", "time", "neighbours", "count neighbours")
@@ -27,3 +30,10 @@ def refuse_clashes(features: Collection[str], field: Field) -> None:
                 f"The {field.name} field cannot have {FEATURES[key]}. Use stationary_csn, fcsn, "
                 "nig or gaussian."
             )
+    for key in ("errors", "field terms"):
+        if key in features and not field.is_gaussian:
+            raise InputError(
+                f"The {field.name} field cannot have {FEATURES[key]}. Use field='gaussian'."
+            )
+    if "field terms" in features and "smoothness" in features:
+        raise InputError("field(...) terms need a fixed smoothness, as in kernel=sf.Matern(1).")

@@ -33,6 +33,7 @@ _GROUP_FORMS = (
     "is independent of the intercept, (0 + x|column) or (1 + x||column)."
 )
 _MARKER = "_skewfield_group_"
+_SPECIAL = "offset(", "field("
 _LOGARITHM = re.compile(r"\blog(1p)?\(")
 _STAND_IN = re.compile(r"_skewfield_\d+_")
 
@@ -98,6 +99,21 @@ class GroupSyntax:
 
 
 @dataclass(frozen=True)
+class FieldSyntax:
+    """A further field, which may multiply a `slope`."""
+
+    slope: Side | None
+
+    @property
+    def name(self) -> str:
+        """Such as "field(1)" or "field(year)"."""
+        if self.slope is None:
+            return "field(1)"
+        (expression,) = self.slope.expressions.values()
+        return "field" + expression.label.removeprefix("I")
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
     """A formula that is safe to evaluate."""
 
@@ -107,11 +123,12 @@ class ParsedFormula:
     """All that follows the "~"."""
     offset: Side | None = None
     groups: tuple[GroupSyntax, ...] = ()
+    fields: tuple[FieldSyntax, ...] = ()
 
     @property
     def covariates(self) -> list[str]:
         """The columns that every row needs for its trend."""
-        sides = [self.trend, self.offset, *(group.slope for group in self.groups)]
+        sides = [self.trend, self.offset, *(each.slope for each in (*self.groups, *self.fields))]
         return list(dict.fromkeys(name for side in sides if side for name in side.uses))
 
 
@@ -134,11 +151,12 @@ def parse_formula(formula: str) -> ParsedFormula:
             raise InputError(
                 f"{formula!r} must have one response, then '~', then terms joined by '+'."
             )
-        kept, offsets = _split_trend(sides[1])
+        kept, offsets, slopes = _split_trend(sides[1])
         _require_every_term(plain, sides[1])
         response = Side(sides[0], columns)
         trend = Side(kept, columns)
         offset = Side(offsets, columns) if offsets else None
+        fields = tuple(FieldSyntax(each and Side([each], columns)) for each in slopes)
         groups = {each.name: each for term in written for each in _groups_in(term, columns)}
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = _STAND_IN.sub(lambda found: columns[found[0]], str(error).splitlines()[0])
@@ -155,6 +173,7 @@ def parse_formula(formula: str) -> ParsedFormula:
         formula[tilde + 1 :],
         offset,
         tuple(groups.values()),
+        fields,
     )
 
 
@@ -184,29 +203,36 @@ def _groups_in(term: re.Match[str], columns: dict[str, str]) -> Iterator[GroupSy
             yield GroupSyntax(names, None if str(each) == "1" else Side([each], columns))
 
 
-def _split_trend(terms: Any) -> tuple[list[Any], list[Any]]:
-    """Return the terms that have coefficients, and the offsets."""
+def _split_trend(terms: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """Return the terms that have coefficients, the offsets, and what each field multiplies."""
     kept = []
     offsets = []
+    slopes = []
     for term in terms:
-        codes = [factor.expr for factor in term.factors]
-        if not any(code == _MARKER or code.startswith("offset(") for code in codes):
+        code, *others = (factor.expr for factor in term.factors)
+        if not any(each == _MARKER or each.startswith(_SPECIAL) for each in (code, *others)):
             kept.append(term)
-        elif len(codes) > 1:
-            raise InputError("(1|column) and offset(...) are added with '+', and cannot interact.")
-        elif codes != [_MARKER]:
-            offsets.append(
-                Term([Factor("I" + codes[0].removeprefix("offset"), eval_method="python")])
+        elif others:
+            raise InputError(
+                "(1|column), offset(...) and field(...) are added with '+', and cannot interact."
             )
-    return kept, offsets
+        elif code.startswith("offset("):
+            offsets.append(_argument_of(code))
+        elif code != _MARKER:
+            slopes.append(None if code == "field(1)" else _argument_of(code))
+    return kept, offsets, slopes
+
+
+def _argument_of(call: str) -> Any:
+    return Term([Factor("I" + call[call.index("(") :], eval_method="python")])
 
 
 def _require_every_term(plain: str, terms: Any) -> None:
-    """Refuse a group or an offset that the formula's algebra would leave out."""
+    """Refuse a group, an offset or a field that the formula's algebra would leave out."""
     left, _, right = _QUOTED.sub("", plain).partition("~")
     codes = {factor.expr for term in terms for factor in term.factors}
-    kept = sum(code.startswith("offset(") for code in codes)
-    written = len(re.findall(r"\boffset\s*\(", right))
+    kept = sum(code.startswith(_SPECIAL) for code in codes)
+    written = len(re.findall(r"\b(?:offset|field)\s*\(", right))
     is_subtracted = re.search(rf"-\s*{_MARKER}", right)
     if (
         _MARKER in left
@@ -215,8 +241,8 @@ def _require_every_term(plain: str, terms: Any) -> None:
         or kept < written
     ):
         raise InputError(
-            "Each (1|column) and offset(...) is added once, with '+', after the '~'. To subtract "
-            "an offset, write offset(-x)."
+            "Each field(...), (1|column) and offset(...) is added once, with '+', after the '~'. "
+            "To subtract an offset, write offset(-x)."
         )
 
 

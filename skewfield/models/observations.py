@@ -15,8 +15,10 @@ from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.design import Design, check_identifiable
+from skewfield.models.field_terms import ExtraField, FieldTerms
 from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.groups import Group, Groups
+from skewfield.models.known_errors import training_errors
 from skewfield.models.response_scale import ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
@@ -64,6 +66,8 @@ class RowReader:
                 )
         groups = [Group(syntax, training, self.times) for syntax in formula.groups]
         self.groups = Groups(groups, len(self.design.names) + bool(self._offset))
+        fields = [ExtraField(k, training, self.times, bool(places.time)) for k in formula.fields]
+        self.fields = FieldTerms(fields)
         self.columns = {"offset": 1.0} if self._offset else {}
         """The label and the weight of each column of the design that follows the terms."""
         self.columns |= dict.fromkeys(self.groups.labels, 0.0)
@@ -113,6 +117,20 @@ class RowReader:
         """Return the response's first column, in the table's units. A zero is at its limit."""
         frame = self._numeric(frame)
         return columns.numbers(columns.select(frame, self.response_columns).iloc[:, 0])
+
+    def slope_at(self, original: Array) -> Array:
+        """Return the slope of the formula's response in its column, which carries errors over."""
+        self.require_inverse("errors=")
+        if self.inverse is None:
+            return np.ones(len(original))
+        with np.errstate(all="ignore"):
+            slopes = np.exp(self.inverse.log_jacobian(original))
+        if not np.isfinite(slopes).all():
+            raise InputError(
+                f"{self.response_name} has no finite slope in some rows, so their errors have no "
+                "size on its scale. Use a logarithm, or transform=."
+            )
+        return slopes
 
     def sides(self, frame: pd.DataFrame) -> Array:
         """Return -1 where the response is below the value that `response` gives, 1 above, or 0."""
@@ -168,7 +186,7 @@ class Observations(Rows):
         Each site's first row.
     """
 
-    def __init__(self, reader: RowReader, frame: pd.DataFrame) -> None:
+    def __init__(self, reader: RowReader, frame: pd.DataFrame, errors: str | None) -> None:
         self.index = frame.index
         y = reader.response(frame)
         self.coordinates = reader.places.raw(frame)
@@ -186,6 +204,8 @@ class Observations(Rows):
         self.has_offset = "offset" in reader.columns
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]
+        if errors:
+            self.errors = training_errors(frame, errors) * reader.slope_at(reader.original(frame))
         check_identifiable(self.terms, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from skewfield.distributions.spatial_field import SpatialField
+from skewfield.models.field_terms import places_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
 from skewfield.responses.transformed import PowerTransform, Transformed
@@ -30,6 +31,7 @@ def build_pymc_model(model: Specification) -> pm.Model:
                 f"effect[{name}]", given.pop(f"sd[{name}]") * scores, dims=dim
             )
             trend = trend + data.design[:, model.groups.spans[name]] @ effects
+        trend = trend + _further_parts(model, given, own)
         field: dict[str, Any] = given | {
             "sites": data.sites,
             "field": model.field,
@@ -38,7 +40,7 @@ def build_pymc_model(model: Specification) -> pm.Model:
         }
         if model.response.has_latent_field:
             eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
-            model.counts.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
+            model.family.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
         elif data.hidden.size:
             _censored(model, SpatialField.dist(mu=trend, **field), own)
         elif isinstance(model.response, Transformed):
@@ -48,6 +50,27 @@ def build_pymc_model(model: Specification) -> pm.Model:
         else:
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
+
+
+def _further_parts(model: Specification, given: dict[str, Any], own: list[Any]) -> Any:
+    """Add each field(...) term, and any known errors, as latent variables; return their sum."""
+    data = model.data
+    total: Any = 0.0
+    for name, multipliers in model.fields.multipliers(model.observed_frame).items():
+        places, place_of = places_of(data.sites.points, data.sites.has_time)
+        sigma, phi = (given.pop(f"{each}[{name}]") for each in ("sigma", "phi"))
+        settings = {"field": "gaussian", "kernel": model.kernel, "neighbours": model.neighbours}
+        field = SpatialField(name, places, mu=0.0, sigma=sigma, phi=phi, **settings)
+        total = total + multipliers * field[place_of[data.site_of]]
+    if data.errors is not None:
+        sds = data.errors / data.sizes
+        if isinstance(model.response, Transformed):
+            powers = [pt.as_tensor(each, dtype="float64") for each in own]
+            sds = sds * pt.exp(
+                model.response.transform.log_slope(pt.as_tensor(data.per_size), *powers, xp=pt)
+            )
+        total = total + sds * pm.Normal("error_score", dims="row")
+    return total
 
 
 def _censored(model: Specification, base: Any, own: list[Any]) -> None:

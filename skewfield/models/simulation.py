@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import MAX_DENSE_SITES, Sites
+from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
 from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
+from skewfield.latent.terms import LEAST_NUGGET
 from skewfield.models.expressions import Expression
+from skewfield.models.field_terms import places_of
 from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
 from skewfield.solvers import Solver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
@@ -86,17 +90,15 @@ def simulate(
         first, site_of = distinct_rows(points)
         points = points[first]
     sites = Sites(points, source.sites.has_time)
-    neighbours = source.settings.neighbours
-    solver = Solver(sites, source.covariance)
-    if neighbours or len(points) > MAX_DENSE_SITES:
-        if len(points) > (limit := max(source.field.max_vecchia_sites, MAX_DENSE_SITES)):
-            raise InputError(f"Simulation takes at most {limit:,} sites, not {len(points):,}.")
-        solver = VecchiaSolver(Graph(sites, source.covariance, neighbours or 30, truth.covariance))
+    solver = _solver(source, sites, source.covariance, truth.covariance)
     factor = solver.at(truth.covariance, with_gradient=False)
     field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
     truth.beta[source.groups.span] = rng.normal(0, source.groups.sds(truth))
     effects = source.groups.new_levels(frame).draw(truth.groups, 1, rng)[0]
     eta = reader.trend(frame) @ truth.beta + field + effects
+    eta += _further_fields(source, frame, truth, rng)
+    if source.settings.errors:
+        eta += rng.normal(0, source.modelled_errors(frame, eta, truth))
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
     y = _in_own_units(
         reader,
@@ -112,6 +114,31 @@ def simulate(
     return frame
 
 
+def _further_fields(
+    model: Specification, frame: pd.DataFrame, truth: Values, rng: np.random.Generator
+) -> Array:
+    """Draw what the field(...) terms add to each row, and keep each field as a column."""
+    total = np.zeros(len(frame))
+    pairs = zip(model.fields.multipliers(frame).items(), truth.fields.reshape(-1, 2), strict=True)
+    for (name, multipliers), (sd, phi) in pairs:
+        places, place_of = places_of(model.reader.places.points(frame), model.sites.has_time)
+        values = np.array([phi, LEAST_NUGGET])
+        solver = _solver(model, places, Covariance(model.kernel), values)
+        drawn = model.field.draw(solver.at(values, with_gradient=False), truth.law, 1, rng)
+        frame[f"latent_{name}"] = sd * drawn[0, place_of]
+        total += multipliers * sd * drawn[0, place_of]
+    return total
+
+
+def _solver(model: Specification, sites: Sites, covariance: Covariance, values: Array) -> Solver:
+    neighbours = model.settings.neighbours
+    if not neighbours and len(sites) <= MAX_DENSE_SITES:
+        return Solver(sites, covariance)
+    if len(sites) > (limit := max(model.field.max_vecchia_sites, MAX_DENSE_SITES)):
+        raise InputError(f"Simulation takes at most {limit:,} sites, not {len(sites):,}.")
+    return VecchiaSolver(Graph(sites, covariance, neighbours or 30, values))
+
+
 def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
     """Undo the formula's transformation of the response."""
     if (inverse := reader.inverse) is None:
@@ -125,7 +152,7 @@ def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
         if not np.isfinite(y).all():
             raise InputError(f"{problem} Use a smaller sigma, or a logarithm.")
         warnings.warn(f"{problem} They hold the column's limit.", SkewfieldWarning, stacklevel=3)
-    if reader.family.has_latent_field and np.allclose(y, np.rint(y), rtol=1e-10):
+    if reader.family.is_whole and np.allclose(y, np.rint(y), rtol=1e-10):
         return np.rint(y).astype(np.int64)
     return y
 
@@ -150,6 +177,8 @@ def _with_placeholder(
             "and transform that."
         )
     placeholder: Array = np.arange(len(frame)) % 2
+    if options.get("family") == "gamma":
+        placeholder = placeholder + 1
     if not is_count:
         noise = np.random.default_rng(0).uniform(1, 2, len(frame))
         tried = (sign * size * noise for sign in (1, -1) for size in (1, 0.4, 1e2, 1e4, 1e6))

@@ -25,14 +25,16 @@ class SpatialModel:
     ----------
     formula : str
         Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``. ``(1|lab)`` adds a random intercept for each
-        level of a column, and ``offset(...)`` a term whose coefficient is 1.
+        level of a column, and ``offset(...)`` a term whose coefficient is 1. Beside a Gaussian
+        field, ``field(1)`` adds another over the places alone, and ``field(x)`` one times x.
     data : DataFrame
         From pandas, Polars or GeoPandas, whose points become the columns x and y.
         Rows whose response is missing are left out of the fit, with a warning.
     coords : sequence of str
         One to three coordinate columns.
-    family : {"gaussian", "poisson", "binomial", "negative_binomial"}
-        "gaussian" stands for any continuous response.
+    family : {"gaussian", "poisson", "binomial", "negative_binomial", "gamma", "tweedie"}
+        "gaussian" stands for any continuous response that is the field itself. "gamma" and
+        "tweedie" are amounts with a log link, and a Tweedie amount can be exactly zero.
     field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig"}
         The law of w. "nig" has heavy tails as well as skewness.
     kernel : str or Kernel
@@ -75,6 +77,9 @@ class SpatialModel:
     detection_limit : str or float, optional
         A column of each row's limit, or one limit for all. It serves the rows that are undetected
         and give no limit of their own, such as "ND".
+    errors : str, optional
+        A column of each row's known sd, in the response's own units, on top of the nugget.
+        Predictions leave that error out, unless the new rows have the column too.
 
     Attributes
     ----------
@@ -130,10 +135,12 @@ class SpatialModel:
         neighbours: int | None = None,
         time_format: str | None = None,
         detection_limit: str | float | None = None,
+        errors: str | None = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
         self.censored = censored
+        self.errors = errors
         self.detection_limit = detection_limit
         self.zeros = bool(zeros)
         self.anisotropic = bool(anisotropic)
@@ -157,6 +164,7 @@ class SpatialModel:
             neighbours=neighbours,
             time_format=time_format,
             detection_limit=detection_limit,
+            errors=errors,
         )
         model = Specification(settings, data, priors or {}, self._is_from_paper, self._conventions)
         self._specification = model
@@ -205,6 +213,8 @@ class SpatialModel:
         extras += [
             f"{len(levels):,} levels of {name}" for name, levels in model.groups.levels.items()
         ]
+        extras += [f"a further {name}" for name in model.fields.names]
+        extras += [f"known errors in {self.errors}"] * bool(self.errors)
         lines += [f"  {'; '.join(extras)}"] * bool(extras)
         if self.neighbours:
             lines.append(f"  Vecchia's approximation, with {self.neighbours} neighbours")

@@ -33,6 +33,7 @@ from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
 from skewfield.models.features import FEATURES, refuse_clashes
 from skewfield.models.formula_syntax import ParsedFormula, parse_formula
+from skewfield.models.known_errors import new_errors
 from skewfield.models.lab_sheet import LabSheet
 from skewfield.models.observations import Observations, RowReader
 from skewfield.models.separation import find_separation
@@ -41,7 +42,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import least_squares
 from skewfield.numerics.reuse import reused
 from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
-from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, CountFamily, Quantity, Response
+from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, LatentFamily, Quantity, Response
 from skewfield.solvers import Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
@@ -71,6 +72,7 @@ class Settings:
     neighbours: int | None = None
     time_format: str | None = None
     detection_limit: str | float | None = None
+    errors: str | None = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -152,7 +154,7 @@ class Specification:
                 f"The formula already transforms the response, as {self.reader.response_name}. "
                 "Give it a plain column, or leave transform out."
             )
-        self.data = Observations(self.reader, self.observed_frame)
+        self.data = Observations(self.reader, self.observed_frame, settings.errors)
         self.sites = self.data.sites
         self.terms = self.reader.design.names
         settings.coords = places.names
@@ -162,13 +164,16 @@ class Specification:
         if settings.anisotropic and len(places.names) != 2:
             raise InputError("anisotropic=True needs two coordinates.")
         self.covariance = covariance_for(self.kernel, self.sites, settings.anisotropic)
-        self.groups, self.neighbours = self.reader.groups, self._neighbours()
-        self.parts = self.covariance, self.field, self.response, self.groups
+        self.groups = self.reader.groups
+        self.fields = self.reader.fields
+        self.neighbours = self._neighbours()
+        self.parts = self.covariance, self.field, self.response, self.groups, self.fields
         self.parameters = Parameters(
             self.terms, self.parts, self._resolve_priors(), self.reader.columns
         )
         refuse_clashes(self.features, self.field)
-        if self.fixed_nugget == 0 and (repeats := repeated_rows(self.sites.points)).size:
+        is_noiseless = self.fixed_nugget == 0 and not settings.errors
+        if is_noiseless and (repeats := repeated_rows(self.sites.points)).size:
             raise InputError(
                 f"Sites are repeated in {name_rows(self.data.index[repeats])}, which a field with "
                 "no nugget cannot fit. Remove any row that was entered twice. For true replicates, "
@@ -212,6 +217,9 @@ class Specification:
             "neighbours": self.neighbours and not is_counts,
             "count neighbours": asked and is_counts,  # Unasked, the pairwise methods need none.
             "censored neighbours": self.neighbours and self.data.hidden.size,
+            "errors": self.settings.errors,
+            "field terms": self.fields,
+            "latent beside those": self.has_several_parts and (self.latent_size or self.groups),
         }
         return {key: FEATURES[key] for key, is_present in present.items() if is_present}
 
@@ -221,14 +229,19 @@ class Specification:
         return len(self.sites) if self.response.has_latent_field else self.data.hidden.size
 
     @property
+    def has_several_parts(self) -> bool:
+        """Whether further fields or known errors stand beside the one field and its nugget."""
+        return bool(self.fields or self.settings.errors)
+
+    @property
     def has_latent_values(self) -> bool:
-        """Whether the likelihood is an integral: over a field, hidden values or effects."""
-        return bool(self.latent_size or self.groups)
+        """Whether the likelihood is an integral: over fields, hidden values or effects."""
+        return bool(self.latent_size or self.groups or self.has_several_parts)
 
     @property
     def has_unknowns(self) -> bool:
         """Whether anything is left to infer."""
-        return bool(self.parameters.free.size or self.has_latent_values)
+        return bool(self.parameters.free.size or self.latent_size or self.groups)
 
     @cached_property
     def graph(self) -> Graph:
@@ -257,9 +270,9 @@ class Specification:
         return self.covariance.starting_values(self.sites, self._rough_field)
 
     @property
-    def counts(self) -> CountFamily:
-        """The response, for the methods that take only counts."""
-        assert isinstance(self.response, CountFamily)
+    def family(self) -> LatentFamily:
+        """The response, for the methods that take only one with a latent field."""
+        assert isinstance(self.response, LatentFamily)
         return self.response
 
     @property
@@ -300,6 +313,24 @@ class Specification:
         """Return w at the fitted sites, under one draw."""
         return self.response.field_at_sites(self.data, values, latent) / values.sigma
 
+    @property
+    def targets(self) -> dict[str, str]:
+        """What can be predicted, by each of its names."""
+        return self.response.targets | {name: name for name in self.fields.names}
+
+    def modelled_errors(self, frame: pd.DataFrame, eta: Array, values: Values) -> Array:
+        """Return new rows' known errors on the scale of η, by the slope at their predicted η."""
+        errors = new_errors(frame, self.settings.errors)
+        if not errors.any():
+            return errors
+        if scale := self.reader.original_scale:
+            return errors * self.reader.slope_at(scale.to_original(eta))
+        per_size = self.response.draw(
+            eta, np.ones(len(eta)), values.response, np.random.default_rng(0)
+        )
+        slopes = self.continuous.steepness(per_size, values.response)[0]
+        return errors * slopes / self.reader.sizes(frame)
+
     def on(self, data: pd.DataFrame, fixed: Mapping[str, float] | None = None) -> "Specification":
         """Return the same model on other rows, without repeating its warnings.
 
@@ -313,7 +344,9 @@ class Specification:
 
     def _transformed(self, transform: str | Response) -> Response:
         if self.response.has_latent_field:
-            raise InputError("transform goes with a continuous response. Counts have their link.")
+            raise InputError(
+                "transform goes with a continuous response. Other families have a link."
+            )
         return (
             transform
             if isinstance(transform, Response)
@@ -330,18 +363,24 @@ class Specification:
         return int(self.settings.neighbours)
 
     def _named_columns(self, places: Coordinates) -> list[str | None]:
-        """Return the columns that `censored`, `time` and `detection_limit` name."""
+        """Return the columns that `censored`, `time`, `errors` and `detection_limit` name."""
         given = self.settings
         limit = given.detection_limit
         if not isinstance(given.censored, str | None):
             raise InputError("censored takes the name of a column.")
         if not isinstance(given.time, str | None) or given.time in places.names:
             raise InputError("time takes the name of a column that is not among coords.")
+        if not isinstance(given.errors, str | None):
+            raise InputError("errors takes the name of a column.")
+        if given.errors and self.response.has_latent_field:
+            raise InputError(
+                f"errors goes with a continuous response, not with {self.response.kind}."
+            )
         if given.time_format and not given.time:
             raise InputError("time_format goes with a model that has time=.")
         if not (isinstance(limit, str | None) or (isinstance(limit, Real) and np.isfinite(limit))):
             raise InputError("detection_limit takes the name of a column, or a number.")
-        return [given.censored, given.time, limit if isinstance(limit, str) else None]
+        return [given.censored, given.time, given.errors, limit if isinstance(limit, str) else None]
 
     def _results_column(self, parsed: ParsedFormula) -> str | None:
         """Return the response's column, if it is of the kind that can have limits."""
@@ -352,7 +391,8 @@ class Specification:
         if given.censored or given.zeros or given.detection_limit is not None:
             raise InputError(
                 "censored, detection_limit and zeros go with a continuous response that is one "
-                "column, or an increasing function of one. Counts have zeros already."
+                "column, or an increasing function of one. Counts have zeros already, as Tweedie "
+                "amounts do."
             )
         return None
 
@@ -398,6 +438,7 @@ class Specification:
             self.sites.extent,
             *self.sites.time_scales,
             is_latent=self.response.has_latent_field,
+            level=float(np.abs(self.data.y).mean()),
         )
         absent = () if self.settings.nugget else ("nugget",)
         priors = coefficient_priors(self.data.terms, self.terms, scales)

@@ -11,40 +11,57 @@ import numpy as np
 from skewfield.numerics.addresses import address, caller
 from skewfield.numerics.jit import Array, compiled, helper
 
-type Likelihood = tuple[int, int, float]
-"""The addresses of a family's `terms` and `dispersion_terms`, and its dispersion."""
+type Likelihood = tuple[int, int, float, int, float]
+"""The address of a family's `terms`; then for each of two parameters, the address of its
+derivatives and its value. The functions of a family that has both take both."""
 
 _FOUR = numba.types.UniTuple(numba.float64, 4)
-_TERMS = _FOUR(*_FOUR)
-_call = caller(_TERMS)
+_SIGNATURES = {count: _FOUR(*[numba.float64] * count) for count in (4, 5)}
+_call_with_one = caller(_SIGNATURES[4])
+_call_with_two = caller(_SIGNATURES[5])
 
 
 @cache
-def address_of(function: Callable[..., Any]) -> int:
-    """Compile a function from four floats to four floats, and return where its code is."""
+def address_of(function: Callable[..., Any], arguments: int = 4) -> int:
+    """Compile a function from some floats to four floats, and return where its code is."""
     is_ours = str(function.__module__).startswith("skewfield.")
     built: Any = helper(function) if is_ours else numba.njit(function, error_model="numpy")
-    return address(built, _TERMS)
+    return address(built, _SIGNATURES[arguments])
+
+
+@helper
+def _call(
+    likelihood: Likelihood, function: int, y: float, size: float, eta: float
+) -> tuple[float, ...]:
+    if likelihood[3]:
+        return _call_with_two(function, (y, size, eta, likelihood[2], likelihood[4]))
+    return _call_with_one(function, (y, size, eta, likelihood[2]))
 
 
 @helper
 def row_terms(likelihood: Likelihood, y: float, size: float, eta: float) -> tuple[float, ...]:
-    """Return `CountFamily.terms` for one row."""
-    return _call(likelihood[0], (y, size, eta, likelihood[2]))
+    """Return `LatentFamily.terms` for one row."""
+    return _call(likelihood, likelihood[0], y, size, eta)
 
 
 @helper
 def row_dispersion_slope(likelihood: Likelihood, y: float, size: float, eta: float) -> float:
     """Return the derivative of one row's log likelihood in the dispersion."""
-    return _call(likelihood[1], (y, size, eta, likelihood[2]))[0]
+    return _call(likelihood, likelihood[1], y, size, eta)[0]
+
+
+@helper
+def row_second_slope(likelihood: Likelihood, y: float, size: float, eta: float) -> float:
+    """Return its derivative in the family's second parameter, or 0 if it has none."""
+    return _call(likelihood, likelihood[3], y, size, eta)[0] if likelihood[3] else 0.0
 
 
 @compiled
-def all_terms(function: int, y: Array, sizes: Array, eta: Array, dispersion: float) -> Array:
-    """Return a family's function for every row, a column each."""
+def all_terms(likelihood: Likelihood, function: int, y: Array, sizes: Array, eta: Array) -> Array:
+    """Return one of a family's functions for every row, a column each."""
     terms = np.empty((4, y.size))
     for i in range(y.size):
-        found = _call(function, (y[i], sizes[i], eta[i], dispersion))
+        found = _call(likelihood, function, y[i], sizes[i], eta[i])
         terms[0, i], terms[1, i], terms[2, i], terms[3, i] = found
     return terms
 
@@ -57,8 +74,8 @@ _LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
 def tilt_by_counts(
     likelihood: Likelihood, y: Array, sizes: Array, cavity: Array, moments: Array
 ) -> Array:
-    """Return rows of `Tilted`, of slopes in the dispersion and of skewness, by Gauss-Hermite."""
-    found = np.zeros((5, y.size))
+    """Return rows of `Tilted`, of slopes in two parameters and of skewness, by Gauss-Hermite."""
+    found = np.zeros((6, y.size))
     logs = np.empty(_NODES.size)
     for r in range(y.size):
         centre = moments[0, r]
@@ -80,14 +97,15 @@ def tilt_by_counts(
             second = second + mass * t * t
             third = third + mass * t**3
             if likelihood[1] and mass:
-                found[3, r] += mass * row_dispersion_slope(
-                    likelihood, y[r], sizes[r], centre + sd * t
-                )
+                eta = centre + sd * t
+                found[3, r] += mass * row_dispersion_slope(likelihood, y[r], sizes[r], eta)
+                found[4, r] += mass * row_second_slope(likelihood, y[r], sizes[r], eta)
         mean = first / total
         # Far from the fixed point, all the mass can fall on one node.
         variance = max(second / total - mean**2, 0.1)
         found[0, r] = top + math.log(total * sd)
         found[1, r] = centre + sd * mean
-        found[2, r], found[3, r] = variance * sd * sd, found[3, r] / total
-        found[4, r] = (third / total - mean * (3 * variance + mean**2)) / variance**1.5
+        found[2, r] = variance * sd * sd
+        found[3:5, r] /= total
+        found[5, r] = (third / total - mean * (3 * variance + mean**2)) / variance**1.5
     return found

@@ -25,7 +25,9 @@ class Scales:
     duration: float = 1.0
     """The usual gap between times, and from the first to the last."""
     is_latent: bool = False
-    """Whether the field is seen only through counts."""
+    """Whether the field is seen only through counts or amounts."""
+    level: float = 1.0
+    """The mean size of the response."""
 
 
 @dataclass(frozen=True)

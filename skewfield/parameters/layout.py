@@ -32,16 +32,16 @@ class Values:
     beta : ndarray
         The weights on the design's columns: the coefficients, 1 for any offset, and any groups'
         effects.
-    covariance, law, response, groups : ndarray
+    covariance, law, response, groups, fields : ndarray
         Each part's own parameters, in the order that it declares them.
     """
 
-    __slots__ = ("_blocks", "beta", "covariance", "groups", "law", "response", "vector")
+    __slots__ = ("_blocks", "beta", "covariance", "fields", "groups", "law", "response", "vector")
 
     def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
         self.vector = vector
         self._blocks = blocks
-        beta, _, covariance, law, response, groups = (
+        beta, _, covariance, law, response, groups, fields = (
             blocks if vector.ndim == 1 else [(..., k) for k in blocks]
         )
         self.beta = vector[beta]
@@ -49,6 +49,7 @@ class Values:
         self.law = vector[law]
         self.response = vector[response]
         self.groups = vector[groups]
+        self.fields = vector[fields]
 
     @property
     def sigma(self) -> Any:
@@ -92,7 +93,7 @@ class Values:
 
 def blocks_of(terms: int, *parts: Any) -> tuple[Any, ...]:
     """Return the slices of `Values` for some coefficients, a covariance, a field, and so on."""
-    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in (*parts, None, None)[:4])]
+    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in (*parts, *[None] * 3)[:5])]
     beta, _, *rest = (slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
     return beta, terms, *rest
 
@@ -110,7 +111,7 @@ class Parameters:
     terms : list of str
         The coefficients' names.
     parts : sequence
-        The covariance, the field, the response and the groups.
+        The covariance, the field, the response, the groups and any further fields.
     priors : dict
         A `Prior` or a fixed number for each label. A parameter that has neither is absent: it
         stays at zero, and is never shown.

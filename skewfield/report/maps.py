@@ -168,7 +168,7 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
     is_wide = 0 < 30 * np.nanmin(mean) < np.nanmax(mean)
     colours = (
         ("RdBu_r", Normalize(-reach, reach))
-        if attrs["target"] == "field"
+        if attrs["target"].startswith("field")
         else ("viridis", LogNorm() if is_wide else Normalize())
     )
     panels: list[tuple[Any, ...]] = [

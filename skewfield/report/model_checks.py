@@ -74,7 +74,12 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     canvas, (ax,) = figure()
     if (upper > lower).any():
         ax.fill_between(h, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% band")
-    ax.plot(h, middle, color=COLOURS[0], label="fitted field")
+    ax.plot(
+        h,
+        middle,
+        color=COLOURS[0],
+        label="main field" if model.has_several_parts else "fitted field",
+    )
     ax.plot(
         table["distance"], table["classical"], "o", color="black", markersize=4, label="classical"
     )

@@ -27,6 +27,10 @@ def describe_model(model: Specification) -> str:
         + " The range depends on direction." * model.settings.anisotropic
         + f" Correlation also fades with the gap in {model.settings.time}." * model.sites.has_time
         + "".join(map(_group_in_words, model.groups.levels))
+        + "".join(
+            f" The term {name} is a further field over the places." for name in model.fields.names
+        )
+        + f" Each row also has the error in {model.settings.errors}." * bool(model.settings.errors)
     )
 
 
@@ -128,6 +132,11 @@ def describe_regions(regions: pd.DataFrame, threshold: float | None) -> pd.DataF
     for _, row in regions.iterrows():
         mean, lower, upper = (plain_number(row[k], 3) for k in ("mean", "lower", "upper"))
         rows.append({"mean": mean, "95% interval": f"{lower} to {upper}"})
+        if "total" in row:
+            total, lower, upper = (
+                plain_number(row[f"total{k}"], 3) for k in ("", "_lower", "_upper")
+            )
+            rows[-1] |= {"total": total, "the total's interval": f"{lower} to {upper}"}
         if threshold is not None and row["cells"]:
             rows[-1][f"share above {plain_number(threshold)}"] = f"{row['share_above']:.0%}"
             rows[-1]["its interval"] = f"{row['share_lower']:.0%} to {row['share_upper']:.0%}"

@@ -65,12 +65,25 @@ class Response:
     has_latent_field: bool
     parameters: tuple[Parameter, ...] = ()
     size_name: str | None = None
+    is_whole = False
+    has_mass_at_zero = False
+    """Whether the response is a whole number, and if not, whether zero has a probability."""
     is_estimated_transform = False
     """Whether η is a transform, with parameters, of the response over its size."""
     tolerated_divergences = 0.0
     """The share of a sampler's draws that may diverge."""
     default_draws: ClassVar[int]
     """How many draws a prediction mixes."""
+
+    @property
+    def traits(self) -> frozenset[str]:
+        """What a method may need of it."""
+        return frozenset({self.kind})
+
+    @property
+    def usual_target(self) -> str:
+        """What a map shows, unless something else is asked for."""
+        return "rate" if self.has_latent_field else "response"
 
     @property
     def targets(self) -> dict[str, str]:

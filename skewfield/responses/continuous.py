@@ -91,6 +91,10 @@ class Continuous(Response):
         """Return the derivatives of `modelled`, a row for each parameter, and of `log_jacobian`."""
         return np.empty((0, len(rows.y))), np.empty(0)
 
+    def steepness(self, per_size: Array, own: Array) -> tuple[Array, Array]:
+        """Return the slope of `modelled`, and a row of its log's derivatives for each parameter."""
+        return np.ones(len(per_size)), np.empty((0, len(per_size)))
+
     def window(self, own: Array, start: Array) -> Window:
         """Name the set of values around `own` that one `Residuals` serves."""
         return ()

@@ -10,7 +10,8 @@ from skewfield.errors import InputError
 from skewfield.numerics.jit import Array, scipy_special
 from skewfield.numerics.special import softplus_below_zero
 from skewfield.parameters import Parameter, Prior, Values
-from skewfield.responses.counts import CountFamily, refuse_rows
+from skewfield.responses.counts import CountFamily
+from skewfield.responses.latent_family import refuse_rows
 from skewfield.responses.rows import Rows
 
 _digamma = scipy_special("psi", 1)

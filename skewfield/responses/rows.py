@@ -25,6 +25,8 @@ class Rows:
 
     term_count: int | None = None
     has_offset: bool = False
+    errors: Array | None = None
+    """Each row's known sd, in the units of `y`."""
 
     @property
     def terms(self) -> Array:

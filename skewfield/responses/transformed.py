@@ -141,6 +141,10 @@ class Transformed(Continuous):
         slopes = self.transform.mean * self.transform.with_slopes(inside, beyond, own)[1:]
         return slopes, np.sum(self.transform.exposures(np.delete(inside, rows.hidden)), axis=1)
 
+    def steepness(self, per_size: Array, own: Array) -> tuple[Array, Array]:
+        exposures = self.transform.exposures(self.transform.split(per_size)[0])
+        return np.exp(self.transform.log_slope(per_size, *own)), np.array(exposures)
+
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
         q = np.linalg.qr(rows.terms)[0]

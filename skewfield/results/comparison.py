@@ -63,14 +63,14 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     for name, fit in records.items():
         observed = [_responses(records[k].model, scores[k]) for k in (first, name)]
         order = _pairing(records[first].model, fit.model, *observed)
-        if order is None or fit.model.response.kind != records[first].model.response.kind:
+        if order is None or fit.model.response.is_whole != records[first].model.response.is_whole:
             raise InputError(
                 f"{name!r} and {first!r} do not model the same responses. Fits must share their "
                 "rows, in the same order or with the same index or coordinates, have the same "
                 "limits, and be all counts or all continuous."
             )
         densities[name] = scores[name].pointwise["log_density"].to_numpy()[order]
-    if len({fit.model.data.hidden.size for fit in records.values()}) > 1:
+    if len({_rows_with_mass(fit.model) for fit in records.values()}) > 1:
         message = (
             "Some of these fits give zeros a probability, and others a density, so their elpds "
             "cannot be compared. They are ranked by CRPS."
@@ -92,6 +92,11 @@ def ranking(scores: Mapping[str, Scores], densities: Mapping[str, Array]) -> pd.
     table.insert(4, "dse", gaps.std(ddof=0) * len(gaps) ** 0.5)
     table["unreliable"] = pd.Series({name: len(score.unreliable) for name, score in scores.items()})
     return table
+
+
+def _rows_with_mass(model: Specification) -> int:
+    """Return how many rows of a continuous response have a probability, and not a density."""
+    return model.data.hidden.size + model.response.has_mass_at_zero * int(np.sum(model.data.y == 0))
 
 
 def _responses(model: Specification, scores: Scores) -> Array:

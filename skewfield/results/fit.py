@@ -100,7 +100,9 @@ class Fit:
         """
         if self._tree is None:
             self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
-        if loo.is_eager(self._record) or getattr(self._record.leave_one_out, "has_groups", False):
+        if loo.is_eager(self._record) or (
+            self._record.leave_one_out and loo.may_have_groups(self._record)
+        ):
             for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
                 self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
         return self._tree
@@ -270,8 +272,9 @@ class Fit:
             Coordinates and covariates. By default, the data's rows that have no response. A row
             with a missing covariate gets NaN, with a warning.
         target : {"response", "field", "rate", "link"}
-            A new observation; the field without trend or nugget; or, for counts, the rate or
-            prevalence, or its link. A new count needs the row's own exposure or trials.
+            A new observation; the field without trend or nugget; or, for counts and amounts, the
+            rate or prevalence, or its link. A new count needs the row's own exposure or trials.
+            A term such as "field(x)" is that field by itself.
         prob : float
             The probability of the equal-tailed interval.
         quantiles : sequence of float
@@ -294,7 +297,7 @@ class Fit:
             ``mean``, ``sd``, ``lower`` and ``upper`` along ``row``, with ``quantiles`` and
             ``exceedance`` if asked for, and ``median`` under a transform or the `nig` field.
             For ``log(y) ~ ...`` these describe log(y), and
-            ``original_mean`` and so on describe y. With ``zeros=True`` there is ``p_zero``.
+            ``original_mean`` and so on describe y. With a mass at zero there is ``p_zero``.
             The coordinates ``beyond_sites`` and ``beyond_covariates`` mark the rows that lie
             further from the data than the sites do from each other, or outside a covariate's range.
 
@@ -371,6 +374,7 @@ class Fit:
         by: Any = None,
         *,
         threshold: float | None = None,
+        area: float | str | None = None,
         target: str | None = None,
         prob: float = 0.95,
         count: int = 1000,
@@ -388,8 +392,10 @@ class Fit:
             polygons, or a file of them. By default the whole grid is one region.
         threshold : float, optional
             The limit whose share is wanted.
+        area : float or str, optional
+            Each cell's area, or the grid's column of them, for each region's total.
         target : str, optional
-            As for `predict`. By default the response, or for counts the rate or prevalence.
+            As for `predict`. By default the response, or a family's expected rate.
         prob, count, seed, progress
             The intervals' probability; and the rest as for `predict_draws`.
 
@@ -397,8 +403,8 @@ class Fit:
         -------
         DataFrame
             By region, and by time if the model has it: ``mean``, ``sd``, ``lower`` and ``upper``
-            of the regional mean; ``share_above``, ``share_lower`` and ``share_upper``; and the
-            number of ``cells``.
+            of the regional mean; ``share_above``, ``share_lower`` and ``share_upper``; with
+            `area`, ``total``, ``total_lower`` and ``total_upper``; and the number of ``cells``.
 
         Raises
         ------
@@ -413,12 +419,9 @@ class Fit:
         >>> fit.predict_regions(grid, by="ffreq", threshold=500, seed=1)["cells"].sum().item()
         3103
         """
-        model = self._record.model
-        request = Request(
-            model, grid, target or ("rate" if model.response.has_latent_field else "response")
-        )
+        request = Request(self._record.model, grid, target or self._stack.usual_target)
         settings = threshold, prob, count, np.random.default_rng(seed), progress
-        return predict_regions(self._stack, request, Regions(request, by), *settings)
+        return predict_regions(self._stack, request, Regions(request, by, area), *settings)
 
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.

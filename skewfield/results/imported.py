@@ -11,13 +11,13 @@ from skewfield.fields import FIELDS
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
-from skewfield.responses import TRANSFORMS
+from skewfield.responses import FAMILIES, TRANSFORMS
 from skewfield.results.outcome import Outcome
 
 _OPTIONAL = {
     "nugget",
     *(p.name for t in TRANSFORMS.values() for p in t.parameters),
-    "alpha",
+    *(p.name for family in FAMILIES.values() for p in family.parameters),
     "angle",
     "ratio",
     "phi_time",
@@ -75,6 +75,7 @@ def imported(
         "seconds": float(attrs.get("sampling_time", "nan")),
         "versions": {"skewfield": __version__},
     }
+    info |= {"approximation": "ep"} if model.has_several_parts else {}
     if added is not None:
         info["cautions"] = [
             "The draws are of an edited model.pymc. The priors listed for the model, and any "

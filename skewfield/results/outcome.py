@@ -69,7 +69,7 @@ class Outcome:
                 (*sample, f"{name} level"),
                 parameters.values(self.theta).beta[..., span],
             )
-        y = data.y.astype(np.int64) if model.response.has_latent_field else data.y
+        y = data.y.astype(np.int64) if model.response.is_whole else data.y
         rows = {"row": np.flatnonzero(model.is_observed)}
         groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}
         if self.latent is not None:

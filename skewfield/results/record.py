@@ -74,6 +74,11 @@ class FitRecord:
         """Whether the method never saw the whole field, and so predicts from neighbours."""
         return "neighbours" in self.info
 
+    @property
+    def has_system(self) -> bool:
+        """Whether predictions come from the latent Gaussian system, and not from latent draws."""
+        return "approximation" in self.info
+
     @cached_property
     def solver(self) -> Solver:
         """What computes with the fit's correlations. A pairwise method rests on no other."""

@@ -20,9 +20,15 @@ class Stack(NamedTuple):
         """Return the stack of one fit."""
         return cls((fit,), np.ones(1))
 
+    @property
+    def usual_target(self) -> str:
+        """What a map shows by default: the response, unless every fit has a rate."""
+        targets = {fit.model.response.usual_target for fit in self.fits}
+        return targets.pop() if len(targets) == 1 else "response"
+
     def for_target(self, target: str) -> "Stack":
         """Return the stack that predicts a target. Each fit's field is on a scale of its own."""
-        return Stack.of(self.fits[0]) if target == "field" else self
+        return Stack.of(self.fits[0]) if target.startswith("field") else self
 
     def shares(self, count: int) -> Iterator[tuple[FitRecord, int]]:
         """Share out some draws by the weights; yield each fit that gets any, and how many."""

@@ -120,10 +120,15 @@ def small_model(
     }
     if transform:
         priors |= {"beta": Prior("Normal", mu=0, sigma=1), "sigma": Prior("Gamma", alpha=6, beta=2)}
+    if family == "tweedie":
+        priors["dispersion"] = Prior("Gamma", alpha=4, beta=3)
+    if "field(c)" in formula:
+        priors |= {"sigma[field(c)]": priors["sigma"], "phi[field(c)]": priors["phi"]}
     return SpatialModel(
         formula,
         rows.assign(
             t=np.arange(12) % 3,
+            se=np.linspace(0.1, 1, 12),
             z=np.arange(1, 13) if limit is None else [f"<{limit}"] * 10 + [1, 2],
         ),
         family=family,

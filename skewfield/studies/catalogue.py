@@ -30,12 +30,17 @@ _CALIBRATIONS |= {
     for transform in ("boxcox", "two_power")
     for field in ("gaussian", "fcsn", "nig")
 }
+_CALIBRATIONS |= {f"sbc_{family}": (family, "fcsn") for family in ("gamma", "tweedie")}
 _CALIBRATIONS["sbc_censored"] = "gaussian", "fcsn", None, 1.45
 _PARTS: dict[str, dict[str, Any]] = {
     "anisotropy": {"anisotropic": True},
     "smoothness": {"kernel": Matern()},
     "time": {"time": "t"},
     "groups": {"formula": "z ~ c + (1|t)"},
+}
+_GAUSSIAN_PARTS: dict[str, dict[str, Any]] = {
+    "errors": {"errors": "se"},
+    "field_terms": {"formula": "z ~ c + field(c)"},
 }
 STUDIES: dict[str, Callable[[], Study]] = {
     build.__name__: build
@@ -53,6 +58,10 @@ STUDIES |= {
     f"sbc_{part}": partial(_calibration, f"sbc_{part}", "gaussian", "fcsn", **options)
     for part, options in _PARTS.items()
 }
+STUDIES |= {
+    f"sbc_{part}": partial(_calibration, f"sbc_{part}", "gaussian", "gaussian", **options)
+    for part, options in _GAUSSIAN_PARTS.items()
+}
 
 
 def get(name: str) -> Study:
@@ -64,7 +73,8 @@ def get(name: str) -> Study:
         A paper's: "fcsn_2025", "csn_2021b", "stationary_2023", "ml_2021a" or "inla_2014". Ours:
         "detection_limits" or "regional_means".
         A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
-        "sbc_time", "sbc_groups", "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD".
+        "sbc_time", "sbc_groups", "sbc_gamma", "sbc_tweedie", "sbc_errors", "sbc_field_terms",
+        "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD".
         Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 
     Returns

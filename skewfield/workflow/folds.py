@@ -89,7 +89,7 @@ def training_sets(model: Specification, labels: Array) -> dict[Any, Specificatio
 
 def distances_to_data(model: Specification, grid: Any) -> Array:
     """Return how far each cell of a grid lies from the nearest site."""
-    rows = NewRows.read(model, grid, field_only=True)
+    rows = NewRows.read(model, grid, only="field")
     return model.sites.tree.query(rows.points[:, : model.sites.places.shape[1]])[0]
 
 

@@ -295,7 +295,7 @@ def test_aemg_is_a_fixed_point_of_the_papers_m_step():
     source, values = specification_of(model), record_of(result).draws[0]
     design = source.data.design
     prior = values.sigma**2 * correlation(data[["x", "y"]], values.covariance[0])
-    mode = find_mode(source.counts, source.data, values.response, prior, design @ values.beta)
+    mode = find_mode(source.family, source.data, values.response, prior, design @ values.beta)
     m = design @ result.estimates[:2] + mode.field
 
     def expected_logp(v):

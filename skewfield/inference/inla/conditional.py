@@ -5,45 +5,31 @@ from copy import copy
 import numpy as np
 
 from skewfield.inference.objectives.marginal import Approximator, MarginalLikelihood
-from skewfield.latent import Approximation, IndependentTerm
-from skewfield.models.latent_system import latent_system
+from skewfield.latent import Approximation
+from skewfield.models.latent_system import coefficient_term, latent_system
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.parameters import Values, density_of
+from skewfield.parameters import Values
 
 _EXPLORING = 1e-2
 """How near, in posterior sds, the latent vector need come where only the value is wanted."""
 
 
 class Conditionals:
-    """A model whose Normal coefficients are written β = mean + axes @ b, with b standard normal.
-
-    The axes make the design's columns orthogonal. Along the coefficients themselves, a trend in
-    large coordinates has posterior correlations too close to 1 to compute with.
+    """A model whose system has the coefficients with Normal priors as its first term.
 
     Attributes
     ----------
     coefficients : IndependentTerm
-        b, which is the system's first term.
+        That term.
     means : dict
         Those coefficients' prior means, by label.
     """
 
     def __init__(self, model: Specification, approximator: Approximator) -> None:
         self.model = model
-        parameters = model.parameters
-        priors = {
-            label: density_of(prior).compiled[1:3]
-            for label, prior in parameters.free_priors.items()
-            if prior.name == "Normal" and label not in parameters.declared
-        }
-        self.means = {label: mean for label, (mean, _) in priors.items()}
-        sds = np.array([sd for _, sd in priors.values()])
-        positions = np.array([parameters.position[label] for label in priors], dtype=int)
-        design = model.data.design[:, positions]
-        axes = sds[:, None] * _principal_axes(design * sds)
-        self.coefficients = IndependentTerm(design, positions, axes=axes)
-        self.system = latent_system(model, [self.coefficients] if priors else [])
+        self.coefficients, self.means = coefficient_term(model)
+        self.system = latent_system(model, [self.coefficients] if self.means else [])
         self.likelihood = MarginalLikelihood(self.system, approximator)
         self._restarts: dict[bytes, Array] = {}
 
@@ -115,7 +101,3 @@ class Joint:
         """Return how the rows' η move with the variables, a column each."""
         others, sites = np.split(variables, [self._averages.shape[1]])
         return sites[self._site_of] + self._within @ others
-
-
-def _principal_axes(design: Array) -> Array:
-    return np.linalg.svd(design, full_matrices=False)[2].T if design.size else np.eye(0)

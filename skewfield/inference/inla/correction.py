@@ -60,7 +60,7 @@ def corrected_marginals(conditionals: Conditionals, found: Any, joint: Joint) ->
     sd = np.sqrt(np.append(np.diag(joint.cov), variances))
     coefficients = np.array(list(conditionals.means.values())) + axes @ joint.mean[:count]
     moves = np.ascontiguousarray((joint.to_rows(cov) / sd).T)
-    likelihood = conditionals.model.counts.likelihood(found.values.response)
+    likelihood = conditionals.model.family.likelihood(found.values.response)
     row_variances = found.factorisation.row_variances
     logs = _log_densities(
         likelihood, data.y, data.sizes, found.x, found.terms, moves, row_variances

@@ -56,7 +56,7 @@ def importance_check(
         moves = joint.to_rows(noise.T).T
         moves = np.vstack([moves, -moves])
         value, slope, weight, _ = found.terms
-        likelihood = conditionals.model.counts.likelihood(theta.response)
+        likelihood = conditionals.model.family.likelihood(theta.response)
         exact = _log_likelihoods(likelihood, data.y, data.sizes, found.x + moves)
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
 

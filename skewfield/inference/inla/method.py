@@ -67,6 +67,7 @@ def inla(
     info = _info(space, design, centre.is_found, centre.check)
     info["marginals"] = centre.marginals if model.latent_size else marginals
     info["solver"] = conditionals.system.describe()
+    info |= conditionals.likelihood.for_results(model)
     if pairs < wanted:
         info["cautions"] = [
             f"Only {2 * pairs:,} draws were kept, because each holds {model.latent_size:,} values. "

@@ -16,6 +16,7 @@ from skewfield.inference.mcmc.chain import Draw, Run, Settings
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
+from skewfield.inference.posterior.marginal import MarginalTarget
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.target import Target
 from skewfield.models.specification import Specification
@@ -60,6 +61,8 @@ def posterior_of(model: Specification) -> Target:
     """Return a model's log posterior, centred and scaled."""
     if model.response.has_latent_field:
         return LatentTarget(model)
+    if model.has_several_parts:
+        return MarginalTarget(model)
     return CensoredTarget(model) if model.data.hidden.size else RegressionTarget(model).centred()
 
 

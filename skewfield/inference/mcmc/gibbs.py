@@ -145,7 +145,7 @@ def chain(
             noise = np.array(
                 [rng.standard_normal(len(field)), rng.standard_exponential(len(field))]
             )
-            likelihood = target.model.counts.likelihood(values.response)
+            likelihood = target.model.family.likelihood(values.response)
             _update_sites(field, whiten, values.beta, likelihood, joint.rows, *rows, weight, noise)
         if iteration < settings.tune and size:
             walk.update(accepted)

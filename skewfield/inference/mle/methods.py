@@ -64,6 +64,7 @@ def _maximise_marginal(
     outcome.theta = np.concatenate(theta)[None]
     outcome.latent = None if latent is None else np.concatenate(latent)[None]
     outcome.info |= {"draws_to_mix": count, "solver": likelihood.system.describe()}
+    outcome.info |= likelihood.for_results(model)
     if not likelihood.system.factoriser.is_exact:
         outcome.info["loglik_mcse"] = found.factorisation.determinant_error / 2
     return outcome

@@ -41,6 +41,7 @@ def boundaries(model: Specification, values: Values) -> dict[str, str]:
     for each, sd in zip(model.groups.parameters, spreads, strict=True):
         found |= {each.name: "0: the levels do not differ"} if sd < 0.01 * values.sigma else {}
     found |= model.covariance.boundaries(model.sites, values.covariance)
+    found |= model.fields.boundaries(values, model.sites, model.kernel)
     return {label: found[label] for label in model.parameters.free_priors if label in found}
 
 

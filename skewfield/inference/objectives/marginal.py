@@ -66,6 +66,15 @@ class MarginalLikelihood:
         except FloatingPointError:
             return -np.inf, values.zeros()
 
+    def for_results(self, model: Specification) -> dict[str, str]:
+        """Return the entry of `Fit.info` that has predictions made from the system, if they are.
+
+        A small system with one field is left to its draws, which carry every correction.
+        """
+        if self.is_small and not model.has_several_parts:
+            return {}
+        return {"approximation": "laplace" if self.approximator is laplace else "ep"}
+
     def information(self, space: Space, position: Array) -> Array:
         """Return a rough curvature in a space's coordinates, from solves alone."""
         found = self.approximation(space.values(position))
@@ -97,7 +106,7 @@ class MarginalLikelihood:
             return optimum
         again = last.copy()
         again.sigma = first.sigma
-        again.response[:] = 10 * first.response
+        again.response[:] = model.family.less_dispersed(first.response)
         again.covariance[0] = first.covariance[0]
         again = space.parameters.with_fixed(again)
         other = self.maximise(space, space.position(again), **options)

@@ -23,7 +23,7 @@ class PropagatedLikelihood:
         try:
             prior = model.field.factors(self._solver.at(values.covariance), values)
             found = propagate_with_field(
-                model.counts, model.data, prior, self.sites, self.tolerance
+                model.family, model.data, prior, self.sites, self.tolerance
             )
             self.sites = found.sites
             return found.log_marginal, found.gradient(model.data, prior)

@@ -110,7 +110,7 @@ class PairwiseEStep(EStep):
         """Return the pairwise log likelihood, which without quadrature is approximate."""
         data = self.model.data
         own = self.space.values(position).response
-        constants = data.by_site(self.model.counts.row_constants(data, own))
+        constants = data.by_site(self.model.family.row_constants(data, own))
         return float(
             self.evaluate(position, data, self._rule, False, None)[1] + constants[self.pairs].sum()
         )
@@ -124,7 +124,7 @@ class PairwiseEStep(EStep):
         (order, starts) = data.rows_by_site
         design = data.design[order]
         jacobian = self.space.jacobian(position)
-        likelihood = model.counts.likelihood(theta.response)
+        likelihood = model.family.likelihood(theta.response)
         means, mean_slopes = (x[data.site_of[order]] for x in self.law.site_means(theta))
         # The means' slopes ride along as covariates.
         trend = design @ theta.beta + means

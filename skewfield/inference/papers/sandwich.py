@@ -131,6 +131,6 @@ class Sandwich:
         z = law.draw_innovations(theta.law, (len(model.sites),), rng)
         field = self._means(theta) + theta.sigma * colour(z - law.innovation_moments(theta.law)[0])
         eta = data.design @ theta.beta + field[data.site_of]
-        if not (data.sizes * model.counts.rate(eta)).max() < 1e15:
+        if not (data.sizes * model.family.rate(eta)).max() < 1e15:
             raise FloatingPointError("the simulated counts overflow")
         return data.with_response(model.response.draw(eta, data.sizes, theta.response, rng))

@@ -33,7 +33,12 @@ from skewfield.latent import find_mode, laplace
 from skewfield.latent.curvature import Curvature
 from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
-from skewfield.numerics.count_terms import Likelihood, row_dispersion_slope, row_terms
+from skewfield.numerics.count_terms import (
+    Likelihood,
+    row_dispersion_slope,
+    row_second_slope,
+    row_terms,
+)
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot
 from skewfield.parameters import Values
@@ -64,6 +69,8 @@ def count_log_likelihood(
             beta_grad[j] += slope * design[r, j]
         if own_grad.size:
             own_grad[0] += row_dispersion_slope(likelihood, y[r], sizes[r], eta)
+        if own_grad.size > 1:
+            own_grad[1] += row_second_slope(likelihood, y[r], sizes[r], eta)
     return logp, field_grad
 
 
@@ -104,7 +111,7 @@ class LatentTarget(Target):
         require_finite(best.value, model)
         values = likelihood.approximation(space.values(best.position)).values_at_mean()
         cov = values.sigma**2 * model.covariance.matrix(model.sites, values.covariance)
-        mode = find_mode(model.counts, data, values.response, cov, data.design @ values.beta)
+        mode = find_mode(model.family, data, values.response, cov, data.design @ values.beta)
         self.reference = values, mode
         solver = model.solver(None, _TOLERANCE)
         super().__init__(model, space, solver, 1 / mode.curvature.weight.sum())
@@ -122,7 +129,7 @@ class LatentTarget(Target):
         self.rows = (data.y, data.sizes, data.design, data.site_of)
         self._constant = 0.0
         if not values.response.size:
-            self._constant = model.counts.row_constants(data, values.response).sum()
+            self._constant = model.family.row_constants(data, values.response).sum()
         # The counts' precision at a site, over the field's.
         precision = np.mean(np.diag(cov) * mode.curvature.weight)
         is_weak = precision < 0.5 or model.is_binary
@@ -172,14 +179,15 @@ class LatentTarget(Target):
         self, values: Values, field: Array, gradient: Values
     ) -> tuple[float, Array]:
         """Return log p(y | field) and its gradient in the field; add θ's to `gradient`."""
-        family = self.model.counts
+        family = self.model.family
         own = values.response
         logp, field_grad = count_log_likelihood(
             family.likelihood(own), self.rows, values.beta, field, gradient.beta, gradient.response
         )
-        return logp + (
-            family.row_constants(self.model.data, own).sum() if own.size else self._constant
-        ), field_grad
+        if not own.size:
+            return logp + self._constant, field_grad
+        gradient.response += family.constant_slopes(self.model.data, own).sum(axis=1)
+        return logp + family.row_constants(self.model.data, own).sum(), field_grad
 
 
 class _AtParameters:
@@ -193,7 +201,7 @@ class _AtParameters:
         self._match = match
         model = target.model
         self._factor = target.solver.at(values.covariance, with_gradient)
-        extra, self._extra_slope = model.counts.extra_variance(sum(values.response.tolist()))
+        extra, self._extra_slope = model.family.extra_variance(sum(values.response.tolist()))
         variances = target.modes.variances(values.covariance)
         self._gains = target.attenuation and target.attenuation(values.sigma, variances)
         gain = self._gains[0] if self._gains else 1.0

@@ -61,6 +61,7 @@ def check(fit: FitRecord) -> Checks:
         cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
     if fit.kind != "fixed":
         cautions += [*_long_range(fit), *direction_findings(fit)]
+        cautions += fit.model.fields.cautions(fit.draws.like(np.median(fit.draws.vector, axis=0)))
     cautions += approximation_findings(fit)
     if fit.kind in ("mcmc", "approximate"):
         cautions += _repeated_priors(fit)

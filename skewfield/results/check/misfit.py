@@ -10,11 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special, stats
 
+from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.responses.base import Pointwise
 from skewfield.results.check.means import mean_findings
 from skewfield.results.check.residuals import central_draw, has_residuals, whitened_residuals
 from skewfield.results.record import FitRecord
-from skewfield.results.score.pointwise import score_laws, score_left_out
+from skewfield.results.score.pointwise import score_by_system, score_laws, score_left_out
 from skewfield.results.thinning import evenly
 from skewfield.solvers import SingularError
 
@@ -48,13 +50,17 @@ def _findings(fit: FitRecord) -> Iterator[str]:
         model.response.has_latent_field or model.reader.is_transformed or model.settings.transform
     )
     may_transform = is_plain and bool(model.reader.zeros or (model.data.y > 0).all())
-    cures = ["transform='boxcox'"] * may_transform + ["field='nig'"] * (model.field.name != "nig")
+    may_lean = model.field.name != "nig" and not model.has_several_parts
+    cures = ["transform='boxcox'"] * may_transform + ["field='nig'"] * may_lean
     cures += ["family='negative_binomial'"] * (model.response.name == "poisson")
     cure = (
         f"Try {' or '.join(cures)}, or let sf.choose (--auto) compare models."
         if cures
         else "Look for errors in the most extreme rows, or a missing covariate."
     )
+    if model.has_several_parts or (fit.has_system and model.response.has_latent_field):
+        yield from _from_scores(model, score_by_system(fit, 1), cure)
+        return
     values, w = central_draw(fit)
     factor = model.solver().at(values.covariance, with_gradient=False)
     factor, some = factor.some_sites(_MOST_ROWS)  # Among many sites, any flaw is significant.
@@ -64,9 +70,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
             yield f"The whitened residuals do not follow the fitted law (p = {p:.1g}). {cure}"
     if model.response.has_latent_field:
         scored = score_left_out(fit, evenly(len(fit.draws), _LATENT_DRAWS), False)
-        yield from mean_findings(model, slice(None), scored)
-        shares = np.random.default_rng(0).random(len(model.data.y))
-        yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
+        yield from _from_scores(model, scored, cure)
         return
     laws = model.field.left_out(factor, values.law, w).affine(
         trend := model.data.design[some] @ values.beta, values.sigma
@@ -92,6 +96,12 @@ def _findings(fit: FitRecord) -> Iterator[str]:
             f"Every response is positive, but the model puts {below.mean():.0%} of its "
             "probability below zero, so maps will have negative bounds. Try transform='boxcox'."
         )
+
+
+def _from_scores(model: Specification, scored: Pointwise, cure: str) -> Iterator[str]:
+    yield from mean_findings(model, slice(None), scored)
+    shares = np.random.default_rng(0).random(len(model.data.y))
+    yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
 
 
 def _coverage(levels: Array, cure: str) -> Iterator[str]:

@@ -31,7 +31,9 @@ class WhitenedResiduals(NamedTuple):
 
 def has_residuals(fit: FitRecord) -> bool:
     """Say whether a fit's whitened field is known and independent from site to site."""
-    return isinstance(fit.model.field, IndependentField) and not fit.is_pairwise
+    return isinstance(fit.model.field, IndependentField) and not (
+        fit.is_pairwise or fit.model.has_several_parts
+    )
 
 
 def central_draw(fit: FitRecord) -> tuple[Values, Array]:
@@ -46,8 +48,11 @@ def central_draw(fit: FitRecord) -> tuple[Values, Array]:
 
 def whitened_residuals(fit: FitRecord, factor: Factorisation | None = None) -> WhitenedResiduals:
     """Return the residuals at `central_draw`, whose correlation matrix may be at hand."""
-    if not isinstance(field := fit.model.field, IndependentField) or fit.is_pairwise:
-        raise InputError("A csn field or pairwise fit has no independent residuals. Plot its PIT.")
+    if not (isinstance(field := fit.model.field, IndependentField) and has_residuals(fit)):
+        raise InputError(
+            "A csn field, a pairwise fit, or one with field(...) terms or known errors has no "
+            "independent residuals. Plot its PIT."
+        )
     values, w = central_draw(fit)
     factor = factor or fit.model.solver().at(values.covariance, with_gradient=False)
     return WhitenedResiduals(factor.innovations(w, field.is_gaussian), field, values.law)

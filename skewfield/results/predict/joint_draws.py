@@ -13,6 +13,7 @@ from skewfield.numerics.jit import Array
 from skewfield.results.predict.prediction import may_condense
 from skewfield.results.predict.predictor import NewRows, Predictor
 from skewfield.results.predict.request import Request
+from skewfield.results.predict.system import SystemDraws
 from skewfield.results.record import FitRecord
 from skewfield.results.stack import Stack
 from skewfield.runtime import progress_bar, thread_map
@@ -38,7 +39,6 @@ class JointDraws:
                 "A pairwise fit has no joint draws. Fit by laplace or a sampler instead."
             )
         rows = request.rows
-        rows.warn_if_misplaced(fit.model.sites)
         self._rows = rows
         self._count = whole_number(count, "count")
         size = len(rows.points)
@@ -90,6 +90,16 @@ class JointDraws:
         return eta + rows.new_levels.draw(predictor.draws.groups[draw], count, rng)
 
 
+def joint_draws_of(
+    fit: FitRecord, request: Request, count: int, most_dense: int = MAX_DENSE_SITES
+) -> JointDraws | SystemDraws:
+    """Return what draws a request's rows together, as suits the fit."""
+    request.rows.warn_if_misplaced(fit.model.sites)
+    if fit.has_system:
+        return SystemDraws(fit, request.rows, count)
+    return JointDraws(fit, request, count, most_dense)
+
+
 def joint_draws(
     stack: Stack, request: Request, count: int, rng: np.random.Generator, progress: bool
 ) -> xr.Dataset:
@@ -111,7 +121,7 @@ def _values(
     fit: FitRecord, request: Request, count: int, rng: np.random.Generator, progress: bool
 ) -> Iterator[tuple[str, Array]]:
     """Yield one fit's draws of each quantity, with the prefix of its name."""
-    joint = JointDraws(fit, request, count)
+    joint = joint_draws_of(fit, request, count)
     draws, parts = zip(*joint.batches(rng, progress), strict=True)
     eta = np.vstack(parts)
     owners = np.repeat(draws, list(map(len, parts)))

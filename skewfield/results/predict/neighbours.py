@@ -9,6 +9,7 @@ from skewfield.numerics.jit import Array
 from skewfield.responses import Rows
 from skewfield.results.predict.plug_in_counts import plug_in_predictor
 from skewfield.results.predict.predictor import NewRows, Predictor
+from skewfield.results.predict.system import SystemPredictor
 from skewfield.results.record import FitRecord
 
 
@@ -56,7 +57,7 @@ class NeighbourPredictor(Predictor):
                 row = row[row != without[i]]
             local = Rows(data.y[row], data.sizes[row], data.design[row], slot, count)
             offset = local.design @ values.beta + means[sites[slot]]
-            mode = find_mode(model.counts, local, values.response, covs[i], offset)
+            mode = find_mode(model.family, local, values.response, covs[i], offset)
             mean[i] += means[sites[0]] + cross[i] @ mode.dual
             left[i] -= (mode.curvature.explained(cross[i, :, None]) ** 2).sum()
         return ProbitLaws.normal(mean, np.maximum(left, 0))
@@ -64,6 +65,8 @@ class NeighbourPredictor(Predictor):
 
 def predictor_of(fit: FitRecord, draws: int | None, condense: bool = False) -> Predictor:
     """Return the predictor that suits a fit's method."""
+    if fit.has_system:
+        return SystemPredictor(fit, draws)
     if fit.is_pairwise:
         return NeighbourPredictor(fit, draws, condense)
     # With one parameter vector and a dense field, that field can be integrated out in closed form.

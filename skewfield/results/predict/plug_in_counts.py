@@ -29,10 +29,10 @@ class GaussianPlugIn(Predictor):
         if fit.info["method"] in ("laplace", "aemg"):
             offset = model.data.design @ values.beta
             self._mode: Mode = find_mode(
-                model.counts, model.data, values.response, prior.cov, offset
+                model.family, model.data, values.response, prior.cov, offset
             )
         else:
-            self._mode = propagate_with_field(model.counts, model.data, prior)
+            self._mode = propagate_with_field(model.family, model.data, prior)
 
     def site_laws(self, draw: int, rows: NewRows, separations: Array) -> SiteLaws:
         """Return the laws of η, or of the field alone."""
@@ -54,7 +54,7 @@ class SkewPlugIn(Predictor):
         model = self.model
         values = self.draws[0]
         found = propagate_with_field(
-            model.counts, model.data, model.field.factors(self.factor(0), values)
+            model.family, model.data, model.field.factors(self.factor(0), values)
         )
         self._mean = found.field / values.sigma
         self._cov = found.curvature.posterior_cov() / values.sigma**2

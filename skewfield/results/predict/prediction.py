@@ -92,7 +92,7 @@ def may_condense(fit: FitRecord, request: Request) -> bool:
     count = len(request.kept)
     is_large = count > _MANY_ROWS or len(fit.model.sites) > MAX_DENSE_SITES
     usual = min(fit.draws_to_mix, len(fit.draws))
-    if not is_large or fit.kind == "likelihood" or fit.latent is not None:
+    if not is_large or fit.kind == "likelihood" or fit.latent is not None or fit.has_system:
         return False
     if 2 * sigma_point_count(fit) > usual:
         return False

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,29 +32,34 @@ class NewRows:
     frame: pd.DataFrame
     points: Array
     design: Array | None
-    """None when the field alone is wanted, without trend or nugget."""
+    """None when a field alone is wanted, without trend or nugget."""
+    multipliers: dict[str, Array] = field(default_factory=dict)
+    """What each field that is wanted is multiplied by, by its name."""
     new_levels: NewLevels | None = None
     """Given only where some row has a level that the fit never saw."""
 
     @classmethod
-    def read(cls, model: Specification, data: Any, *, field_only: bool = False) -> "NewRows":
-        """Check a user's table against a model."""
+    def read(cls, model: Specification, data: Any, *, only: str | None = None) -> "NewRows":
+        """Check a user's table against a model. `only` names a field that is wanted by itself."""
         frame = as_frame(data)
         if not len(frame):
             raise InputError("There are no rows to predict.")
         frame = model.reader.places.reprojected(frame, model.settings.crs)
         points = model.reader.places.points(frame)
         model.reader.places.warn_if_zones_differ(frame)
-        if field_only:
-            return cls(frame, points, None)
+        if only:
+            return cls(frame, points, None, {only: np.ones(len(frame))})
         new_levels = model.groups.new_levels(frame)
         trend = model.reader.trend(frame)
-        return cls(frame, points, trend, new_levels if new_levels.multipliers.any() else None)
+        multipliers = {"field": np.ones(len(frame))} | model.fields.multipliers(frame)
+        unseen = new_levels if new_levels.multipliers.any() else None
+        return cls(frame, points, trend, multipliers, unseen)
 
     def __getitem__(self, rows: slice | Array) -> "NewRows":
         design = None if self.design is None else self.design[rows]
         new_levels = self.new_levels and self.new_levels[rows]
-        return NewRows(self.frame.iloc[rows], self.points[rows], design, new_levels)
+        multipliers = {name: each[rows] for name, each in self.multipliers.items()}
+        return NewRows(self.frame.iloc[rows], self.points[rows], design, multipliers, new_levels)
 
     def warn_if_misplaced(self, sites: Sites) -> None:
         """Warn if the coordinates seem to be in other units than the fitted sites'."""

@@ -1,7 +1,8 @@
-"""Each region's mean, and its share above a threshold, from joint draws over its cells."""
+"""Each region's mean, total and share above a threshold, from joint draws over its cells."""
 
 import warnings
 from collections.abc import Iterator
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from skewfield.data.layers import names_a_file
 from skewfield.data.polygons import inside, overlaps, read_polygons
 from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.joint_draws import JointDraws
+from skewfield.results.predict.joint_draws import joint_draws_of
 from skewfield.results.predict.request import Request, check_levels
 from skewfield.results.stack import Stack
 
@@ -41,9 +42,11 @@ class Regions:
         The regions' names; with times, each name at each time.
     weights : sparse array
         A row for each, which averages over its cells.
+    areas : ndarray or None
+        Each one's area, if the cells' were given.
     """
 
-    def __init__(self, request: Request, by: Any) -> None:
+    def __init__(self, request: Request, by: Any, area: float | str | None = None) -> None:
         model = request.model
         frame = request.rows.frame
         places = model.reader.places
@@ -65,9 +68,12 @@ class Regions:
         if len(empty := self.index[self.cells == 0]):
             message = f"No cell that can be predicted lies in {list_some(empty)}, or touches it."
             warnings.warn(message, SkewfieldWarning, stacklevel=4)
-        # Cells that are even in degrees shrink towards the poles.
-        area = np.cos(np.radians(places.raw(frame)[:, 1])) if places.lonlat else np.ones(len(frame))
-        areas = [area[each.rows] * each.parts for each in members]
+        of_cells = _cell_areas(request, area)
+        areas = [of_cells[each.rows] * each.parts for each in members]
+        self.areas = None if area is None else np.array([each.sum() for each in areas])
+        if area is not None and len(frame) < len(request.frame):
+            message = "The totals leave out the cells that lack a covariate, so they are too low."
+            warnings.warn(message, SkewfieldWarning, stacklevel=4)
         shares = np.concatenate([each / each.sum() for each in areas])
         rows = np.concatenate([each.rows for each in members])
         entries = shares, rows, np.append(0, np.cumsum(self.cells))
@@ -98,6 +104,25 @@ class Regions:
         return polygons.index.to_flat_index().rename("region"), members
 
 
+def _cell_areas(request: Request, area: float | str | None) -> Array:
+    frame = request.rows.frame
+    places = request.model.reader.places
+    if area is None:  # Cells that are even in degrees shrink towards the poles.
+        return np.cos(np.radians(places.raw(frame)[:, 1])) if places.lonlat else np.ones(len(frame))
+    if request.target == "link" or request.target.startswith("field"):
+        raise InputError(f"A total is of the response or its rate, not of {request.target!r}.")
+    if not isinstance(area, str | Real):
+        raise InputError("area takes one number for every cell, or the name of a column.")
+    found = (
+        columns.numbers(columns.column(frame, area))
+        if isinstance(area, str)
+        else np.full(len(frame), float(area))
+    )
+    if not (np.isfinite(found) & (found > 0)).all():
+        raise InputError("Every cell's area must be a positive number.")
+    return found
+
+
 def _members(request: Request, by: Any) -> tuple[pd.Index, list[_Members]] | None:
     """Return the regions that columns of the grid name, or None if `by` is polygons."""
     if by is None:
@@ -126,7 +151,7 @@ def _cell_values(
     """Yield joint draws in the data's own units, a few columns at a time."""
     for fit, share in stack.for_target(request.target).shares(count):
         own = request.under(fit.model)
-        joint = JointDraws(fit, own, share, _MOST_DENSE)
+        joint = joint_draws_of(fit, own, share, _MOST_DENSE)
         quantity = [*own.quantities(joint.predictor.draws).values()][-1]
         for draw, eta in joint.batches(rng, progress):
             yield quantity.draw(eta, np.full(len(eta), draw), rng).T
@@ -161,6 +186,9 @@ def predict_regions(
     if shares:
         table["share_above"] = (draws := np.hstack(shares)).mean(axis=1)
         table["share_lower"], table["share_upper"] = np.quantile(draws, levels, axis=1)
+    if regions.areas is not None:
+        for name, column in (("total", "mean"), ("total_lower", "lower"), ("total_upper", "upper")):
+            table[name] = regions.areas * table[column]
     found = pd.DataFrame(table, regions.index).where(
         pd.Series(regions.cells > 0, regions.index), axis=0
     )

@@ -26,7 +26,7 @@ class Request:
 
     def __init__(self, model: Specification, new: Any, target: str) -> None:
         self.model = model
-        self.target = choose(model.response.targets, target, "target")
+        self.target = choose(model.targets, target, "target")
         if new is None and not len(new := model.frame[~model.is_observed]):
             raise InputError("Give the rows to predict; no row of the data lacks a response.")
         self.frame = as_frame(new)
@@ -34,13 +34,14 @@ class Request:
             self.frame = model.reader.places.reprojected(self.frame, model.settings.crs)
         self.kept = np.arange(len(self.frame))
         """Which of the rows have every covariate, and so are among `rows`."""
-        if self.target != "field":
+        only = self.target if self.target.startswith("field") else None
+        if not only:
             self.kept = self._complete()
         whole = len(self.kept) == len(self.frame)
         self.rows = NewRows.read(
             model,
             self.frame if whole else self.frame.iloc[self.kept],
-            field_only=self.target == "field",
+            only=only,
         )
         self.sizes = np.ones(len(self.rows.points))
         self.original = None
@@ -153,7 +154,7 @@ class Request:
         coords["row"] = frame.index.to_flat_index().to_numpy()
         names = {
             "response": model.reader.response_name,
-            "field": "field",
+            **{name: name for name in ("field", *model.fields.names)},
             "link": "linear predictor",
         }
         quantity = names.get(self.target) or getattr(model.response, "rate_name", "")

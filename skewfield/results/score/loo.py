@@ -11,7 +11,7 @@ from scipy.special import log_softmax, logsumexp
 
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord
-from skewfield.results.score.pointwise import score_left_out
+from skewfield.results.score.pointwise import score_by_system, score_left_out
 from skewfield.results.score.scores import Forecasts, Scores, forecasts, own_scale_jacobian
 from skewfield.results.stack import Stack
 from skewfield.results.thinning import evenly, representative
@@ -23,7 +23,12 @@ POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
 
 def is_eager(fit: FitRecord) -> bool:
     """Say whether a fit has the pointwise groups without being asked."""
-    return len(fit.model.sites) <= EAGER_SITES and fit.solver.is_dense
+    return len(fit.model.sites) <= EAGER_SITES and may_have_groups(fit)
+
+
+def may_have_groups(fit: FitRecord) -> bool:
+    """Say whether each of a fit's draws can be scored by itself, as ArviZ's groups need."""
+    return fit.solver.is_dense and not fit.model.has_several_parts
 
 
 def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
@@ -39,9 +44,12 @@ class LeaveOneOut:
         self.fit = fit
         chains, draws, _ = fit.theta.shape
         self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
-        self.has_groups = fit.solver.is_dense
+        self.has_groups = may_have_groups(fit) and not (fit.has_system and most_draws)
         """Whether the draws are scored chain by chain, as ArviZ's groups and PSIS need."""
         self.has_every_draw = len(self.draws) == draws and self.has_groups
+        if fit.has_system and not self.has_groups:
+            self.results = score_by_system(fit, None)
+            return
         chosen = draws * np.arange(chains)[:, None] + self.draws
         if not self.has_groups:  # Many sites pin the parameters, so one row hardly moves them.
             count = int(np.clip(3e5 // len(fit.model.data.y), 8, 100))

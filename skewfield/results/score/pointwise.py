@@ -14,6 +14,7 @@ from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise, Scoring
 from skewfield.results.predict.neighbours import NeighbourPredictor, predictor_of
 from skewfield.results.predict.predictor import NewRows
+from skewfield.results.predict.system import SystemPredictor
 from skewfield.results.record import FitRecord
 from skewfield.runtime import progress_bar, thread_map
 
@@ -111,6 +112,23 @@ def score_left_out(fit: FitRecord, chosen: Array, progress: bool) -> Pointwise:
 
     with progress_bar("Leaving each row out", len(draws), progress) as advance:
         return _stacked(thread_map(score, range(len(draws))))
+
+
+def score_by_system(fit: FitRecord, draws: int | None) -> Pointwise:
+    """Score each fitted row given the others, with everything latent integrated out."""
+    model = fit.model
+    data = model.data
+    predictor = SystemPredictor(fit, draws)
+    count = len(predictor.posterior.points)
+    sides = model.reader.sides(model.observed_frame)
+    scoring = _scoring(model, data.y, data.sizes, sides, predictor.grid_points, count, len(data.y))
+
+    def score(draw: int) -> Pointwise:
+        own = predictor.draws.response[draw]
+        rng = np.random.default_rng(draw)
+        return model.response.score(predictor.left_out_laws(draw), scoring, own, rng)
+
+    return _stacked(thread_map(score, range(count)))
 
 
 def score_laws(model: Specification, laws: SiteLaws, rows: Any, values: Values) -> Pointwise:

@@ -65,6 +65,8 @@ class Graph:
         Values of the covariance's parameters, which say how near counts in time against space.
     ties : ndarray, optional
         A row for each site that orders repeated ones, so that the order of rows never matters.
+    leads : ndarray of bool, optional
+        The sites that come before all the others.
 
     Attributes
     ----------
@@ -81,6 +83,7 @@ class Graph:
         neighbours: int,
         reference: Array,
         ties: Array | None = None,
+        leads: Array | None = None,
     ) -> None:
         self.sites = sites
         self.covariance = covariance
@@ -100,6 +103,9 @@ class Graph:
         self.points = sites.points[self.order]
         first = np.linalg.norm(tree.points - tree.points.mean(axis=0), axis=1).argmin()
         self._sequence = max_min_order(tree, int(first))
+        if leads is not None:
+            is_later = ~leads[self.order][self._sequence]
+            self._sequence = self._sequence[np.argsort(is_later, kind="stable")]
         near = earlier_neighbours(tree, self._sequence, self.neighbours)
         own = np.arange(len(sites))[:, None]
         self._is_unused = np.pad(near < 0, ((0, 0), (0, 1)))

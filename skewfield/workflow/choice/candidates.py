@@ -31,12 +31,13 @@ class Candidate:
     transform: str | None = None
     is_anisotropic: bool = False
     has_least_squares_trend: bool = False
+    is_tweedie: bool = False
 
     @property
     def name(self) -> str:
         """Such as "boxcox nig"."""
         words = ["least-squares"] * self.has_least_squares_trend
-        words += ["anisotropic"] * self.is_anisotropic
+        words += ["anisotropic"] * self.is_anisotropic + ["tweedie"] * self.is_tweedie
         return " ".join(
             filter(None, [*words, self.transform, getattr(self.field, "name", self.field)])
         )
@@ -77,6 +78,8 @@ class Candidates:
         for transform in self._transforms:
             for field in fields:
                 self.add(Candidate(field, transform))
+        if arguments["zeros"] and len(self._transforms) > 1:
+            self.add(Candidate(fields[0], is_tweedie=True))
         if not self.models:
             raise InputError(next(iter(self.reasons.values())))
         known = {"beta", *(label for model in self.models.values() for label in model.priors)}
@@ -97,7 +100,7 @@ class Candidates:
                 if self.models:
                     warnings.simplefilter("ignore", SkewfieldWarning)
                 model = self._build(candidate)
-                check_method(model, self.method, self.method_options)
+                check_method(model, method_for(model, self.method), self.method_options)
         except InputError as error:
             self.reasons[candidate.name] = str(error)
             return False
@@ -131,7 +134,11 @@ class Candidates:
         is_logarithm = candidate.transform == "log"
         transform = "boxcox" if is_logarithm else candidate.transform
         has_intercept_prior = {"beta", "beta[Intercept]"} & set(self._priors)
-        if transform and len(self._transforms) > 1 and has_intercept_prior:
+        if (
+            (transform or candidate.is_tweedie)
+            and len(self._transforms) > 1
+            and has_intercept_prior
+        ):
             raise InputError("The prior for the intercept would mean something else under it.")
         parts = FIELDS.get(candidate.field, candidate.field), TRANSFORMS.get(transform or "")
         own = {each.name for part in parts for each in getattr(part, "parameters", ())}
@@ -139,11 +146,17 @@ class Candidates:
         priors |= {"power": 0.0} if is_logarithm else {}
         arguments = self._arguments | {"field": candidate.field, "transform": transform}
         arguments |= {"anisotropic": True} if candidate.is_anisotropic else {}
+        arguments |= {"family": "tweedie", "zeros": False} if candidate.is_tweedie else {}
         model = SpatialModel(priors=priors, **arguments)
         if candidate.has_least_squares_trend:
             slopes = _least_squares_slopes(specification_of(model))
             return SpatialModel(priors=priors | slopes, **arguments)
         return model
+
+
+def method_for(model: SpatialModel, method: str) -> str:
+    """Return the method for one candidate: a Tweedie model's maximum likelihood is `laplace`."""
+    return "laplace" if method == "ml" and model.family == "tweedie" else method
 
 
 def arguments_of(model: SpatialModel) -> dict[str, Any]:
@@ -175,7 +188,11 @@ def _has_pile_of_zeros(arguments: dict[str, Any], method: str) -> bool:
     if count < max(3, _PILE * len(values)) or (values < 0).any():
         return False
     is_able = method in METHODS and METHODS[method].allows_zeros
-    cure = "Every candidate has zeros=True." if is_able else "A sampler could fit zeros=True."
+    cure = (
+        "Every candidate has zeros=True, or is a Tweedie model."
+        if is_able
+        else "A sampler could fit zeros=True."
+    )
     message = f"{name!r} is exactly zero in {count:,} of {len(values):,} rows, and never negative."
     warnings.warn(f"{message} {cure}", SkewfieldWarning, stacklevel=4)
     return is_able

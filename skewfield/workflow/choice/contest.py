@@ -22,7 +22,7 @@ from skewfield.results.score.scores import Forecasts, Scores, best_scale
 from skewfield.runtime import progress_bar, single_threaded_blas
 from skewfield.workflow import folds
 from skewfield.workflow.choice import screening, weights
-from skewfield.workflow.choice.candidates import Candidate, Candidates
+from skewfield.workflow.choice.candidates import Candidate, Candidates, method_for
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
 from skewfield.workflow.choice.result import Choice
 
@@ -121,7 +121,7 @@ class Contest:
 
     def _fit(self, candidate: Candidate, progress: bool) -> None:
         model = self._candidates.models[candidate]
-        method = self._candidates.method
+        method = method_for(model, self._candidates.method)
         fit = fit_quietly(model, method, seed=self._seed, progress=progress, **self._options())
         self._fits[candidate] = fit
         if not self._folds:

@@ -9,6 +9,7 @@ from skewfield.inference.methods import fit_quietly
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit
 from skewfield.results.score.scores import Scores
+from skewfield.workflow.choice.candidates import method_for
 
 
 class CandidateFits(Mapping[str, Fit]):
@@ -31,7 +32,9 @@ class CandidateFits(Mapping[str, Fit]):
 
     def __getitem__(self, name: str) -> Fit:
         if name not in self.made:
-            self.made[name] = fit_quietly(self.models[name], **self.arguments)
+            model = self.models[name]
+            method = {"method": method_for(model, self.arguments["method"])}
+            self.made[name] = fit_quietly(model, **self.arguments | method)
         return self.made[name]
 
     def __contains__(self, name: object) -> bool:

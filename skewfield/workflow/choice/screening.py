@@ -36,8 +36,10 @@ _LATENT_DRAWS = 32
 
 
 def can_screen(model: Specification) -> bool:
-    """Say whether a model has a quick stand-in. Counts' latent values show too little skewness."""
-    return isinstance(model.field, IndependentField) and not model.response.has_latent_field
+    """Say whether a model has a quick stand-in. Latent values show too little skewness for one."""
+    if model.response.has_latent_field:
+        return model.field.is_gaussian and not model.response.is_whole
+    return isinstance(model.field, IndependentField)
 
 
 def quick_fits(
@@ -48,6 +50,8 @@ def quick_fits(
     @cache
     def quick_fit(candidate: Candidate) -> FitRecord:
         model = candidates.specification(candidate, rows)
+        if model.response.has_latent_field:
+            return FitRecord(model, *run_method(model, "laplace", seed, False, {}))
         if candidate == candidate.gaussian:
             return FitRecord(model, *run_method(model, "ml", seed, False, {"profile": False}))
         return _with_own_shape(model, quick_fit(candidate.gaussian))

@@ -51,7 +51,7 @@ class FieldModes:
         dual = vectors * scale[:, None]
         precision = weight @ basis**2
         trend = dual.T @ (data.by_site(mode.terms[2][:, None] * data.design) / weight[:, None])
-        extra = model.counts.extra_variance(model.counts.dispersion(values.response))[0]
+        extra = model.family.extra_variance(model.family.dispersion(values.response))[0]
         share = np.minimum(weight * extra / np.bincount(data.site_of), 0.99) @ vectors**2
         known = np.zeros((5, len(weight)))
         known[_SQUARED_LENGTH], known[_ONES] = (basis**2).sum(axis=0), dual.sum(axis=0)

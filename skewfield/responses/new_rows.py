@@ -1,0 +1,127 @@
+"""The predictive law of a new count or amount, which adds the family's own noise to the rate's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from skewfield.numerics.jit import Array
+from skewfield.numerics.mixture import Mixture
+from skewfield.numerics.roots import invert_cdf
+from skewfield.responses.quantities import Quantity, pooled_moments
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_POINTS = 1000
+_BLOCK_SCORES = np.linspace(-3.5, 3.5, 71)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewRow(Quantity):
+    """A response at each site, with the site's own size. `own` has a row for each draw."""
+
+    family: Any
+    sizes: Array
+    own: Array
+
+    def moments(self, mixture: Mixture) -> tuple[Array, Array]:
+        mean, variance = super().moments(mixture)
+        nodes, weights = mixture.quadrature()
+        dispersion = self.family.dispersion(self.own[:, None, None])
+        with np.errstate(over="ignore", invalid="ignore"):
+            noise = self.family.variance(self.sizes[:, None], self.value(nodes), dispersion)
+            noise = np.where(np.isfinite(variance), np.einsum("dsg,dsg->ds", noise, weights), 0)
+        return self.sizes * mean, self.sizes**2 * variance + noise
+
+    def draw(self, eta: Array, owners: Array, rng: np.random.Generator) -> Array:
+        dispersion = self.family.dispersion(self.own[owners, None])
+        return self.family.sample(self.sizes, self.value(eta), dispersion, rng)
+
+    def cdf_at_rates(self, values: Array, rates: Array, sites: Any = slice(None)) -> Array:
+        """Average the family's CDF over the last axis of (draw, site, k) rates."""
+        sizes = self.sizes[sites, None]
+        dispersion = self.family.dispersion(self.own[:, None, None])
+        found = self.family.cdf(np.maximum(values, 0)[:, None], sizes, rates, dispersion)
+        return found.mean(axis=-1) * (values >= 0)
+
+    def predictors(self, mixture: Mixture) -> Array:
+        """Return η at evenly spread quantiles, as the family's CDF can be too steep for a grid."""
+        draws = len(mixture.mean)
+        each = math.ceil(_POINTS / draws)
+        phase = (0.5 + _GOLDEN * np.arange(draws)) % 1
+        return mixture.invert((np.arange(each) + phase[:, None, None]) / each)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewCount(NewRow):
+    """A whole number."""
+
+    is_whole = True
+
+    def cdf(self, mixture: Mixture, values: Array) -> Array:
+        rates = self.value(self.predictors(mixture))
+        return self.cdf_at_rates(np.floor(values), rates).mean(axis=0)
+
+    def quantile(self, mixture: Mixture, level: float) -> Array:
+        """Return the smallest count at each site whose CDF reaches the level."""
+        rates = self.value(self.predictors(mixture))
+        centre, sd = pooled_moments(*self.moments(mixture))
+        centre = np.where(np.isfinite(sd), centre, 0)
+        # Cantelli's inequality brackets any quantile.
+        low = np.maximum(np.floor(centre - sd * math.sqrt((1 - level) / level)) - 1, -1)
+        high = np.minimum(np.ceil(centre + sd * math.sqrt(level / (1 - level))), 2.0**52)
+        while (open_ := np.flatnonzero(high - low > 1)).size:
+            middle = (low[open_] + high[open_]) // 2
+            reached = self.cdf_at_rates(middle, rates[:, open_], open_).mean(axis=0) >= level
+            high[open_[reached]] = middle[reached]
+            low[open_[~reached]] = middle[~reached]
+        return high
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewAmount(NewRow):
+    """An amount, whose CDF is dear. So each site's values of η are first merged into blocks."""
+
+    has_median: bool = True
+
+    def cdf(self, mixture: Mixture, values: Array) -> Array:
+        return self._cdf_by_blocks(self._blocks(mixture), values)
+
+    def p_zero(self, mixture: Mixture) -> Array | None:
+        zeros = np.zeros(len(self.sizes))
+        return self.cdf(mixture, zeros) if self.family.has_mass_at_zero else None
+
+    def quantile(self, mixture: Mixture, level: float) -> Array:
+        rates, own, weights = blocks = self._blocks(mixture)
+        sites = np.flatnonzero(self._cdf_by_blocks(blocks, np.zeros(len(self.sizes))) < level)
+        positive = rates[sites], own[sites], weights
+        # By Markov's inequality, no quantile lies above the mean over 1 - level.
+        high = np.log(self.sizes[sites] * (rates[sites] @ weights) / (1 - level))
+
+        def cdf_of_logs(logs: Array) -> Array:
+            return self._cdf_by_blocks(positive, np.exp(logs), sites)
+
+        low = high - 10
+        while (is_above := (cdf_of_logs(low) > level) & (low > -700)).any():
+            low[is_above] -= high[is_above] - low[is_above]
+        found = np.zeros(len(self.sizes))
+        found[sites] = np.exp(invert_cdf(cdf_of_logs, level, low, high))
+        return found
+
+    def _blocks(self, mixture: Mixture) -> tuple[Array, Array, Array]:
+        """Return (site, block) rates and parameters, and weights; the tails have small blocks."""
+        eta = np.swapaxes(self.predictors(mixture), 0, 1).reshape(len(self.sizes), -1)
+        count = eta.shape[1]
+        order = np.argsort(eta, axis=1)
+        edges = np.unique([0, *np.rint(count * ndtr(_BLOCK_SCORES)), count]).astype(int)
+        lengths = np.diff(edges)
+        means = np.add.reduceat(np.take_along_axis(eta, order, 1), edges[:-1], axis=1) / lengths
+        owners = order // (count // len(self.own))
+        own = np.add.reduceat(self.own[owners], edges[:-1], axis=1) / lengths[:, None]
+        return self.value(means), own, lengths / count
+
+    def _cdf_by_blocks(self, blocks: tuple, values: Array, sites: Any = slice(None)) -> Array:
+        rates, own, weights = blocks
+        given = np.maximum(values, 0)[:, None], self.sizes[sites, None], rates
+        return self.family.cdf(*given, self.family.dispersion(own)) @ weights * (values >= 0)
