@@ -38,12 +38,25 @@ def beside_sdmtmb() -> None:
     model = _yearly("density ~ poly(log(depth), 2) + field(1)", hauls)
     seconds, fit = timed(sf.fit, model, "inla", **QUIET)
     print(fit)
-    found = fit.estimates
     report("the posterior, minutes", seconds / 60, most=2)
+    _against_published(fit)
+
+
+def _against_published(fit: sf.Fit) -> None:
+    found = fit.estimates
     report("p's gap", abs(found["p"] - 1.5), most=0.03)
     published = {"dispersion": (11.03, 0.1), "sigma[field(1)]": (1.4, 0.25), "sigma": (1.55, 0.25)}
     for name, (theirs, most) in published.items():
         report(f"{name}'s relative gap", abs(found[name] / theirs - 1), most=most)
+
+
+def at_its_mesh() -> None:
+    """Move each haul to the nearest node of a 10 km lattice, which resolves what its mesh does."""
+    if (hauls := public_data("pcod.csv")) is None:
+        return
+    hauls[["X", "Y"]] = (hauls[["X", "Y"]] / 10).round() * 10
+    fit = sf.fit(_yearly("density ~ poly(log(depth), 2) + field(1)", hauls), "laplace", **QUIET)
+    _against_published(fit)
 
 
 def index() -> None:
@@ -98,10 +111,15 @@ def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray
 
 
 def beside_gpboost() -> None:
-    """Hold out every third haul."""
+    """Hold out every third haul, in each of the three ways."""
     if (hauls := public_data("pcod.csv")) is None:
         return
-    is_held_out = np.arange(len(hauls)) % 3 == 2
+    for first in range(3):
+        print(f"       From haul {first}:")
+        _held_out(hauls, np.arange(len(hauls)) % 3 == first)
+
+
+def _held_out(hauls: pd.DataFrame, is_held_out: np.ndarray) -> None:
     train = hauls[~is_held_out]
     test = hauls[is_held_out]
     y = test["density"].to_numpy()
@@ -156,4 +174,4 @@ def robins() -> None:
 
 
 if __name__ == "__main__":
-    run(beside_sdmtmb, index, beside_gpboost, rainfall, robins)
+    run(beside_sdmtmb, at_its_mesh, index, beside_gpboost, rainfall, robins)

@@ -19,6 +19,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "`time`": {"time": "t"},
     "`(1\\|g)`, nested groups, slopes": {"formula": "z ~ (1|t)"},
     "`offset`": {"formula": "z ~ offset(x)"},
+    "`field(...)`": {"formula": "z ~ field(1)"},
+    "`errors`": {"errors": "z"},
     "`neighbours`": {"neighbours": 5},
 }
 

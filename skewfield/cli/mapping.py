@@ -92,7 +92,7 @@ class Map:
                 (names, points) = coordinates_of(tile)
                 times = times_of(tile)
                 when = {} if times is None else {tile.attrs["time"]: times}
-                marks = {name: tile[name].to_numpy().astype(int) for name in MARKS}
+                marks = {name: tile[name].to_numpy() for name in MARKS}
                 yield pd.DataFrame(points, columns=names).assign(**when, **layers_of(tile), **marks)
 
         folder.table_in_pieces("predictions.csv", pieces())

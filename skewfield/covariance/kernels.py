@@ -32,6 +32,15 @@ def _bessel_matern(x: Array, nu: float) -> tuple[Array, Array]:
     return value, slope
 
 
+@compiled
+def _whittle(x: Array) -> Array:
+    value = np.ones(x.size)
+    for i in range(x.size):
+        if x[i] > 0:
+            value[i] = x[i] * _k1(x[i], 0)
+    return value
+
+
 class Kernel:
     """A correlation function. To make your own, subclass this and write `correlation`.
 
@@ -107,6 +116,8 @@ class Matern(Kernel):
         object.__setattr__(self, "nu", float(self.nu))
 
     def correlation(self, h: Array) -> Array:
+        if self.nu == 1:
+            return _whittle(np.ravel(h) * math.sqrt(2)).reshape(np.shape(h))
         return np.exp(-h) if self.nu == 0.5 else self.with_slope(h)[0]
 
     def with_slope(self, h: Array) -> tuple[Array, Array]:

@@ -59,7 +59,8 @@ class DenseForecaster(Forecaster):
         with_sites = np.zeros((len(self._factor), count))
         with_b = [np.empty((0, count))]
         for k, (term, where) in enumerate(zip(terms, located, strict=True)):
-            cross, own = np.zeros((count, term.size)), 0.0
+            cross = np.zeros((count, term.size))
+            own = np.zeros(count)
             if where:
                 cross, own = term.new_covariances(values, where)
             mean += cross @ self._duals[k]

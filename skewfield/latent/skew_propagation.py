@@ -17,7 +17,7 @@ from skewfield.numerics.fixed_point import settle
 from skewfield.numerics.jit import Array
 from skewfield.numerics.tilting import Tilted, cavity_of
 from skewfield.parameters import Values
-from skewfield.responses.counts import CountFamily
+from skewfield.responses.latent_family import LatentFamily
 from skewfield.responses.rows import Rows
 
 
@@ -44,7 +44,7 @@ class Propagated(Mode):
 
 
 def propagate_with_field(
-    family: CountFamily,
+    family: LatentFamily,
     rows: Rows,
     prior: GaussianFactors,
     start: Array | None = None,

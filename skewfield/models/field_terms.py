@@ -125,7 +125,7 @@ class FieldTerms:
 
 
 def places_of(points: Array, has_time: bool) -> tuple[Sites, Array]:
-    """Return the distinct places among some points, and which of them each point is at."""
+    """Return the distinct places in order of first appearance, and which each point is at."""
     places = Sites(points, has_time).places
     first, place_of = distinct_rows(places)
-    return Sites(places[first]), place_of
+    return Sites(places[np.sort(first)]), np.argsort(np.argsort(first))[place_of]

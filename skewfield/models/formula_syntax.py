@@ -128,7 +128,8 @@ class ParsedFormula:
     @property
     def covariates(self) -> list[str]:
         """The columns that every row needs for its trend."""
-        sides = [self.trend, self.offset, *(each.slope for each in (*self.groups, *self.fields))]
+        sides = [self.trend, self.offset, *(group.slope for group in self.groups)]
+        sides += [each.slope for each in self.fields]
         return list(dict.fromkeys(name for side in sides if side for name in side.uses))
 
 

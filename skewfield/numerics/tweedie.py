@@ -19,8 +19,9 @@ _MOST_TERMS = 1e15
 
 
 @helper
-def _stride(sd: float) -> float:
-    return max(1.0, math.floor(sd / _TERMS_PER_SD))
+def _stride(peak: float, sd: float) -> float:
+    """Return the step between terms. Near the series' first term, every one is needed."""
+    return max(1.0, math.floor(sd / _TERMS_PER_SD)) if peak > 50 else 1.0
 
 
 @compiled
@@ -38,7 +39,7 @@ def log_series(y: Array, dispersion: float, p: float) -> Array:
         if not peak < _MOST_TERMS:
             found[0, i] = -np.inf
             continue
-        stride = _stride(math.sqrt(peak * (p - 1)))
+        stride = _stride(peak, math.sqrt(peak * (p - 1)))
         highest = peak * z - math.lgamma(peak + 1) - math.lgamma(peak * shape)
         total = 0.0
         count = 0.0
@@ -74,7 +75,7 @@ def cdf(y: Array, mean: Array, dispersion: Array, p: Array) -> Array:
         shape = (2 - p[i]) / (p[i] - 1)
         x = y[i] * rate * shape / mean[i]
         peak = max(1.0, np.rint(rate))
-        stride = _stride(math.sqrt(rate / (1 + shape)))
+        stride = _stride(peak, math.sqrt(rate / (1 + shape)))
         for step in (stride, -stride):
             j = peak if step > 0 else peak + step
             while j >= 1:

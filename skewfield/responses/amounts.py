@@ -16,7 +16,7 @@ from skewfield.responses.new_rows import NewAmount
 from skewfield.responses.rows import Rows
 
 _digamma = scipy_special("psi", 1)
-_SERIES_TERMS = 30
+_SERIES_TERMS = 50
 
 
 class AmountFamily(LatentFamily):
@@ -211,7 +211,7 @@ def _symbolic_log_density(y: Any, mean: Any, dispersion: Any, p: Any) -> Any:
     shape = (2 - p) / (p - 1)
     z = shape * pt.log(positive / ((p - 1) * dispersion)) - pt.log(dispersion * (2 - p))
     peak = disconnected_grad(pt.maximum(1, pt.round(positive ** (2 - p) / ((2 - p) * dispersion))))
-    stride = disconnected_grad(pt.maximum(1, pt.floor(pt.sqrt(peak * (p - 1)) / 1.5)))
+    stride = disconnected_grad(pt.maximum(1, (peak > 50) * pt.floor(pt.sqrt(peak * (p - 1)) / 1.5)))
     j = peak[..., None] + stride[..., None] * np.arange(-_SERIES_TERMS, _SERIES_TERMS + 1)
     safe = pt.maximum(j, 1)
     logs = safe * z[..., None] - pt.gammaln(safe + 1) - pt.gammaln(safe * shape[..., None])

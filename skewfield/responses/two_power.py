@@ -45,22 +45,25 @@ class TwoPowerTransform(PowerTransform):
     def forward(self, y: Any, *powers: Any, xp: Any = np) -> Any:
         inside, beyond = self.split(y, xp)
         if xp is not np:
-            return self.mean * _Pieces(self.knots, *powers, xp).forward(inside, beyond)
-        shape, (inside, beyond), powers = _by_draw([inside, beyond], powers)
-        return self.mean * _forward(self.knots, inside, beyond, *powers).reshape(shape)
+            return self.mean * _Pieces(self.knots, powers[0], powers[1], xp).forward(inside, beyond)
+        shape, (inside, beyond), draws = _by_draw([inside, beyond], powers)
+        return self.mean * _forward(self.knots, inside, beyond, *draws).reshape(shape)
 
     def inverse(self, z: Any, *powers: Any, xp: Any = np) -> Any:
         if xp is not np:
-            return self.joined(*_Pieces(self.knots, *powers, xp).inverse(z / self.mean), xp)
-        shape, (z,), powers = _by_draw([z / self.mean], powers)
-        return self.mean * _inverse(self.knots, z, *powers).reshape(shape)
+            return self.joined(
+                *_Pieces(self.knots, powers[0], powers[1], xp).inverse(z / self.mean), xp
+            )
+        shape, (z,), draws = _by_draw([z / self.mean], powers)
+        return self.mean * _inverse(self.knots, z, *draws).reshape(shape)
 
     def with_slopes(self, inside: Array, beyond: Array, powers: Array) -> Array:
         return _with_slopes(self.knots, inside, beyond, powers.item(0), powers.item(1))
 
     def exposures(self, inside: Any, xp: Any = np) -> list[Any]:
         if xp is np:
-            high = np.interp(inside, *(np.append(each[0, :0:-1], each[1]) for each in self.knots))
+            logs, integrals = (np.append(each[0, :0:-1], each[1]) for each in self.knots)
+            high = np.interp(inside, logs, integrals)
         else:
             pieces = _Pieces(self.knots, xp.zeros(()), xp.zeros(()), xp)
             high = (pieces.covered(inside) * pieces.shares).sum(axis=-1)

@@ -328,8 +328,8 @@ def test_what_is_unclear_is_refused_by_name():
     ]:
         with pytest.raises(sf.InputError, match=message):
             sf.SpatialModel(formula, data)
-    with pytest.raises(sf.InputError, match=r"with time\. Use one of: nuts, hmc, metropolis, ml\."):
-        sf.fit(sf.SpatialModel("z ~ 1", data, field="gaussian", time="t"), "inla")
+    with pytest.raises(sf.InputError, match=r"Use one of: nuts, hmc, metropolis, ml\."):
+        sf.fit(sf.SpatialModel("z ~ 1", data, time="t"), "inla")
 
 
 def test_everything_together_from_the_command_line(tmp_path):

@@ -14,6 +14,7 @@ from skewfield.inference.inla.design import Design, LogDensity
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import matched_normals
 from skewfield.numerics.orthant.probability import sobol_points
+from skewfield.runtime import thread_map
 
 _STEP = 1.5
 _MOST_STEPS = 10
@@ -59,7 +60,7 @@ class _Profile:
 def axial_design(log_density: LogDensity, size: int) -> Design:
     """Return the design, which is incomplete if the product misses the posterior."""
     optimum = log_density(np.zeros(size))
-    profiles = [_Profile(log_density, axis, optimum) for axis in np.eye(size)]
+    profiles = thread_map(lambda axis: _Profile(log_density, axis, optimum), np.eye(size))
 
     def placed(levels: Array) -> Array:
         return np.column_stack(
@@ -69,7 +70,7 @@ def axial_design(log_density: LogDensity, size: int) -> Design:
     scores = matched_normals(size + 2, size, np.random.default_rng(0))
     points = placed(ndtr(np.vstack([scores, -scores]).T))
     product = optimum + sum(each(at) for each, at in zip(profiles, points.T, strict=True))
-    misfits = np.array([log_density(point) for point in points]) - product
+    misfits = np.array(thread_map(log_density, points)) - product
     weights = np.full(len(points), 1 / len(points))
     log_integral = optimum + sum(each.log_integral for each in profiles) + misfits.mean()
     is_complete = all(each.is_complete for each in profiles) and misfits.std() <= MOST_MISFIT

@@ -32,6 +32,13 @@ class Conditionals:
         self.system = latent_system(model, [self.coefficients] if self.means else [])
         self.likelihood = MarginalLikelihood(self.system, approximator)
         self._restarts: dict[bytes, Array] = {}
+        self._common_start: Array | None = None
+
+    def starting_from(self, values: Values) -> "Conditionals":
+        """Return a copy that starts each new evaluation from this one, so threads can share it."""
+        other = copy(self)
+        other._common_start = self.at(values).restart  # noqa: SLF001
+        return other
 
     def by(self, approximator: Approximator) -> "Conditionals":
         """Return the same model under another approximation."""
@@ -43,7 +50,8 @@ class Conditionals:
     def at(self, values: Values) -> Approximation:
         """Return the law, where the values hold the coefficients' prior means."""
         key = values.vector.tobytes()
-        found = self.likelihood.approximation(values, False, _EXPLORING, self._restarts.get(key))
+        start = self._restarts.get(key, self._common_start)
+        found = self.likelihood.approximation(values, False, _EXPLORING, start)
         self._restarts[key] = found.restart
         return found
 

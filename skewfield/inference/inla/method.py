@@ -53,11 +53,12 @@ def inla(
         centre = _centre(model, marginals, rng)
         conditionals = centre.conditionals
         space = centre.space
-        log_density = _log_posterior(conditionals, space)
         if conditionals.likelihood.is_small or not space.size:
+            log_density = _log_posterior(conditionals, space)
             design = explore(log_density, space.size, _long_ranges(model.covariance, space))
         else:
-            design = axial_design(log_density, space.size)
+            conditionals = conditionals.starting_from(space.values(np.zeros(space.size)))
+            design = axial_design(_log_posterior(conditionals, space), space.size)
     at_point = corrected_at_point if centre.marginals == "laplace" else gaussian_at_point
     mixture, weights, theta, latent = latent_posterior(
         conditionals, space, design, at_point, pairs, rng, progress

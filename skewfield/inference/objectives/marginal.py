@@ -16,6 +16,8 @@ from skewfield.parameters import Values
 type Approximator = Callable[..., Approximation]
 
 _FEW_VALUES = 1000
+_FEW_PAIRS = 1.5e6
+"""Of a row and a latent value."""
 _FEW_COEFFICIENTS = 12
 
 
@@ -36,7 +38,9 @@ class MarginalLikelihood:
     def __init__(self, system: LatentSystem, approximator: Approximator) -> None:
         self.system = system
         self.approximator = approximator
-        self.is_small = system.stack.size <= _FEW_VALUES and system.factoriser.is_exact
+        size = system.stack.size
+        is_few = size <= _FEW_VALUES and size * len(system.design) <= _FEW_PAIRS
+        self.is_small = is_few and system.factoriser.is_exact
         self._tolerance = 1e-5 if self.is_small else 1e-3
         self._last: Approximation | None = None
 

@@ -33,7 +33,10 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
     # The rows that limits leave are the higher ones, which says nothing fair of a mean.
     if is_known[rows].mean() < 0.9:
         return
-    of_mean = rmse(left_out.original_mean.mean(axis=0))
+    means = left_out.original_mean.mean(axis=0)
+    if model.response.size_name == "exposure":
+        yield from _total_findings(y[rows], means)
+    of_mean = rmse(means)
     of_median = rmse(medians)
     of_trend = rmse(_regression_left_out(data.terms, y, data.sizes)[rows])
     cure = "sf.choose (--auto) sets such models aside."
@@ -46,6 +49,17 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
         yield (
             f"The mean predicts worse than the trend alone: their leave-one-out RMSEs are "
             f"{of_mean:.3g} and {of_trend:.3g}. {cure}"
+        )
+
+
+def _total_findings(y: Array, means: Array) -> Iterator[str]:
+    """Caution if a log link's means add up to clearly more than was seen."""
+    excess = means - y
+    if excess.sum() > max((_CLEARLY - 1) * y.sum(), 2 * np.sqrt(len(y)) * excess.std()):
+        yield (
+            f"The leave-one-out means add up to {means.sum() / y.sum():.2f} times what was "
+            "observed, so totals will be too high. The field's upper tail is longer than the "
+            "data's. Add covariates that explain where the response is low, or try a skew field."
         )
 
 

@@ -150,7 +150,7 @@ class Request:
         if taken := {*coords} & {*variables, "row", "quantile", "draw"}:
             raise InputError(f"Rename the coordinate {taken.pop()!r}: a result has that name.")
         for name, marks in self.marks.items():
-            coords[name] = "row", np.isin(np.arange(len(frame)), self.kept[marks])
+            coords[name] = "row", np.isin(np.arange(len(frame)), self.kept[marks]).astype(np.int8)
         coords["row"] = frame.index.to_flat_index().to_numpy()
         names = {
             "response": model.reader.response_name,

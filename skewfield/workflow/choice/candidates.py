@@ -20,7 +20,8 @@ from skewfield.responses import TRANSFORMS
 USUAL_FIELDS = ("gaussian", "fcsn", "nig")
 USUAL_TRANSFORMS = (None, "log", "boxcox", "two_power")
 _PILE = 0.05  # The share of exact zeros that rounding alone would hardly give.
-_OPTIONAL = {p.name for part in (*FIELDS.values(), *TRANSFORMS.values()) for p in part.parameters}
+_PARTS: list[Any] = [*FIELDS.values(), *TRANSFORMS.values()]
+_OPTIONAL = {p.name for part in _PARTS for p in part.parameters}
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,8 @@ class Candidates:
         own = {each.name for part in parts for each in getattr(part, "parameters", ())}
         priors = {k: prior for k, prior in self._priors.items() if k in own or k not in _OPTIONAL}
         priors |= {"power": 0.0} if is_logarithm else {}
-        arguments = self._arguments | {"field": candidate.field, "transform": transform}
+        arguments = dict(self._arguments, field=candidate.field)
+        arguments["transform"] = transform
         arguments |= {"anisotropic": True} if candidate.is_anisotropic else {}
         arguments |= {"family": "tweedie", "zeros": False} if candidate.is_tweedie else {}
         model = SpatialModel(priors=priors, **arguments)

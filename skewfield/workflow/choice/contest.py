@@ -134,7 +134,8 @@ class Contest:
             optimism = self._parameter_count(candidate) / len(found.mean)
             found = found._replace(log_density=found.log_density - optimism)
         self._judged[candidate] = found
-        self._pareto_k[candidate] = 0.0 if left_out.psis is None else left_out.psis.pareto_k.values
+        psis = left_out.psis
+        self._pareto_k[candidate] = np.zeros(len(found.mean)) if psis is None else psis.pareto_k
 
     def _parameter_count(self, candidate: Candidate) -> int:
         twin = replace(candidate, has_least_squares_trend=False)
@@ -203,9 +204,7 @@ class Contest:
             rows = screening.scored_rows(self._folds.labels)
             table["fold"] = self._folds.labels[rows]
         else:
-            table["pareto_k"] = np.max(
-                np.broadcast_arrays(rows * 0, *map(self._pareto_k.get, members)), axis=0
-            )
+            table["pareto_k"] = np.max([self._pareto_k[each] for each in members], axis=0)
         return Scores(table.iloc[np.argsort(rows)].set_axis(self._model.data.index[np.sort(rows)]))
 
     def _table(self, shares: dict[Candidate, float], notes: dict[Candidate, str]) -> pd.DataFrame:

@@ -33,7 +33,7 @@ class CandidateFits(Mapping[str, Fit]):
     def __getitem__(self, name: str) -> Fit:
         if name not in self.made:
             model = self.models[name]
-            method = {"method": method_for(model, self.arguments["method"])}
+            method: dict[str, Any] = {"method": method_for(model, self.arguments["method"])}
             self.made[name] = fit_quietly(model, **self.arguments | method)
         return self.made[name]
 

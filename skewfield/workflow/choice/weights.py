@@ -48,7 +48,7 @@ def reference_of(judged: Judged) -> Candidate | None:
 
 def set_aside(judged: Judged, reference: Candidate | None) -> dict[Candidate, str]:
     """Return the candidates whose mean predicts worse than the reference's, each with a note."""
-    if reference not in judged:
+    if reference is None:
         return {}
     ratios = {each: rmse(judged[each]) / rmse(judged[reference]) for each in judged}
     return {
