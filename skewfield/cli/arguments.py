@@ -43,7 +43,7 @@ _MODEL: Flags = {
     "--crs": ("their reference system, such as EPSG:28992", {}),
     "--family": (_FAMILIES, {"default": "gaussian"}),
     "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn", {"default": "fcsn"}),
-    "--transform": ("boxcox or two_power, to estimate a transform of a positive response", {}),
+    "--transform": ("boxcox or two_power; with several formulas, also zinc=boxcox,lead=...", {}),
     "--kernel": (
         f"{_KERNELS}, a Matérn smoothness such as 0.8, or matern to estimate it",
         {"default": "exponential"},
@@ -72,6 +72,7 @@ _METHOD: Flags = {
 _MAP: Flags = {
     "--target": ("response, field, field(x), rate or link (default: the response, or a rate)", {}),
     "--threshold": ("also map the probability of exceeding this", {"type": float, "metavar": "X"}),
+    "--thresholds": ("with several formulas, each one's own", _MANY | {"metavar": "NAME=X"}),
     "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
     "--times": ("with no grid given, the times to map", _MANY | {"metavar": "TIME"}),
     "--scheduler": ("predict on this Dask scheduler", {"metavar": "ADDRESS"}),
@@ -133,6 +134,7 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "Fit a model by several samplers, and report them side by side.")
     one: Flags = {"--method": (f"{METHOD_NAMES} (default nuts)", {"default": "nuts"})}
     one["--auto"] = "try several fields and transforms, and map their stack", _SWITCH
+    one["--ranges"] = "with several formulas, 1 or 2 (default: as the data allow)", _COUNT
     samplers = _MANY | {"default": ["nuts", "hmc", "metropolis"], "metavar": "NAME"}
     several: Flags = {"--methods": ("default nuts hmc metropolis; also gibbs, inla", samplers)}
     rows = "the rows to predict (default: a grid over the sites)"
@@ -144,6 +146,7 @@ def parser() -> argparse.ArgumentParser:
         _add(each.add_argument_group("the map"), {"--predict": (rows, {"dest": "grid"})} | _MAP)
         _add(each.add_argument_group("reading DATA, or a GRID that is ambiguous"), _FILES)
 
+    fit.add_argument("more", nargs="*", metavar="FORMULA", help="further responses, to cokrige")
     predict = command("predict", "Predict new rows from a saved fit.")
     predict.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")
     predict.add_argument("grid", metavar="GRID", help="a file, or a bundled name: meuse_grid")

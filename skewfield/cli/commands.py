@@ -7,8 +7,10 @@ from argparse import Namespace
 import pandas as pd
 
 from skewfield import studies
-from skewfield.cli import inputs, mapping
+from skewfield.cli import inputs, joint, mapping
+from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly
+from skewfield.joint.fit import JointFit
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import html, plots, words
 from skewfield.report.folder import Folder
@@ -39,6 +41,11 @@ _FILES = (
 
 def fit(arguments: Namespace) -> None:
     """Fit one model, or with --auto choose among several."""
+    if arguments.more:
+        joint.fit(arguments)
+        return
+    if arguments.ranges:
+        raise InputError("--ranges goes with several formulas. For one, add field(1) to it.")
     settings = inputs.model_arguments(arguments)
     options = inputs.method_options(arguments)
     method = arguments.method
@@ -102,6 +109,9 @@ def compare(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Predict from a saved fit."""
     result = load(arguments.fit)
+    if isinstance(result, JointFit):
+        joint.from_saved(result, arguments)
+        return
     wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
     folder = Folder(arguments.out, mapping.FILES, arguments.overwrite)
     if not result.converged:
@@ -117,6 +127,9 @@ def predict(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     """Report on a saved fit, such as one made in Python."""
     result = load(arguments.fit)
+    if isinstance(result, JointFit):
+        joint.from_saved(result, arguments)
+        return
     wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
     folder = Folder(arguments.out, _FILES, arguments.overwrite)
     folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from skewfield.cli import inputs
 from skewfield.data.geography import parse_crs
@@ -45,6 +46,8 @@ class Map:
         self._arguments = arguments
         model = specification_of(given)
         self.target = arguments.target or usual_target or model.response.usual_target
+        if arguments.thresholds:
+            raise InputError("--thresholds goes with several formulas. For one, use --threshold.")
         if arguments.grid and (arguments.times or arguments.spacing):
             raise InputError("--times and --spacing are for the default grid, and GRID was given.")
         self.caption = "Predictions. Dots mark the sites."
@@ -89,11 +92,7 @@ class Map:
                 stack_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
             ):
                 parts.append(tile)
-                (names, points) = coordinates_of(tile)
-                times = times_of(tile)
-                when = {} if times is None else {tile.attrs["time"]: times}
-                marks = {name: tile[name].to_numpy() for name in MARKS}
-                yield pd.DataFrame(points, columns=names).assign(**when, **layers_of(tile), **marks)
+                yield as_table(tile)
 
         folder.table_in_pieces("predictions.csv", pieces())
         prediction = joined(parts)
@@ -165,6 +164,15 @@ class Map:
             "The spatial field alone: how far each place lies above or below the trend. To map "
             f"the response itself, give a grid that has {', '.join(covariates)} with --predict."
         )
+
+
+def as_table(prediction: xr.Dataset) -> pd.DataFrame:
+    """Return a prediction as the rows of predictions.csv."""
+    names, points = coordinates_of(prediction)
+    times = times_of(prediction)
+    when = {} if times is None else {prediction.attrs["time"]: times}
+    marks = {name: prediction[name].to_numpy() for name in MARKS}
+    return pd.DataFrame(points, columns=names).assign(**when, **layers_of(prediction), **marks)
 
 
 def _beyond_the_data(request: Request) -> list[str]:

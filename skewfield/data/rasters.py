@@ -70,7 +70,8 @@ def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float6
     names = [
         str(name)
         for name in prediction.coords
-        if name not in ("row", "quantile", *MARKS, prediction.attrs.get("time"))
+        if name
+        not in ("row", "quantile", "response", "threshold", *MARKS, prediction.attrs.get("time"))
     ]
     return names, np.column_stack([prediction[name] for name in names])
 
@@ -81,8 +82,14 @@ def times_of(prediction: xr.Dataset) -> NDArray[Any] | None:
 
 
 def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
-    """Return a prediction's variables, with each quantile as one of its own."""
+    """Return a prediction's variables, with each quantile and response as one of its own."""
     layers = {}
+    if "response" in prediction.dims:
+        shared = [name for name in prediction if "response" not in prediction[name].dims]
+        for response in prediction["response"].to_numpy():
+            own = layers_of(prediction.drop_vars(shared).sel(response=response))
+            layers |= {f"{response}_{k}": v for k, v in own.items() if not np.isnan(v).all()}
+        return layers | layers_of(prediction[shared])
     for name, variable in prediction.data_vars.items():
         if "quantile" in variable.dims:
             for level in prediction["quantile"].to_numpy():

@@ -1,4 +1,4 @@
-"""The table of methods, and `fit`, which runs one."""
+"""The table of methods, and how one is run."""
 
 import secrets
 import time
@@ -23,7 +23,6 @@ from skewfield.inference.plug_in import plug_in
 from skewfield.models.features import FEATURES
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
 from skewfield.models.specification import Specification
-from skewfield.results.check.checks import warn_of
 from skewfield.results.fit import Fit
 from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import single_threaded_blas
@@ -151,66 +150,6 @@ def option_names(name: str) -> list[str]:
     return [p.name for p in parameters if p.kind is Parameter.KEYWORD_ONLY]
 
 
-def fit(
-    model: SpatialModel,
-    method: str = "nuts",
-    *,
-    seed: int | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> Fit:
-    """Fit a model, and warn of anything that `Fit.check` finds.
-
-    Parameters
-    ----------
-    model : SpatialModel
-        With a continuous response and every parameter fixed, the result is the plug-in fit.
-    method : str
-        Bayesian: "nuts", "hmc", "metropolis", "gibbs" or "inla". Maximum likelihood, which
-        ignores priors: "ml", "laplace", "mcemg", "hmcemg", "aemg", "qpem" or "apem".
-    seed : int, optional
-        The same seed gives the same result. If omitted, one is drawn and kept in ``fit.info``.
-    progress : bool
-        Whether to show progress bars.
-    **options
-        Samplers take ``draws``, ``tune``, ``chains``, ``target_accept`` and ``cores``, and
-        "nuts" ``max_treedepth``. Without ``draws``, a run that misses the convergence targets is
-        extended; ``max_draws`` says how far, even beside ``draws``. Ctrl-C stops a sampler, and
-        returns the draws so far.
-        Likelihood methods take ``max_iterations``; docs/methods.md lists the rest.
-
-    Returns
-    -------
-    Fit
-        Estimates, draws, checks, predictions and scores.
-
-    Raises
-    ------
-    InputError
-        If the method cannot fit the model, or has no such option. It names those that can.
-
-    References
-    ----------
-    Hoffman and Gelman (2014), The No-U-Turn sampler.
-    Rue, Martino and Chopin (2009), Approximate Bayesian inference for latent Gaussian models by
-    using integrated nested Laplace approximations.
-
-    Examples
-    --------
-    >>> import skewfield as sf
-    >>> meuse = sf.datasets.load("meuse")
-    >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
-    >>> round(sf.fit(model, "ml").loglik, 1)
-    -74.9
-    """
-    try:
-        result = fit_quietly(model, method, seed=seed, progress=progress, **options)
-    except Interrupted as stopped:
-        result = stopped.result
-    warn_of(result.check(), f"The {method} fit")
-    return result
-
-
 def fit_quietly(
     model: SpatialModel, method: str, *, seed: int | None, progress: bool = False, **options: Any
 ) -> Fit:
@@ -230,7 +169,12 @@ def run_method(
     began = time.perf_counter()
 
     def recorded(name: str, outcome: Outcome) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-        info = {"method": name, "kind": outcome.kind, "seed": seed, "versions": dict(_versions())}
+        info = {
+            "method": name,
+            "kind": outcome.kind,
+            "seed": seed,
+            "versions": dict(library_versions()),
+        }
         seconds = {"seconds": time.perf_counter() - began}
         return outcome.to_groups(model), info | outcome.info | seconds
 
@@ -250,6 +194,7 @@ def resolve_seed(seed: int | None) -> int:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
+    """Return the versions that a fit records."""
     libraries = ("numpy", "scipy", "numba", "nutpie", "formulaic")
     return {"skewfield": __version__} | {name: version(name) for name in libraries}

@@ -19,8 +19,8 @@ def build_pymc_model(model: Specification) -> pm.Model:
     priors = dict(model.parameters.priors)
     coords = {"term": model.terms, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
-        beta = _coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
-        given = {name: _variable(name, prior) for name, prior in priors.items()}
+        beta = coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
+        given = {name: variable(name, prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
         trend = data.terms @ beta if model.terms else 0.0
         trend = trend + data.offset if data.has_offset else trend
@@ -136,11 +136,12 @@ def _family(prior: Prior) -> Any:
     return ours.get(prior.name) or getattr(pm, prior.name)
 
 
-def _variable(name: str, prior: Prior | float) -> Any:
+def variable(name: str, prior: Prior | float) -> Any:
+    """Add a variable with a prior to the current model, or return its fixed value."""
     return _family(prior)(name, **prior.parameters) if isinstance(prior, Prior) else prior
 
 
-def _coefficients(priors: dict[str, Any]) -> Any:
+def coefficients(priors: dict[str, Any], dim: str = "term") -> Any:
     """Make beta one vector variable where its terms share a family, and a stack where not."""
     if not priors:
         return None
@@ -148,6 +149,6 @@ def _coefficients(priors: dict[str, Any]) -> Any:
     kinds = {(p.name, *p.parameters) if isinstance(p, Prior) else None for p in each}
     if len(kinds) == 1 and None not in kinds:
         parameters = {key: [p.parameters[key] for p in each] for key in each[0].parameters}
-        return _family(each[0])("beta", **parameters, dims="term")
-    parts = [_variable(f"beta_{i}", prior) for i, prior in enumerate(each)]
-    return pm.Deterministic("beta", pt.stack(parts).astype("float64"), dims="term")
+        return _family(each[0])("beta", **parameters, dims=dim)
+    parts = [variable(f"beta_{i}", prior) for i, prior in enumerate(each)]
+    return pm.Deterministic("beta", pt.stack(parts).astype("float64"), dims=dim)

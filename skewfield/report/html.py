@@ -2,12 +2,11 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from skewfield.report import words
 from skewfield.report.style import plain_number, with_plain_numbers
@@ -20,6 +19,16 @@ from skewfield.results.score.scores import Scores, best_scale
 def number(value: Any) -> str:
     """Show a number to about four figures, or a sentence, with no exponents."""
     return with_plain_numbers(value) if isinstance(value, str) else plain_number(value)
+
+
+def template(name: str) -> Template:
+    """Return one of the pages' templates, which escapes whatever it is given."""
+    loader = PackageLoader("skewfield.report", ".")
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters["number"] = number
+    return environment.get_template(name)
 
 
 def render(
@@ -36,9 +45,6 @@ def render(
     choice: tuple[str, pd.DataFrame] | None = None,
 ) -> str:
     """Return the page. Everything but the verdicts and estimates describes the first fit."""
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters["number"] = number
-    template = (files("skewfield.report") / "report.html.j2").read_text(encoding="utf-8")
     fit = next(iter(fits.values()))
     summaries = {name: each.summary() for name, each in fits.items()}
     estimates = fit.summary() if len(fits) == 1 else pd.concat(summaries)
@@ -51,7 +57,8 @@ def render(
         data[censoring.column] = np.where(sides, np.nan, values)
         data = data.drop(columns=censoring.sheet.flags or [])
     data = data.infer_objects().select_dtypes("number").astype(float)
-    return environment.from_string(template).render(
+    return template("report.html.j2").render(
+        title=fit.model.formula,
         model=fit.model,
         info=fit.info,
         rows=len(model.data.y),

@@ -95,6 +95,8 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     >>> len(sf.plots.maps(fit.predict(sf.datasets.load("meuse_grid")[:50]), model).axes)
     2
     """
+    if "response" in prediction.dims:
+        return _by_response(prediction)
     points, panels, frame = _panels(prediction)
     if (times := times_of(prediction)) is not None:
         return _by_time(points, times, panels, frame)
@@ -157,6 +159,8 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
     centre = "mean"
     spread = "sd"
     quantity = attrs[f"{prefix}quantity"]
+    if "response" in prediction.coords:  # One response was picked from a joint prediction.
+        quantity = prediction["response"].item()
     mean = prediction[f"{prefix}mean"].to_numpy()
     sd = prediction[f"{prefix}sd"].to_numpy()
     if np.isinf(mean).any():
@@ -191,6 +195,32 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
             (title, prediction["exceedance"].to_numpy(), "probability", "YlOrRd", Normalize(0, 1))
         )
     return points, panels, (names, bool(attrs["lonlat"]), attrs.get("crs"))
+
+
+def _by_response(prediction: xr.Dataset) -> Figure:
+    """Draw a row of panels for each response of a joint fit."""
+    rows = []
+    for name in prediction["response"].to_numpy():
+        own = prediction.sel(response=name).assign_attrs()
+        if "threshold" in own.coords:
+            own.attrs["threshold"] = own["threshold"].item()
+            own = own.drop_vars("exceedance") if np.isnan(own.attrs["threshold"]) else own
+        points, panels, frame = _panels(own)
+        rows.append(panels)
+    if "exceedance_any" in prediction:
+        chances = prediction["exceedance_any"].to_numpy()
+        rows.append(
+            [("P(any threshold is passed)", chances, "probability", "YlOrRd", Normalize(0, 1))]
+        )
+    width = max(map(len, rows))
+    canvas, axes = figure(len(rows), width, _panel_size(points))
+    for row, panels in zip(axes.reshape(-1, width), rows, strict=True):
+        for ax, (title, values, *style) in zip(row, panels, strict=False):
+            _paint(ax, points, values, frame, *style)
+            ax.set_title(literal(title))
+        for ax in row[len(panels) :]:
+            ax.set_visible(False)
+    return canvas
 
 
 def _by_time(points: Array, times: Array, panels: list[tuple[Any, ...]], frame: Any) -> Figure:

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from skewfield.fields import IndependentField
+from skewfield.joint.fit import JointFit
+from skewfield.report.joint import cross_variograms
 from skewfield.report.style import COLOURS, distance_unit, figure, literal
 from skewfield.results.check.residuals import whitened_residuals
 from skewfield.results.fit import Fit, record_of
@@ -16,7 +18,7 @@ from skewfield.results.variogram import Variogram, binned
 from skewfield.results.variogram import variogram as estimate_variogram
 
 
-def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
+def variogram(fit: Fit | JointFit, empirical: Variogram | None = None) -> Figure:
     """Plot the residuals' variogram under the fitted field's, with its 95% posterior band.
 
     The `csn` field has no closed form, so its band is of fields simulated at the sites.
@@ -24,7 +26,7 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     Parameters
     ----------
     fit : Fit
-        The fitted model.
+        The fitted model. A joint fit gives every pair's cross-variogram.
     empirical : Variogram, optional
         From `skewfield.variogram`; by default with its default bins.
 
@@ -42,6 +44,8 @@ def variogram(fit: Fit, empirical: Variogram | None = None) -> Figure:
     >>> sf.plots.variogram(fit).axes[0].get_ylabel()
     'semivariance'
     """
+    if isinstance(fit, JointFit):
+        return cross_variograms(fit)
     model = record_of(fit).model
     draws = record_of(fit).draws
     if is_filled := empirical is None and bool(model.data.hidden.size):

@@ -1,14 +1,18 @@
-"""Opening a saved fit, or a saved choice."""
+"""Opening a saved fit, joint fit or choice."""
 
 import os
+import warnings
 
+from skewfield.errors import SkewfieldWarning
+from skewfield.joint import storage as joint_storage
+from skewfield.joint.fit import JointFit
 from skewfield.results.fit import Fit
 from skewfield.results.storage import netcdf
 from skewfield.workflow.choice import storage
 from skewfield.workflow.choice.result import Choice
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Fit | JointFit:
     """Open a fit that `Fit.save` wrote. No code from the file is run.
 
     Parameters
@@ -39,7 +43,12 @@ def load(path: str | os.PathLike[str]) -> Fit:
     'ml'
     >>> folder.cleanup()
     """
-    with netcdf.opened(path) as (model, groups, info):
-        if storage.GROUP in groups:
-            return Choice(*storage.unpack(model, groups, info))
-        return Fit(model, groups, info)
+    with netcdf.opened(path) as contents:
+        if joint_storage.is_joint(contents.described):
+            with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):
+                joint = joint_storage.rebuild(contents.described, contents.table)
+            return JointFit(joint, contents.groups, contents.info)
+        model = netcdf.single_model(contents)
+        if storage.GROUP in contents.groups:
+            return Choice(*storage.unpack(model, contents.groups, contents.info))
+        return Fit(model, contents.groups, contents.info)

@@ -78,7 +78,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     yield from mean_findings(model, some, score_laws(model, laws, some, values))
     mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]
     levels = mixture.cdf(trend + values.sigma * w[some])[0]
-    yield from _coverage(levels, cure)
+    yield from coverage_findings(levels, cure)
     growth = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
     if growth.pvalue < _LEVEL:
         advice = "Try transform='boxcox'." if may_transform else "Try a stronger transformation."
@@ -101,10 +101,11 @@ def _findings(fit: FitRecord) -> Iterator[str]:
 def _from_scores(model: Specification, scored: Pointwise, cure: str) -> Iterator[str]:
     yield from mean_findings(model, slice(None), scored)
     shares = np.random.default_rng(0).random(len(model.data.y))
-    yield from _coverage((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
+    yield from coverage_findings((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
 
 
-def _coverage(levels: Array, cure: str) -> Iterator[str]:
+def coverage_findings(levels: Array, cure: str) -> Iterator[str]:
+    """Caution if too many or too few of some predictive levels lie in the central 95%."""
     covered = int(np.sum(np.abs(levels - 0.5) < 0.475))
     if stats.binomtest(covered, len(levels), 0.95).pvalue < _LEVEL:
         share = covered / len(levels)

@@ -174,7 +174,7 @@ def _tile(
             for prefix, quantity in quantities.items():
                 laws.setdefault(prefix, []).append(Predictive(quantity, mixture))
         stacked = {prefix: Stacked(members, weights) for prefix, members in laws.items()}
-        found = _summarise(stacked, wanted, may_lack_mean)
+        found = summaries_of(stacked, wanted, may_lack_mean)
         beyond = 0.0
         if is_bounded:
             eta = Stacked([Predictive(Quantity(), each.mixture) for each in laws[""]], weights)
@@ -200,7 +200,8 @@ def _mixture(predictor: Predictor, rows: NewRows, growth: float) -> Mixture:
     return Mixture.of(thread_map(component, range(len(predictor.draws))))
 
 
-def _summarise(laws: dict[str, Stacked], wanted: Wanted, may_lack_mean: bool) -> dict[str, Array]:
+def summaries_of(laws: dict[str, Stacked], wanted: Wanted, may_lack_mean: bool) -> dict[str, Array]:
+    """Return the variables of a prediction, given each law by the prefix of their names."""
     levels = [(1 - wanted.prob) / 2, (1 + wanted.prob) / 2, *wanted.quantiles]
     found = {}
     for prefix, law in laws.items():

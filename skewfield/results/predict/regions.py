@@ -179,6 +179,13 @@ def predict_regions(
     ):
         means.append(regions.weights @ values)
         shares += [] if threshold is None else [regions.weights @ (values > threshold)]
+    return summarise_regions(regions, means, shares, prob)
+
+
+def summarise_regions(
+    regions: Regions, means: list[Array], shares: list[Array], prob: float
+) -> pd.DataFrame:
+    """Return the table, from batches of each region's drawn means and any drawn shares."""
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     draws = np.hstack(means)
     table = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}

@@ -118,6 +118,16 @@ class Request:
                 stacklevel=4,
             )
 
+    def keeping(self, kept: Array, marks: dict[str, Array]) -> "Request":
+        """Return the request for a response at only some of the rows, with these marks."""
+        other = copy(self)
+        other.target = "response"
+        other.kept = kept
+        other.rows = self.rows[kept]
+        other.sizes = self.sizes[kept]
+        other.marks = marks
+        return other
+
     def part(self, span: slice) -> "Request":
         """Return the request for some of the rows."""
         other = copy(self)

@@ -131,12 +131,14 @@ def score_by_system(fit: FitRecord, draws: int | None) -> Pointwise:
     return _stacked(thread_map(score, range(count)))
 
 
-def score_laws(model: Specification, laws: SiteLaws, rows: Any, values: Values) -> Pointwise:
-    """Score some of the fitted rows, given one draw's laws of their η."""
+def score_laws(
+    model: Specification, laws: SiteLaws, rows: Any, values: Values, draws: int = 10
+) -> Pointwise:
+    """Score some of the fitted rows, given the laws of their η under one of so many draws."""
     data = model.data
     sides = model.reader.sides(model.observed_frame)[rows]
     points = model.field.grid_points(values.law[None])
-    scoring = _scoring(model, data.y[rows], data.sizes[rows], sides, points, 10, len(sides))
+    scoring = _scoring(model, data.y[rows], data.sizes[rows], sides, points, draws, len(sides))
     rng = np.random.default_rng(0)
     return _stacked([model.response.score(laws, scoring, values.response, rng)])
 

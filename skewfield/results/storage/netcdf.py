@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,17 +66,28 @@ def write(
     info: dict[str, Any],
 ) -> None:
     """Write the file whole, or leave what was there untouched."""
+    described = describe(model)
+    _check_survives(model, described, encode_table(model.data))
+    write_described(path, described, model.data, groups, info)
+
+
+def write_described(
+    path: str | os.PathLike[str],
+    described: dict[str, Any],
+    table: pd.DataFrame,
+    groups: dict[str, xr.Dataset],
+    info: dict[str, Any],
+) -> None:
+    """Write any kind of model, given its description and its table."""
     if not Path(path).parent.is_dir():
         raise InputError(f"Cannot save to {path}: the folder {Path(path).parent} does not exist.")
-    described = describe(model)
     attrs = {
         "skewfield_format": FORMAT,
         "skewfield_model": as_json(described),
         "skewfield_fit": as_json(info),
     }
     groups = dict(groups)
-    groups[_DATA] = encode_table(model.data)
-    _check_survives(model, described, groups[_DATA])
+    groups[_DATA] = encode_table(table)
     # Checksums turn a damaged file into an error, not a wrong map.
     encoding = {
         f"/{name}": {
@@ -91,11 +102,34 @@ def write(
         whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
+class Contents(NamedTuple):
+    """What a file holds."""
+
+    version: int
+    described: dict[str, Any]
+    table: pd.DataFrame
+    groups: dict[str, xr.Dataset]
+    info: dict[str, Any]
+
+
+def single_model(contents: Contents) -> SpatialModel:
+    """Return a single response's model, and bring its groups and info up to date in place."""
+    version, described, table, groups, info = contents
+    if version < 3:
+        described["conventions"] = earlier_conventions(described, table, info).to_json()
+    model = rebuild(described, table)
+    if version < 3:
+        migrate_format_2(specification_of(model), groups)
+    if version == 1:
+        migrate_format_1(specification_of(model), groups, info)
+    return model
+
+
 @contextmanager
 def opened(
     path: str | os.PathLike[str],
-) -> Iterator[tuple[SpatialModel, dict[str, xr.Dataset], dict[str, Any]]]:
-    """Yield a file's model, groups and info; any inconsistency in them becomes an InputError."""
+) -> Iterator[Contents]:
+    """Yield what a file holds. Any inconsistency in it, found then or later, is an InputError."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
@@ -106,14 +140,7 @@ def opened(
             described, info = (json.loads(tree.attrs[f"skewfield_{k}"]) for k in ("model", "fit"))
         groups = {name: group.drop_encoding() for name, group in groups.items()}
         table = decode_table(groups.pop(_DATA))
-        if version < 3:
-            described["conventions"] = earlier_conventions(described, table, info).to_json()
-        model = rebuild(described, table)
-        if version < 3:
-            migrate_format_2(specification_of(model), groups)
-        if version == 1:
-            migrate_format_1(specification_of(model), groups, info)
-        yield model, groups, info
+        yield Contents(version, described, table, groups, info)
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:

@@ -1,0 +1,103 @@
+"""What the commands do with several formulas, or with a saved joint fit."""
+
+import shlex
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from skewfield.cli import inputs, mapping
+from skewfield.data.rasters import write_raster
+from skewfield.errors import InputError
+from skewfield.joint.fit import JointFit
+from skewfield.joint.methods import check_method, fit_jointly
+from skewfield.joint.model import JointModel
+from skewfield.report import joint, plots
+from skewfield.report.folder import Folder
+
+_FILES = ("summary.csv", "correlations.csv", "scores.csv", "variogram.png", "report.html")
+_SHARED = "data", "coords", "kernel", "lonlat", "crs", "censored", "detection_limit", "neighbours"
+_FOR_ONE_RESPONSE = (
+    "--auto --family --field --nugget --no-nugget --exposure --trials --errors --zeros "
+    "--anisotropic --time --time-format --prior --threshold --target --scheduler --times"
+)
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit several responses together."""
+    settings = inputs.model_arguments(arguments)
+    options = inputs.method_options(arguments)
+    check_method(arguments.method, options)
+    transform = arguments.transform
+    if transform and "=" in transform:
+        transform = dict(each.partition("=")[::2] for each in transform.split(","))
+    formulas = [arguments.formula, *arguments.more]
+    shared = {key: settings[key] for key in _SHARED}
+    model = JointModel(formulas, transform=transform, ranges=arguments.ranges, **shared)
+    grid = _grid(model, arguments)
+    folder = Folder(arguments.out, ("fit.nc", *_FILES, *mapping.FILES), arguments.overwrite)
+    result = fit_jointly(model, arguments.method, arguments.seed, not arguments.quiet, options)
+    result.save(folder.claim("fit.nc"))
+    folder.remove_stale()
+    print(result, end="\n\n")
+    _write(result, grid, folder, arguments)
+
+
+def from_saved(result: JointFit, arguments: Namespace) -> None:
+    """Predict from a saved joint fit, or report on it."""
+    grid = _grid(result.model, arguments)
+    files = mapping.FILES if arguments.command == "predict" else (*_FILES, *mapping.FILES)
+    folder = Folder(arguments.out, files, arguments.overwrite)
+    _write(result, grid, folder, arguments)
+    folder.remove_stale()
+
+
+def _grid(model: JointModel, arguments: Namespace) -> pd.DataFrame:
+    """Return the rows to predict, once each response has checked them."""
+    typed = {word.partition("=")[0] for word in arguments.words}
+    if unusable := [flag for flag in _FOR_ONE_RESPONSE.split() if flag in typed]:
+        raise InputError(
+            f"{unusable[0]} goes with one formula. Several take --transform, --kernel, --ranges, "
+            "--neighbours and --thresholds NAME=VALUE."
+        )
+    if unknown := set(_thresholds(arguments)) - set(model.responses):
+        raise InputError(f"--thresholds names {unknown.pop()!r}, which is no response.")
+    asked = Namespace(**vars(arguments) | {"target": "response", "thresholds": []})
+    by_size = sorted(model.marginals.values(), key=lambda each: len(each.missing_rows))
+    return [mapping.Map(each, asked) for each in by_size][0].grid  # noqa: RUF015
+
+
+def _thresholds(arguments: Namespace) -> dict[str, float]:
+    try:
+        return {k: float(v) for k, _, v in (each.rpartition("=") for each in arguments.thresholds)}
+    except ValueError as error:
+        raise InputError(
+            "--thresholds takes NAME=VALUE for each response, as in zinc=500."
+        ) from error
+
+
+def _write(result: JointFit, grid: pd.DataFrame, folder: Folder, arguments: Namespace) -> None:
+    shared: dict[str, Any] = {"threshold": _thresholds(arguments), "progress": not arguments.quiet}
+    prediction = result.predict(grid, quantiles=arguments.quantiles, **shared)
+    folder.table("predictions.csv", mapping.as_table(prediction))
+    for suffix in arguments.raster:
+        write_raster(prediction, folder.claim(f"predictions.{suffix}"))
+    images = {"map": folder.figure("map", plots.maps(prediction))}
+    regions = pd.DataFrame()
+    if arguments.regions or arguments.area:
+        area = inputs.number_or_column(arguments.area)
+        seed = result.info["seed"]
+        regions = result.predict_regions(grid, arguments.regions, area=area, seed=seed, **shared)
+        folder.table("regions.csv", regions.reset_index())
+    if arguments.command == "predict":
+        print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
+        return
+    folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
+    folder.table("correlations.csv", result.correlations().reset_index())
+    folder.table("scores.csv", result.loo().reset_index())
+    images["variogram"] = folder.figure("variogram", joint.cross_variograms(result))
+    command = shlex.join(["skewfield", *arguments.words])
+    folder.write(
+        "report.html", joint.render(result, images, regions, command, arguments.notes).encode()
+    )
+    print(f"Wrote {folder.path / 'report.html'}, with its tables and plots beside it.")

@@ -1,0 +1,167 @@
+"""Summaries, joint draws and regional means of several responses."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from skewfield.errors import InputError, whole_number
+from skewfield.joint.cokriging import Cokriging
+from skewfield.numerics.jit import Array
+from skewfield.numerics.mixture import Mixture
+from skewfield.numerics.orthant.probability import sobol_points
+from skewfield.results.predict.prediction import summaries_of
+from skewfield.results.predict.predictive import Predictive, Stacked
+from skewfield.results.predict.regions import Regions, summarise_regions
+from skewfield.results.predict.request import Wanted
+from skewfield.runtime import progress_bar, thread_map
+
+_CHUNK = 1000
+_POINTS = 4096
+"""How many quasi-random points, over all the draws, give the chance of passing any threshold."""
+_MOST_VALUES = 2e8
+_VALUES_AT_ONCE = 1e7
+
+
+def predict(
+    cokriging: Cokriging, wanted: Wanted, threshold: Mapping[str, float] | None, progress: bool
+) -> xr.Dataset:
+    """Do the work of `JointFit.predict`."""
+    thresholds = cokriging.thresholds(threshold)
+    with progress_bar("Predicting", None, progress):
+        moments = thread_map(cokriging.moments, cokriging.draws)
+        means, covariances = map(np.array, zip(*moments, strict=True))
+        spans = [slice(start, start + _CHUNK) for start in range(0, means.shape[1], _CHUNK)]
+
+        def summarise(span: slice) -> dict[str, Array]:
+            laws = means[:, span], covariances[:, span]
+            found = _summaries(cokriging, span, *laws, wanted, thresholds)
+            if threshold:
+                found["exceedance_any"] = _any_exceedance(cokriging, span, *laws, thresholds)
+            return found
+
+        parts = thread_map(summarise, spans)
+    layers = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    variables = {k: (("row", "response", "quantile")[: v.ndim], v) for k, v in layers.items()}
+    found = _labelled(cokriging, variables, prob=wanted.prob, draws=len(cokriging.draws))
+    found = found.assign_coords(threshold=("response", thresholds)) if threshold else found
+    return found.assign_coords(quantile=wanted.quantiles) if wanted.quantiles else found
+
+
+def _labelled(cokriging: Cokriging, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
+    found = cokriging.base.labelled(variables, **attrs)
+    found.attrs |= {"target": "response", "quantity": ", ".join(cokriging.model.responses)}
+    return found.assign_coords(response=cokriging.model.responses)
+
+
+def _summaries(
+    cokriging: Cokriging,
+    span: slice,
+    means: Array,
+    covariances: Array,
+    wanted: Wanted,
+    thresholds: Array,
+) -> dict[str, Array]:
+    known = cokriging.known[span]
+    is_measured = ~np.isnan(known) & (cokriging.sides[span] == 0)
+    variances = np.diagonal(covariances, axis1=2, axis2=3)
+    # A value that was measured has no law, so a typical spread stands in until it is put back.
+    sds = np.sqrt(
+        np.where(is_measured, 1e-6 * np.diag(cokriging.draws[0].structure.total), variances.clip(0))
+    )
+    each = []
+    for j, threshold in enumerate(thresholds):
+        mixture = Mixture.normal(*(np.ascontiguousarray(x[..., j]) for x in (means, sds)))
+        law = Stacked([Predictive(cokriging.quantity(j, span), mixture)], np.ones(1))
+        own = wanted._replace(threshold=None if np.isnan(threshold) else threshold)
+        each.append(
+            {"exceedance": np.full(len(known), np.nan)} | summaries_of({"": law}, own, True)
+        )
+    names = ["mean", "sd", "median", "lower", "upper", *["quantiles"] * bool(wanted.quantiles)]
+    names += [] if np.isnan(thresholds).all() else ["exceedance"]
+    found = {name: np.stack([part[name] for part in each], axis=1) for name in names}
+    for name in {*names} - {"sd", "exceedance"}:
+        by_level = np.moveaxis(found[name], range(2), (-2, -1))
+        found[name] = np.moveaxis(
+            cokriging.within_what_is_known(by_level, span), (-2, -1), range(2)
+        )
+    found["sd"][is_measured] = 0.0
+    if "exceedance" in found:
+        found["exceedance"] = np.where(
+            is_measured & ~np.isnan(thresholds), known > thresholds, found["exceedance"]
+        )
+    return found
+
+
+def _any_exceedance(
+    cokriging: Cokriging, span: slice, means: Array, covariances: Array, thresholds: Array
+) -> Array:
+    """Return each row's chance that some response passes its own threshold."""
+    count = len(thresholds)
+    each = max(1, _POINTS // len(means))
+    scores = ndtri(sobol_points(count, _POINTS))
+    variances, axes = np.linalg.eigh(covariances)
+    roots = axes * np.sqrt(variances.clip(0))[..., None, :]
+    chances = []
+    for k, (mean, root) in enumerate(zip(means, roots, strict=True)):
+        eta = mean[..., None] + root @ np.roll(scores, -k * each, axis=1)[:, :each]
+        owners = np.full(each, k)
+        rng = np.random.default_rng(0)
+        values = [cokriging.quantity(j, span).draw(eta[:, j].T, owners, rng) for j in range(count)]
+        settled = cokriging.within_what_is_known(np.stack(values, axis=-1), span)
+        chances.append((settled > thresholds).any(axis=-1).mean(axis=0))
+    return np.mean(chances, axis=0)
+
+
+def _batches(
+    cokriging: Cokriging, count: int, rng: np.random.Generator, progress: bool
+) -> Iterator[Array]:
+    most = max(1, int(_VALUES_AT_ONCE // cokriging.known.size))
+    shares = np.bincount(np.arange(count) % len(cokriging.draws))
+    with progress_bar("Drawing", count, progress) as advance:
+        for which, share in enumerate(shares.tolist()):
+            for start in range(0, share, most):
+                yield cokriging.simulate(which, min(most, share - start), rng)
+                advance(min(most, share - start))
+
+
+def draw(cokriging: Cokriging, count: int, rng: np.random.Generator, progress: bool) -> xr.Dataset:
+    """Do the work of `JointFit.predict_draws`."""
+    if whole_number(count, "count") * cokriging.known.size > _MOST_VALUES:
+        raise InputError("Joint draws hold at most 200 million values. Use predict_regions.")
+    values = rng.permutation(np.concatenate(list(_batches(cokriging, count, rng, progress))))
+    return _labelled(cokriging, {"value": (("draw", "row", "response"), values)})
+
+
+def regional(
+    cokriging: Cokriging,
+    by: Any,
+    area: float | str | None,
+    threshold: Mapping[str, float] | None,
+    prob: float,
+    count: int,
+    rng: np.random.Generator,
+    progress: bool,
+) -> pd.DataFrame:
+    """Do the work of `JointFit.predict_regions`."""
+    thresholds = cokriging.thresholds(threshold)
+    regions = Regions(cokriging.base, by, area)
+    names = cokriging.model.responses
+    means: dict[str, list[Array]] = {name: [] for name in names}
+    shares: dict[str, list[Array]] = {name: [] for name in (*names, "any")}
+    for values in _batches(cokriging, whole_number(count, "count", least=2), rng, progress):
+        is_above = values > thresholds
+        for j, name in enumerate(names):
+            means[name].append(regions.weights @ values[..., j].T)
+            shares[name] += (
+                [] if np.isnan(thresholds[j]) else [regions.weights @ is_above[..., j].T]
+            )
+        shares["any"].append(regions.weights @ is_above.any(axis=-1).T)
+    tables = {name: summarise_regions(regions, means[name], shares[name], prob) for name in names}
+    if threshold:
+        either = summarise_regions(regions, shares["any"], shares["any"], prob)
+        tables["any"] = either.filter(regex="^share|^cells")
+    return pd.concat(tables, names=["response"])
