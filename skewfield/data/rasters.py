@@ -83,7 +83,7 @@ def times_of(prediction: xr.Dataset) -> NDArray[Any] | None:
 
 def layers_of(prediction: xr.Dataset) -> dict[str, NDArray[np.float64]]:
     """Return a prediction's variables, with each quantile and response as one of its own."""
-    layers = {}
+    layers: dict[str, NDArray[np.float64]] = {}
     if "response" in prediction.dims:
         shared = [name for name in prediction if "response" not in prediction[name].dims]
         for response in prediction["response"].to_numpy():

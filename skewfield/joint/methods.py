@@ -38,7 +38,7 @@ def _mode(objective: Objective, max_iterations: int) -> tuple[Optimum, Array]:
     solver = objective.solver
     if isinstance(solver, NeighbourSolver) and len(solver.groups) > 2 * _ROUGH_ROWS:
         rough = objective.with_solver(solver.thinned(len(solver.groups) // _ROUGH_ROWS))
-        first = maximise(rough, start, **options | {"tolerance": 0.1})
+        first = maximise(rough, start, tolerance=0.1, step_size=options["step_size"])
         root = whitening(curvature(rough, first), 1.0)
         start = first.position
         options |= {"inverse": root @ root, "tolerance": 1e-2}

@@ -237,7 +237,7 @@ def _names_of(formulas: list[str]) -> list[str]:
         raise InputError(
             f"A joint model takes 1 to {MOST_RESPONSES} formulas, not {len(formulas)}."
         )
-    names = []
+    names: list[str] = []
     for formula in formulas:
         parsed = parse_formula(formula)
         name, *others = parsed.response.uses

@@ -20,6 +20,8 @@ from skewfield.runtime import progress_bar, thread_map
 
 _MOST_VALUES = 2e8
 _VALUES_AT_ONCE = 1e7
+_MANY_ROWS = 300
+"""Each draw of the parameters factorises the rows' covariance, so sigma points soon pay."""
 
 
 class JointDraws:
@@ -45,7 +47,9 @@ class JointDraws:
         # Each draw of a latent field has its own kriging means, so many are needed.
         usual = 500 if size <= most_dense else 100
         wanted = min(count, usual) if fit.latent is not None else count if count < 64 else None
-        self.predictor = Predictor(fit, wanted, wanted is None and may_condense(fit, request))
+        self.predictor = Predictor(
+            fit, wanted, wanted is None and may_condense(fit, request, _MANY_ROWS)
+        )
         self._simulation = None
         if size > most_dense or not fit.solver.is_dense:
             self._simulation = JointSimulation(

@@ -87,10 +87,10 @@ def tiles(
         )
 
 
-def may_condense(fit: FitRecord, request: Request) -> bool:
+def may_condense(fit: FitRecord, request: Request, many_rows: int = _MANY_ROWS) -> bool:
     """Say whether a large job can mix sigma points for draws, by trying both on some rows."""
     count = len(request.kept)
-    is_large = count > _MANY_ROWS or len(fit.model.sites) > MAX_DENSE_SITES
+    is_large = count > many_rows or len(fit.model.sites) > MAX_DENSE_SITES
     usual = min(fit.draws_to_mix, len(fit.draws))
     if not is_large or fit.kind == "likelihood" or fit.latent is not None or fit.has_system:
         return False
