@@ -81,6 +81,7 @@ _MAP: Flags = {
         {"metavar": "FILE"},
     ),
     "--area": ("each cell's area, or a column of them: also write totals", {"metavar": "X"}),
+    "--next-sites": ("also say where this many more samples would help most", _COUNT),
     "--boundary": ("polygons that the map covers, and is masked to", {"metavar": "FILE"}),
     "--spacing": ("the side of the default grid's cells", {"type": float, "metavar": "X"}),
     "--covariate": (

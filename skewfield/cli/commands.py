@@ -12,7 +12,7 @@ from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly
 from skewfield.joint.fit import JointFit
 from skewfield.models.spatial_model import SpatialModel
-from skewfield.report import html, plots, words
+from skewfield.report import answer, html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results.check.residuals import has_residuals
 from skewfield.results.fit import Fit, record_of, stack_of
@@ -202,11 +202,21 @@ def _finish(
     images |= {name: folder.figure(name, figure) for name, figure in figures.items()}
     seed = ["--seed", str(first.info["seed"])] if vars(arguments).get("seed", 0) is None else []
     command = shlex.join(["skewfield", *arguments.words, *seed])
+    opening = [
+        wanted.area_above,
+        answer.typical_error(first, scores),
+        answer.trust_in_intervals(scores),
+    ]
+    opening.insert(
+        len(opening) * first.converged, answer.next_step(first, wanted.advised, arguments.threshold)
+    )
     page = html.render(
         fits,
         scores,
         images,
         samplers=samplers,
+        answer=[*filter(None, opening)],
+        explorer=wanted.explorer,
         map_caption=wanted.caption,
         regions=wanted.regions,
         threshold=arguments.threshold,

@@ -12,14 +12,15 @@ from skewfield.errors import InputError
 from skewfield.joint.fit import JointFit
 from skewfield.joint.methods import check_method, fit_jointly
 from skewfield.joint.model import JointModel
-from skewfield.report import joint, plots
+from skewfield.report import explorer, joint, plots
 from skewfield.report.folder import Folder
 
 _FILES = ("summary.csv", "correlations.csv", "scores.csv", "variogram.png", "report.html")
 _SHARED = "data", "coords", "kernel", "lonlat", "crs", "censored", "detection_limit", "neighbours"
 _FOR_ONE_RESPONSE = (
     "--auto --family --field --nugget --no-nugget --exposure --trials --errors --zeros "
-    "--anisotropic --time --time-format --prior --threshold --target --scheduler --times"
+    "--anisotropic --time --time-format --prior --threshold --target --scheduler --times "
+    "--next-sites"
 )
 
 
@@ -96,8 +97,14 @@ def _write(result: JointFit, grid: pd.DataFrame, folder: Folder, arguments: Name
     folder.table("correlations.csv", result.correlations().reset_index())
     folder.table("scores.csv", result.loo().reset_index())
     images["variogram"] = folder.figure("variogram", joint.cross_variograms(result))
+    places = result.model.specifications[0].reader.places
+    shown = explorer.rows_to_show(places.raw(grid), None, len(result.model.responses))
+    explored = result.predict(grid.iloc[shown], quantiles=explorer.LEVELS, **shared)
+    sites = places.raw(result.model.data)
+    contents = explorer.contents(explored, len(grid), sites, sites[:0])
     command = shlex.join(["skewfield", *arguments.words])
     folder.write(
-        "report.html", joint.render(result, images, regions, command, arguments.notes).encode()
+        "report.html",
+        joint.render(result, images, contents, regions, command, arguments.notes).encode(),
     )
     print(f"Wrote {folder.path / 'report.html'}, with its tables and plots beside it.")

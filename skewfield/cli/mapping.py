@@ -24,7 +24,7 @@ from skewfield.data.rasters import (
 from skewfield.errors import InputError, import_extra
 from skewfield.models.grids import make_grid
 from skewfield.models.spatial_model import SpatialModel, specification_of
-from skewfield.report import plots
+from skewfield.report import answer, explorer, plots
 from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
 from skewfield.report.style import as_png
@@ -35,8 +35,9 @@ from skewfield.results.predict.regions import Regions, predict_regions
 from skewfield.results.predict.request import Request, Wanted, check_levels
 
 _RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
+_CELLS_FOR_AREA = 5000
 _NOTABLE_SHARE = 0.05
-FILES = ("predictions.csv", "regions.csv", "map.png", "totals.png", *_RASTERS)
+FILES = ("predictions.csv", "regions.csv", "next_sites.csv", "map.png", "totals.png", *_RASTERS)
 
 
 class Map:
@@ -50,8 +51,11 @@ class Map:
             raise InputError("--thresholds goes with several formulas. For one, use --threshold.")
         if arguments.grid and (arguments.times or arguments.spacing):
             raise InputError("--times and --spacing are for the default grid, and GRID was given.")
-        self.caption = "Predictions. Dots mark the sites."
+        self.caption = "Predictions. Dots mark the sites, and pale cells lie beyond the data."
         self.regions = pd.DataFrame()
+        self.advised = pd.DataFrame()
+        self.area_above = ""
+        self.explorer: dict[str, Any] | None = None
         self.grid = inputs.with_covariates(self._cells(given), arguments, given.coords, given.crs)
         if not arguments.grid:
             self._fall_back_on_the_field(given)
@@ -84,35 +88,75 @@ class Map:
         """Predict, write the files, and return the report's pictures."""
         arguments = self._arguments
         request = Request(record_of(fit).model, self.grid, self.target)
+        prediction = self._predict(fit, request, folder)
+        for suffix in arguments.raster:
+            write_raster(prediction, folder.claim(f"predictions.{suffix}"))
+        folder.figure("map", plots.maps(prediction, fit.model))
+        shared: dict[str, Any] = {"threshold": arguments.threshold, "progress": not arguments.quiet}
+        shared["seed"] = fit.info["seed"] or 0
+        outlines: Any = {}
+        if self._regions:
+            rng = np.random.default_rng(shared["seed"])
+            settings = arguments.threshold, 0.95, 1000, rng, not arguments.quiet
+            self.regions = predict_regions(stack_of(fit), request, self._regions, *settings)
+            folder.table("regions.csv", self.regions.reset_index())
+            outlines = self._regions.polygons
+        advised = np.empty((0, len(fit.model.coords)))
+        if arguments.next_sites:
+            self.advised = fit.next_sites(self.grid, arguments.next_sites, **shared)
+            folder.table("next_sites.csv", self.advised)
+            advised = request.model.reader.places.raw(self.advised)
+        if arguments.command == "predict":
+            return {}
+        sites = request.model.data.coordinates
+        self.explorer = explorer.contents(self._explored, len(self.grid), sites, advised)
+        if arguments.threshold is not None and not record_of(fit).is_pairwise:
+            self.area_above = self._area_above(fit, request, prediction, shared)
+        panels = separate_maps(prediction, fit.model, outlines, advised)
+        images = {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
+        if "total" in self.regions and fit.model.time:
+            images["totals"] = folder.figure("totals", totals_over_time(self.regions))
+        return images
+
+    def _predict(self, fit: Fit, request: Request, folder: Folder) -> xr.Dataset:
+        """Write the table a tile at a time, and keep what the interactive map needs too."""
+        arguments = self._arguments
+        places = request.model.reader.places
+        times = places.times(request.frame) if places.time else None
+        shown = explorer.rows_to_show(places.raw(request.frame), times, 1)
+        has_report = arguments.command != "predict"
+        in_one_pass = has_report and len(shown) == len(self.grid)
+        levels = [*arguments.quantiles, *explorer.LEVELS * in_one_pass]
+        wanted = Wanted.of(request, 0.95, levels, arguments.threshold, None)
         parts = []
-        wanted = Wanted.of(request, 0.95, arguments.quantiles, arguments.threshold, None)
 
         def pieces() -> Iterator[pd.DataFrame]:
             for tile in tiles(
                 stack_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
             ):
                 parts.append(tile)
-                yield as_table(tile)
+                yield as_table(at_levels(tile, arguments.quantiles))
 
         folder.table_in_pieces("predictions.csv", pieces())
-        prediction = joined(parts)
-        for suffix in arguments.raster:
-            write_raster(prediction, folder.claim(f"predictions.{suffix}"))
-        folder.figure("map", plots.maps(prediction, fit.model))
-        outlines: Any = {}
-        if self._regions:
-            rng = np.random.default_rng(fit.info["seed"] or 0)
-            settings = arguments.threshold, 0.95, 1000, rng, not arguments.quiet
-            self.regions = predict_regions(stack_of(fit), request, self._regions, *settings)
-            folder.table("regions.csv", self.regions.reset_index())
-            outlines = self._regions.polygons
-        panels = (
-            separate_maps(prediction, fit.model, outlines) if arguments.command != "predict" else []
-        )
-        images = {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
-        if "total" in self.regions and fit.model.time:
-            images["totals"] = folder.figure("totals", totals_over_time(self.regions))
-        return images
+        self._explored = prediction = joined(parts)
+        if has_report and not in_one_pass:
+            settings = {"quantiles": explorer.LEVELS, "threshold": arguments.threshold}
+            self._explored = fit.predict(
+                self.grid.iloc[shown], target=self.target, progress=not arguments.quiet, **settings
+            )
+        return at_levels(prediction, arguments.quantiles)
+
+    def _area_above(
+        self, fit: Fit, request: Request, prediction: xr.Dataset, shared: dict[str, Any]
+    ) -> str:
+        """Say how much of the last time's map is above the threshold, from some of its cells."""
+        rows = request.kept
+        if fit.model.time:
+            rows = rows[request.rows.points[:, -1] == request.rows.points[:, -1].max()]
+        some = request.frame.iloc[np.random.default_rng(0).permutation(rows)[:_CELLS_FOR_AREA]]
+        whole = fit.predict_regions(some, target=self.target, **shared)
+        quantity = prediction.attrs.get("original_quantity", prediction.attrs["quantity"])
+        return answer.area_above(whole, quantity, shared["threshold"])
 
     def _cells(self, model: SpatialModel) -> pd.DataFrame:
         arguments = self._arguments
@@ -149,12 +193,8 @@ class Map:
         ]
         if not covariates or self.target.startswith("field"):
             return
-        if (
-            arguments.target
-            or arguments.regions
-            or arguments.area
-            or arguments.threshold is not None
-        ):
+        needs = arguments.target or arguments.regions or arguments.area or arguments.next_sites
+        if needs or arguments.threshold is not None:
             raise InputError(
                 f"That map needs {', '.join(covariates)} at every cell. Give them with --predict "
                 "GRID, or --covariate NAME=FILE."
@@ -164,6 +204,13 @@ class Map:
             "The spatial field alone: how far each place lies above or below the trend. To map "
             f"the response itself, give a grid that has {', '.join(covariates)} with --predict."
         )
+
+
+def at_levels(prediction: xr.Dataset, levels: list[float]) -> xr.Dataset:
+    """Return a prediction with only these of its quantiles."""
+    if levels:
+        return prediction.sel(quantile=list(dict.fromkeys(levels)))
+    return prediction.drop_dims("quantile", errors="ignore")
 
 
 def as_table(prediction: xr.Dataset) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from skewfield.results.check.misfit import coverage_findings
 from skewfield.results.predict.request import Wanted, check_levels
 from skewfield.results.score.scores import Scores
 from skewfield.results.thinning import representative
+from skewfield.wording import plain_number
 
 _MIXED_DRAWS = 32
 _SCORED_DRAWS = 100
@@ -215,5 +216,5 @@ class JointFit:
         storage.write(path, self.model, self._groups, self.info)
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = self.summary().to_string(float_format=plain_number)
         return f"{self.model}\nFitted by {self.method}\n{table}\n{self.check()}"

@@ -9,11 +9,12 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from skewfield.report import words
-from skewfield.report.style import plain_number, with_plain_numbers
+from skewfield.report.explorer import library
 from skewfield.results.check.approximation import describe_approximation
 from skewfield.results.check.misfit import misfits
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score.scores import Scores, best_scale
+from skewfield.wording import plain_number, with_plain_numbers
 
 
 def number(value: Any) -> str:
@@ -28,6 +29,7 @@ def template(name: str) -> Template:
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters["number"] = number
+    environment.globals["explorer_library"] = library
     return environment.get_template(name)
 
 
@@ -37,6 +39,8 @@ def render(
     images: Mapping[str, bytes],
     *,
     samplers: pd.DataFrame | None,
+    answer: Sequence[str],
+    explorer: dict[str, Any] | None,
     map_caption: str,
     regions: pd.DataFrame,
     threshold: float | None,
@@ -77,6 +81,8 @@ def render(
         scores=scores,
         scored=model.reader.response_name if best_scale(model) == "model" else None,
         samplers=samplers,
+        answer=answer,
+        explorer=explorer,
         map_caption=map_caption,
         command=command,
         notes=[*filter(None, [describe_approximation(record)]), *notes],

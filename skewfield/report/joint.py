@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,7 @@ def cross_variograms(fit: JointFit) -> Figure:
 def render(
     fit: JointFit,
     images: Mapping[str, bytes],
+    explorer: dict[str, Any] | None,
     regions: pd.DataFrame,
     command: str,
     notes: Sequence[str],
@@ -71,6 +73,7 @@ def render(
         scores=scores,
         gains=1 - by_kind["value"] / by_kind["row"],
         regions=regions,
+        explorer=explorer,
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
         command=command,
         notes=notes,

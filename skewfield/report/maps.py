@@ -1,23 +1,25 @@
 """Maps of the data and of predictions."""
 
 import math
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from skewfield.data.geography import nearest_turn, unwrapped
-from skewfield.data.rasters import Lattice, coordinates_of, times_of
+from skewfield.data.rasters import MARKS, Lattice, coordinates_of, times_of
 from skewfield.data.times import time_label
 from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.report.style import COLOURS, coordinate_unit, figure, literal, plain_number
+from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
+from skewfield.wording import plain_number
 
 _MOST_TIMES = 12
 
@@ -59,7 +61,7 @@ def sites(model: SpatialModel) -> Figure:
         np.delete(points, data.hidden, axis=0),
         data.measured / np.delete(data.sizes, data.hidden),
     )
-    _paint(ax, *shown, frame, name, "viridis", Normalize(), as_cells=len(points) > 5000)
+    _paint(ax, *shown, frame, name, "viridis", _scale_for(shown[1]), as_cells=len(points) > 5000)
     if data.hidden.size:
         _mark_limits(
             ax,
@@ -72,7 +74,7 @@ def sites(model: SpatialModel) -> Figure:
 
 
 def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
-    """Map a prediction's mean, sd and any exceedance probability.
+    """Map a prediction's mean, sd and any exceedance probability. Cells beyond the data are pale.
 
     Parameters
     ----------
@@ -104,6 +106,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     canvas, axes = figure(len(panels), 1, size) if size[0] > 6 else figure(1, len(panels), size)
     for ax, (title, values, *style) in zip(axes, panels, strict=True):
         _paint(ax, points, values, frame, *style)
+        _veil(ax, points, prediction)
         ax.set_title(literal(title))
     if model is not None:
         _mark_sites(axes[1], model, points)
@@ -111,7 +114,7 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
 
 
 def separate_maps(
-    prediction: xr.Dataset, model: SpatialModel, outlines: dict[Any, Any]
+    prediction: xr.Dataset, model: SpatialModel, outlines: dict[Any, Any], advised: Array
 ) -> list[Figure]:
     """Return each of `maps`' panels by itself: the first large, with the sites and any regions."""
     (points, panels, frame) = _panels(prediction)
@@ -122,8 +125,11 @@ def separate_maps(
             continue
         canvas, (ax,) = figure(size=tuple(np.multiply(_panel_size(points), 1 if k else 1.45)))
         _paint(ax, points, values, frame, *style)
+        _veil(ax, points, prediction)
         ax.set_title(literal(title))
         _mark_sites(ax, model, points, 6 if k else 14)
+        if len(advised) and advised.shape[1] == 2:
+            ax.scatter(*advised.T, s=150, marker="*", c=COLOURS[4], edgecolors="white", zorder=3)
         for name, polygon in () if k else outlines.items():
             _outline(ax, polygon, name if len(outlines) in range(2, 30) else "")
         found.append(canvas)
@@ -169,15 +175,14 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
         spread = "interval's width"
         sd = (prediction[f"{prefix}upper"] - prediction[f"{prefix}lower"]).to_numpy()
     reach = float(np.nanmax(np.abs(mean))) or 1.0
-    is_wide = 0 < 30 * np.nanmin(mean) < np.nanmax(mean)
     colours = (
         ("RdBu_r", Normalize(-reach, reach))
         if attrs["target"].startswith("field")
-        else ("viridis", LogNorm() if is_wide else Normalize())
+        else ("viridis", _scale_for(mean))
     )
     panels: list[tuple[Any, ...]] = [
         (f"Predictive {centre}", mean, quantity, *colours),
-        (f"Predictive {spread}", sd, f"{spread} of {quantity}", "magma", Normalize()),
+        (f"Predictive {spread}", sd, f"{spread} of {quantity}", "magma", _scale_for(sd)),
     ]
     if "p_zero" in prediction:
         panels.append(
@@ -195,6 +200,26 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
             (title, prediction["exceedance"].to_numpy(), "probability", "YlOrRd", Normalize(0, 1))
         )
     return points, panels, (names, bool(attrs["lonlat"]), attrs.get("crs"))
+
+
+def _scale_for(values: Array) -> Normalize:
+    """Return a logarithmic colour scale for skewed values, or a square root's if some are zero."""
+    finite = values[np.isfinite(values)]
+    least, middle, most = np.quantile(finite, [0, 0.5, 1]) if finite.size else (0, 0, 0)
+    if least < 0 or most <= 4 * least or most - middle <= 2 * (middle - least):
+        return Normalize()
+    return LogNorm() if least > most / 1e4 else PowerNorm(0.5)
+
+
+def _veil(ax: Any, points: Array, prediction: xr.Dataset) -> None:
+    """Pale the cells of a regular grid that lie beyond the data."""
+    marks = [prediction[name].to_numpy() for name in MARKS if name in prediction.coords]
+    if np.any(marks):
+        with suppress(InputError):
+            lattice = Lattice(points)
+            image = lattice.image(np.where(np.any(marks, axis=0), 1.0, np.nan))
+            white = ListedColormap(["white"])
+            ax.pcolormesh(lattice.x, lattice.y, image, cmap=white, alpha=0.45, rasterized=True)
 
 
 def _by_response(prediction: xr.Dataset) -> Figure:
@@ -324,6 +349,9 @@ def _paint(
         drawn, cax=ax.inset_axes((1.03, 0.05, 0.04, 0.9)), label=literal(label)
     )
     if isinstance(norm, LogNorm):
+        ticks = np.geomspace(norm.vmin or 1, norm.vmax or 1, 11)[1::2]
+        bar.set_ticks([float(f"{tick:.2g}") for tick in ticks])
+        bar.minorticks_off()
         bar.ax.yaxis.set_major_formatter(lambda x, position: plain_number(x))
     else:
         bar.ax.ticklabel_format(style="plain", useOffset=False)

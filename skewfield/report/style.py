@@ -1,11 +1,8 @@
 """What the figures share."""
 
 import io
-import math
-import re
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from skewfield.data.geography import parse_crs
@@ -14,8 +11,6 @@ from skewfield.models.specification import Specification
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")
-_EXPONENT = re.compile(r"(?<![\w.])\d(\.\d+)?e[-+]\d\d+\b")
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class _ShownFigure(Figure):
@@ -61,20 +56,3 @@ def coordinate_unit(crs: str | None) -> str | None:
     except (InputError, IndexError):
         return None
     return {"metre": "m", "degree": "°"}.get(name, name)
-
-
-def plain_number(value: float, figures: int = 4) -> str:
-    """Write a number as people do: 16,000 and 0.00002, with a power of ten only at the extremes."""
-    if not math.isfinite(value):
-        return "–" if math.isnan(value) else "∞" if value > 0 else "-∞"
-    if value and not 1e-6 <= abs(value) < 1e15:
-        digits, power = f"{value:.1e}".split("e")
-        return f"{digits} × 10{str(int(power)).translate(_RAISED)}"
-    if abs(value) >= 10 ** (figures - 1):
-        return f"{value:,.0f}"
-    return np.format_float_positional(value, figures, fractional=False, trim="-")
-
-
-def with_plain_numbers(text: str) -> str:
-    """Rewrite the numbers in a sentence that have exponents."""
-    return _EXPONENT.sub(lambda found: plain_number(float(found[0])), str(text))

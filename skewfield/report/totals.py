@@ -3,7 +3,8 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from skewfield.report.style import COLOURS, figure, literal, plain_number
+from skewfield.report.style import COLOURS, figure, literal
+from skewfield.wording import plain_number
 
 
 def totals_over_time(regions: pd.DataFrame) -> Figure:

@@ -8,11 +8,12 @@ from scipy import stats
 
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, density_of
-from skewfield.report.style import distance_unit, plain_number
+from skewfield.report.style import distance_unit
 from skewfield.results.check.misfit import misfits
 from skewfield.results.check.residuals import has_residuals, whitened_residuals
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.record import FitRecord
+from skewfield.wording import plain_number
 
 
 def describe_model(model: Specification) -> str:

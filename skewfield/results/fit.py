@@ -19,6 +19,7 @@ from skewfield.results.check.censored_rows import censored_rows
 from skewfield.results.imported import imported
 from skewfield.results.predict import prediction
 from skewfield.results.predict.joint_draws import joint_draws
+from skewfield.results.predict.next_sites import next_sites
 from skewfield.results.predict.regions import Regions, predict_regions
 from skewfield.results.predict.request import Request, Wanted
 from skewfield.results.record import FitRecord
@@ -28,6 +29,7 @@ from skewfield.results.score.pointwise import score_held_out
 from skewfield.results.score.scores import Forecasts, Scores, forecasts, is_original
 from skewfield.results.stack import Stack
 from skewfield.results.storage import netcdf
+from skewfield.wording import plain_number, with_plain_numbers
 
 
 class Fit:
@@ -423,6 +425,52 @@ class Fit:
         settings = threshold, prob, count, np.random.default_rng(seed), progress
         return predict_regions(self._stack, request, Regions(request, by, area), *settings)
 
+    def next_sites(
+        self,
+        grid: Any,
+        count: int,
+        *,
+        threshold: float | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Say where further samples would help most, and by how much.
+
+        Parameters
+        ----------
+        grid : DataFrame
+            The cells of the map, with their covariates. Of more than 2,000, a random 2,000 serve.
+        count : int
+            How many sites to choose.
+        threshold : float, optional
+            Choose them to put the most cells on the right side of this. Without it, they reduce
+            the mean squared error of the whole map. For counts and amounts, both are of the rate.
+        seed, progress
+            As for `predict_draws`.
+
+        Returns
+        -------
+        DataFrame
+            Rows of the grid, best first. ``gain`` is the share of today's expected error that each
+            removes, after those before it, and ``total_gain`` adds those up.
+
+        Raises
+        ------
+        InputError
+            As for `predict_draws`, or if the grid is too small for so many sites.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> meuse = sf.datasets.load("meuse")
+        >>> fit = sf.fit(sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian"), "ml")
+        >>> len(fit.next_sites(sf.datasets.load("meuse_grid")[::10], 5, threshold=500, seed=1))
+        5
+        """
+        request = Request(self._record.model, grid, self._stack.usual_target)
+        rng = np.random.default_rng(seed)
+        return next_sites(self._stack, request, count, threshold, rng, progress)
+
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.
 
@@ -551,11 +599,12 @@ class Fit:
         return with_additions(record.groups, shown)
 
     def __repr__(self) -> str:
-        table = self._record.summary.to_string(float_format="{:.4g}".format)
+        table = self._record.summary.to_string(float_format=plain_number)
         sentence = describe_approximation(self._record)
         findings = str(self.check())
         note = "" if sentence in findings else f"{sentence}\n"
-        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{note}{findings}"
+        words = with_plain_numbers(note + findings)
+        return f"Fit of {self.model.formula} by {self.method}\n{table}\n{words}"
 
 
 def record_of(fit: Fit) -> FitRecord:

@@ -19,7 +19,7 @@ from scipy import stats
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.report.style import plain_number, with_plain_numbers
+from skewfield.wording import plain_number, with_plain_numbers
 
 TRUTH = {"beta": [1, 0.5], "sigma": 1.5, "phi": 2, "nugget": 0.1}
 HALVES = {"west": shapely.box(0, 0, 5, 10), "east": shapely.box(5, 0, 10, 10)}

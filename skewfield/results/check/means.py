@@ -38,7 +38,7 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
         yield from _total_findings(y[rows], means)
     of_mean = rmse(means)
     of_median = rmse(medians)
-    of_trend = rmse(_regression_left_out(data.terms, y, data.sizes)[rows])
+    of_trend = rmse(regression_left_out(data.terms, y, data.sizes)[rows])
     cure = "sf.choose (--auto) sets such models aside."
     if not of_mean <= _CLEARLY * of_median:
         yield (
@@ -63,7 +63,7 @@ def _total_findings(y: Array, means: Array) -> Iterator[str]:
         )
 
 
-def _regression_left_out(terms: Array, y: Array, sizes: Array) -> Array:
+def regression_left_out(terms: Array, y: Array, sizes: Array) -> Array:
     """Return each row's prediction by least squares on the other rows."""
     q = np.linalg.qr(terms * sizes[:, None])[0]
     leverages = np.minimum((q**2).sum(axis=1), 1 - 1e-9)

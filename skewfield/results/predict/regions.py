@@ -145,7 +145,7 @@ def _is_path(text: str) -> bool:
     return bool(Path(text).suffix) or names_a_file(text)
 
 
-def _cell_values(
+def cell_values(
     stack: Stack, request: Request, count: int, rng: np.random.Generator, progress: bool
 ) -> Iterator[Array]:
     """Yield joint draws in the data's own units, a few columns at a time."""
@@ -174,9 +174,7 @@ def predict_regions(
         request.model.reader.require_inverse("A regional mean")
     means = []
     shares = []
-    for values in _cell_values(
-        stack, request, whole_number(count, "count", least=2), rng, progress
-    ):
+    for values in cell_values(stack, request, whole_number(count, "count", least=2), rng, progress):
         means.append(regions.weights @ values)
         shares += [] if threshold is None else [regions.weights @ (values > threshold)]
     return summarise_regions(regions, means, shares, prob)

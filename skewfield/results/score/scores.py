@@ -13,6 +13,7 @@ from skewfield.errors import InputError, choose, name_rows
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses.base import Pointwise
+from skewfield.wording import plain_number
 
 _NAMES = ("elpd", "se", "rmse", "mspe", "rrmspe", "crps", "coverage")
 
@@ -87,7 +88,7 @@ class Scores:
         return pd.Series({name: getattr(self, name) for name in _NAMES})
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.5g}".format)
+        return self.summary().to_string(float_format=lambda value: plain_number(value, 5))
 
 
 def is_original(model: Specification, scale: str) -> bool:

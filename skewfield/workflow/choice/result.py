@@ -6,6 +6,7 @@ import xarray as xr
 from skewfield.errors import list_some
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.stack import Stack
+from skewfield.wording import plain_number, with_plain_numbers
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
 from skewfield.workflow.choice.storage import pack
 
@@ -61,7 +62,9 @@ class Choice(Fit):
         how = "predicting each row from the rest"
         if self.distance is not None:
             how = f"predicting rows about {self.distance:.3g} from the rest, as the map must"
-        shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
+        shares = ", ".join(
+            f"{name} ({plain_number(100 * weight, 2)}%)" for name, weight in weights.items()
+        )
         sentences = [f"{self.table['elpd'].count()} models were compared by {how}."]
         if len(weights) > 1:
             sentences.append(f"The map mixes {shares}. The best by itself is {self.name}.")
@@ -78,7 +81,7 @@ class Choice(Fit):
             *others, last = group.index
             sentences.append(f"{last} was {note}")
             sentences += [f"The same goes for {list_some(others)}."] if others else []
-        return " ".join(sentences)
+        return with_plain_numbers(" ".join(sentences))
 
     def _groups_to_save(self) -> dict[str, xr.Dataset]:
         verdict = Verdict(self.name, self.table, self.scores, self.distance)
