@@ -76,12 +76,12 @@ def test_a_clicked_cell_and_a_moved_threshold_match_predict(opened, grid):
     )
     assert "of the mapped area has zinc above 500" in page.inner_text(".answer")
     expected = sf.load("out/fit.nc").predict(grid, threshold=300)
-    assert area_at(page, 300) == pytest.approx(expected["exceedance"].mean(), abs=0.003)
+    assert area_at(page, 300) == pytest.approx(expected["exceedance"].mean().item(), abs=0.003)
     cell = expected.isel(row=1500)
     *found, chance = clicked(page, cell)
     names = "x", "y", "mean", "median", "sd", "lower", "upper"
     np.testing.assert_allclose(found, [cell[name] for name in names], rtol=1e-3)
-    assert chance / 100 == pytest.approx(cell["exceedance"], abs=0.01)
+    assert chance / 100 == pytest.approx(cell["exceedance"].item(), abs=0.01)
     page.set_viewport_size({"width": 375, "height": 800})
     page.wait_for_timeout(600)
     assert page.evaluate("document.documentElement.scrollWidth") == 375
@@ -105,11 +105,11 @@ def test_times_can_be_switched_and_text_stays_text(opened):
         expected = fit.predict(
             sf.make_grid(fit.model, spacing=1, times=[1]), target="rate", threshold=9
         )
-    assert area_at(page, 9) == pytest.approx(expected["exceedance"].mean(), abs=0.003)
+    assert area_at(page, 9) == pytest.approx(expected["exceedance"].mean().item(), abs=0.003)
 
 
 def test_responses_can_be_switched(opened, grid):
     page = opened('fit meuse "log(zinc) ~ 1" "log(lead) ~ 1" --method ml --predict meuse_grid')
     page.select_option("#explorer-response", "lead")
     expected = sf.load("out/fit.nc").predict(grid, threshold={"lead": 150}).sel(response="lead")
-    assert area_at(page, 150) == pytest.approx(expected["exceedance"].mean(), abs=0.003)
+    assert area_at(page, 150) == pytest.approx(expected["exceedance"].mean().item(), abs=0.003)
