@@ -147,7 +147,7 @@ def parser() -> argparse.ArgumentParser:
         _add(each.add_argument_group("the map"), {"--predict": (rows, {"dest": "grid"})} | _MAP)
         _add(each.add_argument_group("reading DATA, or a GRID that is ambiguous"), _FILES)
 
-    fit.add_argument("more", nargs="*", metavar="FORMULA", help="further responses, to cokrige")
+    fit.add_argument("more", nargs="*", metavar="MORE", help="further formulas, to cokrige")
     predict = command("predict", "Predict new rows from a saved fit.")
     predict.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")
     predict.add_argument("grid", metavar="GRID", help="a file, or a bundled name: meuse_grid")

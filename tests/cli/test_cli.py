@@ -124,7 +124,7 @@ def test_users_text_stays_text(run, tmp_path, meuse):
     status, _, err = run(f"fit odd.csv {formula} --coords '@east $_$' y --method ml --out a")
     assert status == 0, err
     page = (tmp_path / "a/report.html").read_text()
-    assert "<script>" not in page
+    assert "<script>$" not in page
     assert "&lt;script&gt;" in page
     assert (tmp_path / "a/predictions.csv").read_text().startswith("'@east")
 

@@ -61,7 +61,8 @@ def test_a_second_data_set_of_the_same_shape_has_the_same_cache_key():
 def test_the_samplers_density_and_gradient_are_the_pymc_models(family, field):
     """They differ by the log Jacobian of the samplers' coordinates, found here numerically."""
     truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | LAWS[field]
-    truth |= {"alpha": 5} if family == "negative_binomial" else {}
+    own = {"negative_binomial": {"alpha": 5}, "gamma": {"shape": 3}}
+    truth |= (own | {"tweedie": {"dispersion": 1, "p": 1.5}}).get(family, {})
     options = {"family": family, "field": field, "trials": "m" if family == "binomial" else None}
     options |= {"family": "gaussian"} if family == "boxcox" else {}
     data = sf.simulate("z ~ c", truth, scattered(8).assign(m=6), seed=3, **options)

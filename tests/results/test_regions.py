@@ -174,8 +174,9 @@ def test_one_command_goes_from_gis_files_to_regions(report):
     order = [
         text.index(part)
         for part in (
-            'class="verdict',
+            'class="answer',
             'class="main"',
+            'class="verdict',
             "<h2>Regions",
             "<h2>Estimates",
             "<h2>The computation",

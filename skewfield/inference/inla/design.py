@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -15,7 +16,11 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.probability import sobol_points
 
 MOST_FOR_A_GRID = 3
-_SAMPLE_SIZES = (128, 256, 1024)
+_PILOT_SIZES = (128, 256)
+_SAMPLE_SIZE = 1024
+_PATCH_SIZE = 128
+_MOST_PATCHES = 6
+_HEAVY = 0.005
 _TAIL = 6
 _DROP = 9.0
 _MOST_POINTS = 4000
@@ -98,20 +103,51 @@ def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     )
 
 
+class _Batch(NamedTuple):
+    """Sobol points from a Student-t, and the posterior's log density at each."""
+
+    proposal: Any
+    points: Array
+    logs: Array
+
+
+def _batch(log_density: LogDensity, centre: Array, factor: Array, count: int) -> _Batch:
+    uniform = sobol_points(len(centre) + 1, count).T
+    standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_TAIL, uniform[:, :1]) / _TAIL)
+    points = centre + standard @ factor.T
+    logs = np.array([log_density(point) for point in points])
+    return _Batch(multivariate_t(centre, factor @ factor.T, _TAIL), points, logs)
+
+
+def _pooled(batches: list[_Batch]) -> tuple[Array, Array]:
+    """Return all the points, and their log weights as a sample of the proposals' mixture."""
+    points = np.vstack([each.points for each in batches])
+    offered = [each.proposal.logpdf(points) + math.log(len(each.points)) for each in batches]
+    return points, np.concatenate([each.logs for each in batches]) - logsumexp(offered, axis=0)
+
+
 def _importance(log_density: LogDensity, size: int) -> Design:
-    """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior."""
+    """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior.
+
+    The logarithm of an sd that may be zero has a long tail on one side, where one point can carry
+    too much weight. More points are then put around it.
+    """
     centre = np.zeros(size)
     factor = 1.2 * np.eye(size)
-    for count in _SAMPLE_SIZES:
-        uniform = sobol_points(size + 1, count).T
-        standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_TAIL, uniform[:, :1]) / _TAIL)
-        points = centre + standard @ factor.T
-        proposal = multivariate_t(centre, factor @ factor.T, _TAIL).logpdf(points)
-        logs = np.array([log_density(point) for point in points]) - proposal
-        weights = softmax(logs)
+    batches = list[_Batch]()
+    for count in _PILOT_SIZES:
+        batches = [*batches, _batch(log_density, centre, factor, count)]
+        points, logs = _pooled(batches)
         damped = softmax(np.minimum(logs, np.sort(logs)[-5]))
         centre = damped @ points
         factor = np.linalg.cholesky(np.cov(points.T, aweights=damped) + 0.1 * np.eye(size))
-    log_integral = logsumexp(logs) - math.log(count)
+    batches.append(_batch(log_density, centre, factor, _SAMPLE_SIZE))
+    points, logs = _pooled(batches)
+    for _ in range(_MOST_PATCHES):
+        if softmax(logs).max() < _HEAVY:
+            break
+        batches.append(_batch(log_density, points[logs.argmax()], factor, _PATCH_SIZE))
+        points, logs = _pooled(batches)
+    weights = softmax(logs)
     is_complete = weights @ weights < 1 / 100
-    return Design("importance", points, weights, log_integral, points, weights, is_complete)
+    return Design("importance", points, weights, logsumexp(logs), points, weights, is_complete)

@@ -34,7 +34,7 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
     if is_known[rows].mean() < 0.9:
         return
     means = left_out.original_mean.mean(axis=0)
-    if model.response.size_name == "exposure":
+    if model.response.size_name == "exposure" and np.isfinite(means).all():
         yield from _total_findings(y[rows], means)
     of_mean = rmse(means)
     of_median = rmse(medians)
