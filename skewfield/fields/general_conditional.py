@@ -161,32 +161,44 @@ def _first_panels(law: _Law, peaks: Array, growth: float, edges: Array) -> tuple
     return count - 1, top, parabola
 
 
+@helper
+def _fill_panel(
+    law: _Law, parabola: tuple, top: float, growth: float, edges: Array, logs: Array, p: int
+) -> float:
+    """Put the log density at a panel's inner nodes, and return the two rules' gap there."""
+    width = edges[p + 1] - edges[p]
+    error = 0.0
+    for k in range(5):
+        v = edges[p] + width * _NODES[k]
+        if 0 < k < 4:
+            logs[p, k] = _log_density(law, parabola, v)
+        t = v - parabola[0]  # The weight makes the tails count as they do in moments.
+        weighted = math.exp(logs[p, k] - top + max(t, 0) * growth / 2) * (4 + t * t)
+        error += _ERROR[k] * weighted
+    return width * abs(error)
+
+
 @compiled
 def _refine(law: _Law, peaks: Array, growth: float, edges: Array, logs: Array) -> None:
     """Halve the panel where Simpson's rule and Lobatto's differ most, until the nodes run out."""
     count, top, parabola = _first_panels(law, peaks, growth, edges)
-    first = 0
-    stop = count
-    errors = np.empty(len(logs))
-    while True:
-        for p in range(first, stop):
-            error = 0.0
-            for k in range(5):
-                v = edges[p] + (edges[p + 1] - edges[p]) * _NODES[k]
-                logs[p, k] = logs[p - 1, 4] if p and not k else _log_density(law, parabola, v)
-                t = v - parabola[0]  # The weight makes the tails count as they do in moments.
-                error += (
-                    _ERROR[k] * math.exp(logs[p, k] - top + max(t, 0) * growth / 2) * (4 + t * t)
-                )
-            errors[p] = (edges[p + 1] - edges[p]) * abs(error)
-        if count == len(logs):
-            return
-        first = int(errors[:count].argmax())
-        for p in range(count, first, -1):
-            edges[p + 1], errors[p] = edges[p], errors[p - 1]
+    errors = np.zeros(len(logs))
+    for p in range(count):
+        logs[p, 0] = logs[p - 1, 4] if p else _log_density(law, parabola, edges[0])
+        logs[p, 4] = _log_density(law, parabola, edges[p + 1])
+        errors[p] = _fill_panel(law, parabola, top, growth, edges, logs, p)
+    while count < len(logs):
+        worst = int(errors[:count].argmax())
+        for p in range(count, worst, -1):
+            edges[p + 1] = edges[p]
+            errors[p] = errors[p - 1]
             for k in range(5):
                 logs[p, k] = logs[p - 1, k]
-        edges[first + 1], stop, count = (edges[first] + edges[first + 2]) / 2, first + 2, count + 1
+        count += 1
+        edges[worst + 1] = (edges[worst] + edges[worst + 2]) / 2
+        logs[worst, 4] = logs[worst + 1, 0] = logs[worst, 2]
+        for p in range(worst, worst + 2):
+            errors[p] = _fill_panel(law, parabola, top, growth, edges, logs, p)
 
 
 @compiled

@@ -14,6 +14,8 @@ from skewfield.numerics.sparse_factor import (
     add_products,
     blocks_of_columns,
     gram_times,
+    solve,
+    solve_transposed,
     times,
 )
 
@@ -68,21 +70,47 @@ def _first_columns(entries: list[tuple[Array, Array]], function: Operator) -> Ar
     return np.ascontiguousarray(np.transpose(found))
 
 
-def power_times(operator: Operator, block: Array, power: float, tolerance: float) -> Array:
-    """Return M^power x, once further steps change each column by under `tolerance` of its length.
+def root_times(a: SparseFactor, block: Array, power: float, tolerance: float) -> Array:
+    """Return (A'A)^power x for a power of ±½, to about `tolerance` of each column's length.
+
+    With S a multiple of A'A, S^(±½) = (S + 2 + S⁻¹)^(-½) (1 + S^(±1)). If S's spectrum is centred
+    on 1, the first matrix has about the square root of its condition number.
 
     Raises
     ------
     FloatingPointError
-        If M is too ill-conditioned for that.
+        If that is still too large for Lanczos iteration to converge.
     """
-    return _power_times(operator, block, power, tolerance, 16)[0]
+    centre = _middle_of_spectrum(a)
+
+    def up(x: Array) -> Array:
+        return gram_times(a, x)
+
+    def down(x: Array) -> Array:
+        return solve(a, solve_transposed(a, x))
+
+    def folded(x: Array) -> Array:
+        _add(found := up(x), _ONES / centre, down(x), _ONES * centre)
+        _add(found, _ONES, x, 2 * _ONES)
+        return found
+
+    lifted = block + (up(block) / centre if power > 0 else down(block) * centre)
+    return centre**power * _power_times(folded, lifted, -0.5, tolerance, 8)[0]
+
+
+def _middle_of_spectrum(a: SparseFactor) -> float:
+    """Return roughly the geometric mean of the extreme eigenvalues of A'A."""
+    # A correlation matrix stretches a constant about as much as anything.
+    smooth = solve(a, solve_transposed(a, np.ones((len(a.near), WIDTH))))[:, 0]
+    least = np.sqrt(len(smooth) / (smooth @ smooth))
+    greatest = 2 * a.weights[:, -1].max() ** 2
+    return float(np.sqrt(least * greatest))
 
 
 def inverse_root_and_log_forms(
     operator: Operator, block: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Return M^(-1/2) x as `power_times` does, and x' log(M) x, for an M near the identity."""
+    """Return M^(-1/2) x and x' log(M) x, for an M near the identity."""
     found, entries = _power_times(operator, block, -0.5, tolerance, 4)
     return found, _first_columns(entries, np.log)[0] * _dots(block, block)
 

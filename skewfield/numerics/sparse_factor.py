@@ -82,6 +82,31 @@ def solve_transposed(a: SparseFactor, block: Array) -> Array:
     return found
 
 
+@compiled
+def solving_order(near: Array) -> Array:
+    """Return the rows with each after those in its `near`, and otherwise as they lie in memory."""
+    order = np.empty(len(near), np.int64)
+    waiting = np.empty(len(near), np.int64)
+    is_seen = np.zeros(len(near), np.bool_)
+    count = 0
+    for start in range(len(near)):
+        waiting[0] = start
+        depth = 0 if is_seen[start] else 1
+        is_seen[start] = True
+        while depth:
+            for j in near[waiting[depth - 1]]:
+                if not is_seen[j]:
+                    is_seen[j] = True
+                    waiting[depth] = j
+                    depth += 1
+                    break
+            else:
+                depth -= 1
+                order[count] = waiting[depth]
+                count += 1
+    return order
+
+
 def blocks_of_columns(columns: Array) -> list[Array]:
     """Split a matrix into blocks, the last of them padded with zeros."""
     padded = np.zeros((-(-columns.shape[1] // WIDTH) * WIDTH, len(columns)))

@@ -39,6 +39,11 @@ class Quantity:
         """Return a quantile at each site."""
         return self.value(mixture.quantile(level))
 
+    def around_quantile(self, mixture: Mixture, level: float) -> tuple[Array, Array]:
+        """Return bounds on that quantile, where they are quicker to find than it is."""
+        exact = self.quantile(mixture, level)
+        return exact, exact
+
     def cdf(self, mixture: Mixture, values: Array) -> Array:
         """Return the probability at each site of lying at or below its own value."""
         return mixture.cdf(values if self.inverse is None else self.inverse(values)).mean(axis=0)

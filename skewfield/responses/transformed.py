@@ -247,10 +247,12 @@ class _BackTransformed(Quantity):
         z = self.transform.forward(np.maximum(values / self.sizes, 1e-300), *self.powers)
         return np.where(values > 0, mixture.cdf(z).mean(axis=0), 0.0)
 
-    def quantile(self, mixture: Mixture, level: float) -> Array:
+    def around_quantile(self, mixture: Mixture, level: float) -> tuple[Array, Array]:
         # The mixture's quantile lies among its components' own.
         each = np.log(np.maximum(self.value(mixture.invert(np.array([level])))[..., 0], 1e-300))
         margin = 0.01 + 0.1 * np.ptp(each, axis=0)
-        low = each.min(axis=0) - margin
-        high = each.max(axis=0) + margin
+        return np.exp(each.min(axis=0) - margin), np.exp(each.max(axis=0) + margin)
+
+    def quantile(self, mixture: Mixture, level: float) -> Array:
+        low, high = np.log(np.maximum(self.around_quantile(mixture, level), 1e-300))
         return np.exp(invert_cdf(lambda logs: self.cdf(mixture, np.exp(logs)), level, low, high))

@@ -91,6 +91,12 @@ class FitRecord:
         usual = max(self.model.response.default_draws, 0 if self.latent is None else _LATENT_DRAWS)
         return self.info.get("draws_to_mix", usual)
 
+    def share_of_draws(self, weight: float) -> int | None:
+        """Return how many it mixes as a part of a stack, or None if it has no fewer than usual."""
+        if weight >= 1 or self.kind == "likelihood" or self.has_system:
+            return None
+        return max(self.draws_to_mix // 4, round(weight * self.draws_to_mix))
+
     @property
     def divergences(self) -> int:
         """The number of divergent draws."""

@@ -30,6 +30,16 @@ class Stack(NamedTuple):
         """Return the stack that predicts a target. Each fit's field is on a scale of its own."""
         return Stack.of(self.fits[0]) if target.startswith("field") else self
 
+    def draws(self, wanted: int | None) -> list[int | None]:
+        """Return how many draws each fit mixes; None leaves that to the fit.
+
+        A light fit's errors count for little, so the usual number is shared out by the weights.
+        """
+        return [
+            wanted if wanted is not None else fit.share_of_draws(weight)
+            for fit, weight in zip(self.fits, self.weights.tolist(), strict=True)
+        ]
+
     def shares(self, count: int) -> Iterator[tuple[FitRecord, int]]:
         """Share out some draws by the weights; yield each fit that gets any, and how many."""
         counts = np.diff(np.rint(count * np.cumsum(self.weights)), prepend=0).astype(int)

@@ -1,5 +1,7 @@
 """Choosing a few posterior draws to stand for all of them."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -15,10 +17,11 @@ def evenly(total: int, count: int) -> Array:
     return ((np.arange(count) + 0.5) * total / count).astype(np.int64)
 
 
-def sigma_points(draws: Array, lower: Array, upper: Array, count: int) -> Array:
+def sigma_points(draws: Array, lower: Array, upper: Array, count: int, held: Any = ()) -> Array:
     """Return a few rows that have the mean and covariance of all, on log and logit scales.
 
     A dozen such rows give the averages of smooth functions as well as several dozen draws do.
+    Any `held` columns are kept at their centre, and the rest vary as they do given that.
     """
     found = draws[representative(draws, count)].copy()
     varying = np.ptp(draws, axis=0) > 0
@@ -40,6 +43,10 @@ def sigma_points(draws: Array, lower: Array, upper: Array, count: int) -> Array:
     # The nearest rows that are exactly white come from the singular vectors.
     left, _, right = np.linalg.svd((few - few.mean(axis=0)) / sds @ np.linalg.pinv(root), False)
     u = centre + len(few) ** 0.5 * left @ right @ root * sds
+    if (is_held := np.isin(np.flatnonzero(varying), held)).any():
+        away = (u - centre)[:, is_held]
+        u -= away @ np.linalg.lstsq(away, u - centre)[0]
+        u[:, is_held] = centre[is_held]
     with np.errstate(all="ignore"):
         options = lower + (upper - lower) / (1 + np.exp(-u)), lower + np.exp(u), upper - np.exp(-u)
     found[:, varying] = np.select([has_lower & has_upper, has_lower, has_upper], options, u)

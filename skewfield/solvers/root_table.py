@@ -16,6 +16,7 @@ from skewfield.solvers.dense import Solver
 _COARSEST = 1e-6
 _NUGGET_CELLS = range(-8, 5)
 _BYTES = 1e9
+_FEW_SITES = 600
 
 
 class RootTable(ChebyshevTable):
@@ -56,6 +57,8 @@ class RootTable(ChebyshevTable):
         self.power = power
         self.any_root = any_root and self.basis is not None
         self.tolerance = tolerance
+        self._keeps_spectra = self.basis is not None and len(self.sites) <= _FEW_SITES
+        self._spectra = dict[float, tuple[Array, Array]]()
         self._ranges = self.sites.spacing / 200, self.sites.extent * 200
         self._nuggets = expit(2.0 * _NUGGET_CELLS.start), expit(2.0 * _NUGGET_CELLS.stop)
 
@@ -73,7 +76,7 @@ class RootTable(ChebyshevTable):
 
     def built_together(self, j: int) -> list[int]:
         """Reuse each eigendecomposition for other nuggets, as far as memory allows."""
-        if self.nugget is not None or self.basis is None:
+        if self.nugget is not None or self.basis is None or self._keeps_spectra:
             return [j]
         size = len(self.basis) ** 2 if self.any_root else self.basis.size
         group = max(1, int(1e8 // (8 * size * self.degree**2)))
@@ -107,6 +110,9 @@ class RootTable(ChebyshevTable):
         def decompose() -> tuple[Array, Array]:
             return np.linalg.eigh(self.covariance.matrix(self.sites, np.array([math.exp(x), 0.0])))
 
-        if self.basis is not None and len(self.sites) <= 600:
-            return reused(self.sites.points, ("spectrum", self.covariance.key, x), decompose)
-        return decompose()
+        if not self._keeps_spectra:
+            return decompose()
+        if x not in self._spectra:
+            key = "spectrum", self.covariance.key, x
+            self._spectra[x] = reused(self.sites.points, key, decompose)
+        return self._spectra[x]

@@ -232,6 +232,7 @@ def test_independent_responses_lose_little_to_separate_fits():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 def test_nuts_has_the_posterior_of_the_pymc_model():
     import pymc as pm
 

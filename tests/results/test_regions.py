@@ -183,7 +183,8 @@ def test_one_command_goes_from_gis_files_to_regions(report):
         )
     ]
     assert order == sorted(order)
-    assert not re.search(r"\de[-+]\d", text[: text.index("<pre>")])
+    shown = re.sub(r"<script.*?</script>", "", text[: text.index("<pre>")], flags=re.DOTALL)
+    assert not re.search(r"\de[-+]\d", shown)
 
 
 @pytest.mark.slow

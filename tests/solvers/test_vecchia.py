@@ -15,6 +15,9 @@ from skewfield.cli import main
 from skewfield.inference.objectives.regression import Regression
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
+from skewfield.results.fit import record_of
+from skewfield.results.predict import stand_ins
+from skewfield.results.predict.request import Request
 
 FIELDS = ["gaussian", "fcsn", "stationary_csn", "nig"]
 TRUTH = {"beta": [1, 0.5], "sigma": 1, "phi": 1, "nugget": 0.1}
@@ -258,3 +261,21 @@ def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():
             assert nearby < found.loglik + 0.01
     at_truth = fit(sf.SpatialModel("z ~ 1", data, priors=truth, **options))
     assert 0 < found.loglik - at_truth.loglik < stats.chi2.isf(1e-3, len(truth)) / 2
+
+
+def test_draws_that_share_a_covariance_give_the_map_of_those_that_do_not(monkeypatch):
+    monkeypatch.setattr(stand_ins, "MAX_DENSE_SITES", 100)
+    truth = {"beta": [1, 0.5], "sigma": 1, "phi": 1.5, "nugget": 0.2, "lam": 3}
+    data = sf.simulate("z ~ c", truth, scattered(300), seed=1)
+    narrow = {"phi": sf.Prior("LogNormal", mu=0.4, sigma=0.02), "nugget": 0.2}
+    result = fit(sf.SpatialModel("z ~ c", data, neighbours=10, priors=narrow), draws=200, tune=200)
+    new = scattered(30, 2)
+    record = record_of(result)
+    vectors = stand_ins.stand_ins_for(record, Request(record.model, new, "response"))
+    assert not np.ptp(record.draws.like(vectors).covariance, axis=0).any()
+    few = result.predict(new)
+    monkeypatch.setattr(stand_ins, "_AGREEMENT", 0)
+    many = result.predict(new)
+    assert not few.equals(many)
+    for name in ("mean", "sd", "lower", "upper"):
+        assert abs((few[name] - many[name]) / many["sd"]).max() < 0.03

@@ -1,7 +1,9 @@
 """Drawing new rows together: each site's own law, joined by the kriging errors' copula."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import batched
 
 import numpy as np
 import xarray as xr
@@ -10,18 +12,23 @@ from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
 from skewfield.fields.copula import JointSimulation, copula_scores, standard_errors
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.prediction import may_condense
 from skewfield.results.predict.predictor import NewRows, Predictor
 from skewfield.results.predict.request import Request
+from skewfield.results.predict.stand_ins import stand_ins_for
 from skewfield.results.predict.system import SystemDraws
 from skewfield.results.record import FitRecord
 from skewfield.results.stack import Stack
 from skewfield.runtime import progress_bar, thread_map
 
 _MOST_VALUES = 2e8
-_VALUES_AT_ONCE = 1e7
-_MANY_ROWS = 300
-"""Each draw of the parameters factorises the rows' covariance, so sigma points soon pay."""
+_VALUES_AT_ONCE = 5e6
+_FEWEST_DRAWS = 16
+_BATCHES_AT_ONCE = 4
+
+
+def _parameter_draws(count: int) -> int:
+    """Return how many draws of the parameters err less than `count` joint draws do by chance."""
+    return min(count, max(_FEWEST_DRAWS, math.ceil(math.sqrt(count))))
 
 
 class JointDraws:
@@ -46,10 +53,9 @@ class JointDraws:
         size = len(rows.points)
         # Each draw of a latent field has its own kriging means, so many are needed.
         usual = 500 if size <= most_dense else 100
-        wanted = min(count, usual) if fit.latent is not None else count if count < 64 else None
-        self.predictor = Predictor(
-            fit, wanted, wanted is None and may_condense(fit, request, _MANY_ROWS)
-        )
+        wanted = min(count, usual) if fit.latent is not None else _parameter_draws(count)
+        stand_ins = stand_ins_for(fit, request) if count >= _FEWEST_DRAWS else None
+        self.predictor = Predictor(fit, wanted, stand_ins)
         self._simulation = None
         if size > most_dense or not fit.solver.is_dense:
             self._simulation = JointSimulation(
@@ -61,10 +67,15 @@ class JointDraws:
         draws = len(self.predictor.draws)
         most = max(1, int(_VALUES_AT_ONCE // len(self._rows.points)))
         shares = np.bincount(np.arange(self._count) % draws)
+        jobs = [
+            (draw, min(most, share - start), rng.spawn(1)[0])
+            for draw, share in enumerate(shares.tolist())
+            for start in range(0, share, most)
+        ]
         with progress_bar("Drawing", self._count, progress) as advance:
-            for draw, share in enumerate(shares.tolist()):
-                for start in range(0, share, most):
-                    yield draw, (eta := self._draw(draw, min(most, share - start), rng))
+            for some in batched(jobs, _BATCHES_AT_ONCE):
+                for job, eta in zip(some, thread_map(lambda k: self._draw(*k), some), strict=True):
+                    yield job[0], eta
                     advance(len(eta))
 
     def _draw(self, draw: int, count: int, rng: np.random.Generator) -> Array:

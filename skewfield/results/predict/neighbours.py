@@ -63,14 +63,14 @@ class NeighbourPredictor(Predictor):
         return ProbitLaws.normal(mean, np.maximum(left, 0))
 
 
-def predictor_of(fit: FitRecord, draws: int | None, condense: bool = False) -> Predictor:
+def predictor_of(fit: FitRecord, draws: int | None, stand_ins: Array | None = None) -> Predictor:
     """Return the predictor that suits a fit's method."""
     if fit.has_system:
         return SystemPredictor(fit, draws)
     if fit.is_pairwise:
-        return NeighbourPredictor(fit, draws, condense)
+        return NeighbourPredictor(fit, draws, stand_ins)
     # With one parameter vector and a dense field, that field can be integrated out in closed form.
     is_one_vector = fit.kind == "likelihood" and not np.ptp(fit.draws.vector, axis=0).any()
     if is_one_vector and fit.model.response.has_latent_field and fit.solver.is_dense:
         return plug_in_predictor(fit, draws)
-    return Predictor(fit, draws, condense)
+    return Predictor(fit, draws, stand_ins)

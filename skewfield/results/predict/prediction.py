@@ -1,32 +1,27 @@
 """Predictions at new rows: summaries of each one's own law."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.stats import skew
 
-from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import SkewfieldWarning
 from skewfield.numerics.jit import Array
-from skewfield.numerics.mixture import Mixture
-from skewfield.responses.quantities import Quantity, pooled_moments
+from skewfield.responses.quantities import Quantity
 from skewfield.results.predict.neighbours import predictor_of
 from skewfield.results.predict.predictive import Predictive, Stacked
-from skewfield.results.predict.predictor import NewRows, Predictor, sigma_point_count
+from skewfield.results.predict.predictor import Predictor
 from skewfield.results.predict.request import Request, Wanted
+from skewfield.results.predict.stand_ins import stand_ins_for
 from skewfield.results.record import FitRecord
 from skewfield.results.stack import Stack
 from skewfield.runtime import Advance, progress_bar, thread_map
 from skewfield.workers import completed
 
 _TILE = 25_600
-_MANY_ROWS = 10_000
-_TRIAL_ROWS = 100
-_AGREEMENT = 0.015
 _UNNEEDED = "log_likelihood", "posterior_predictive", "sample_stats"
 
 
@@ -42,11 +37,11 @@ def tiles(
     request.rows.warn_if_misplaced(request.model.sites)
     stack = stack.for_target(request.target)
     requests = [request.under(fit.model) for fit in stack.fits]
-    condensed = [
-        wanted.draws is None and may_condense(fit, own)
-        for fit, own in zip(stack.fits, requests, strict=True)
+    mixings = [
+        (draws, None if wanted.draws else stand_ins_for(fit, own))
+        for fit, own, draws in zip(stack.fits, requests, stack.draws(wanted.draws), strict=True)
     ]
-    predictors = _predictors(stack.fits, wanted, condensed)
+    predictors = [predictor_of(fit, *each) for fit, each in zip(stack.fits, mixings, strict=True)]
     endless = dict[str, None]()
     beyond = 0.0
     count = len(request.kept)
@@ -61,7 +56,7 @@ def tiles(
         if scheduler is not None:
             light = [_without_extras(fit) for fit in stack.fits]
             tasks = {
-                k: partial(_tile_elsewhere, light, stack.weights, part, wanted, condensed)
+                k: partial(_tile_elsewhere, light, stack.weights, part, wanted, mixings)
                 for k, part in enumerate(parts)
             }
             done = {}
@@ -87,53 +82,10 @@ def tiles(
         )
 
 
-def may_condense(fit: FitRecord, request: Request, many_rows: int = _MANY_ROWS) -> bool:
-    """Say whether a large job can mix sigma points for draws, by trying both on some rows."""
-    count = len(request.kept)
-    is_large = count > many_rows or len(fit.model.sites) > MAX_DENSE_SITES
-    usual = min(fit.draws_to_mix, len(fit.draws))
-    if not is_large or fit.kind == "likelihood" or fit.latent is not None or fit.has_system:
-        return False
-    if 2 * sigma_point_count(fit) > usual:
-        return False
-    if len(fit.model.sites) > MAX_DENSE_SITES and _is_normal(fit):
-        return True
-    some = _trial_rows(fit, request.rows)
-    moments = []
-    for condense in (False, True):
-        predictor = Predictor(fit, None, condense)
-        quantity = [*request.quantities(predictor.draws, some).values()][-1]
-        mixture = _mixture(predictor, request.rows[some], 2 * quantity.growth)
-        moments.append(np.array(pooled_moments(*quantity.moments(mixture))))
-    with np.errstate(invalid="ignore"):
-        return bool((np.abs(moments[1] - moments[0]) <= _AGREEMENT * moments[0][1]).all())
-
-
-def _trial_rows(fit: FitRecord, rows: NewRows) -> Array:
-    """Return some rows at random, and those at the trend's two ends, where skewness shows most."""
-    some = np.random.default_rng(0).permutation(len(rows.points))[:_TRIAL_ROWS]
-    if rows.design is None:
-        return some
-    trend = rows.design @ fit.draws.beta.mean(axis=0)
-    return np.append(some, [trend.argmin(), trend.argmax()])
-
-
-def _is_normal(fit: FitRecord) -> bool:
-    """Say whether the posterior is too tight to be skewed, which spares a slow trial."""
-    draws = fit.draws.vector[:, np.ptp(fit.draws.vector, axis=0) > 0]
-    return bool((np.abs(skew(draws, axis=0)) < 1).all())
-
-
 def joined(parts: Iterable[xr.Dataset]) -> xr.Dataset:
     """Put tiles end to end."""
     first, *rest = parts
     return xr.concat([first, *rest], "row", data_vars="all", coords="minimal") if rest else first
-
-
-def _predictors(
-    fits: Sequence[FitRecord], wanted: Wanted, condensed: list[bool]
-) -> list[Predictor]:
-    return [predictor_of(fit, wanted.draws, k) for fit, k in zip(fits, condensed, strict=True)]
 
 
 def _without_extras(fit: FitRecord) -> _Light:
@@ -145,10 +97,10 @@ def _tile_elsewhere(
     weights: Array,
     requests: list[Request],
     wanted: Wanted,
-    condensed: list[bool],
+    mixings: list[tuple[int | None, Array | None]],
 ) -> Summaries:
     fits = [FitRecord(own.model, *each) for own, each in zip(requests, light, strict=True)]
-    predictors = _predictors(fits, wanted, condensed)
+    predictors = [predictor_of(fit, *each) for fit, each in zip(fits, mixings, strict=True)]
     return _tile(predictors, weights, requests, wanted, lambda amount: None)
 
 
@@ -170,7 +122,7 @@ def _tile(
         for predictor, request in zip(predictors, requests, strict=True):
             quantities = request.quantities(predictor.draws, span)
             growth = 2 * max(quantity.growth for quantity in quantities.values())
-            mixture = _mixture(predictor, request.rows[span], growth)
+            mixture = predictor.mixture(request.rows[span], growth)
             for prefix, quantity in quantities.items():
                 laws.setdefault(prefix, []).append(Predictive(quantity, mixture))
         stacked = {prefix: Stacked(members, weights) for prefix, members in laws.items()}
@@ -188,16 +140,6 @@ def _tile(
     parts += thread_map(summarise, spans[len(parts) :])
     layers = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
     return layers, max(part[1] for part in parts)
-
-
-def _mixture(predictor: Predictor, rows: NewRows, growth: float) -> Mixture:
-    separations = predictor.separations(rows)
-
-    def component(draw: int) -> Mixture:
-        laws = predictor.site_laws(draw, rows, separations)
-        return laws.integrate(predictor.grid_points, growth)[0]
-
-    return Mixture.of(thread_map(component, range(len(predictor.draws))))
 
 
 def summaries_of(laws: dict[str, Stacked], wanted: Wanted, may_lack_mean: bool) -> dict[str, Array]:

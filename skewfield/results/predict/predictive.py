@@ -38,9 +38,9 @@ class Stacked(NamedTuple):
 
     def quantile(self, level: float) -> Array:
         """Return a quantile at each row. It lies among the members' own."""
-        each = np.array([quantity.quantile(mixture, level) for quantity, mixture in self.members])
-        if len(each) == 1:
-            return each[0]
+        if len(self.members) == 1:
+            return self.members[0].quantity.quantile(self.members[0].mixture, level)
+        each = np.vstack([k.quantity.around_quantile(k.mixture, level) for k in self.members])
         invert = invert_count_cdf if self.members[0].quantity.is_whole else invert_cdf
         return invert(self.cdf, level, each.min(axis=0), np.minimum(each.max(axis=0), 1e300))
 

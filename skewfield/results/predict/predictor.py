@@ -17,8 +17,10 @@ from skewfield.fields.site_laws import SiteLaws
 from skewfield.models.groups import NewLevels
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.numerics.mixture import Mixture
 from skewfield.results.record import FitRecord
-from skewfield.results.thinning import evenly, representative, sigma_points
+from skewfield.results.thinning import evenly, representative
+from skewfield.runtime import thread_map
 from skewfield.solvers import Factorisation
 
 _CHUNK_BYTES = 5e7
@@ -80,23 +82,20 @@ class NewRows:
         )
 
 
-def sigma_point_count(fit: FitRecord) -> int:
-    """Return how many draws it takes to carry the posterior's mean and covariance."""
-    return max(12, int(np.count_nonzero(np.ptp(fit.draws.vector, axis=0))) + 4)
-
-
 class Predictor:
     """Some of a fit's draws, each able to give its conditional laws at new rows.
 
     Attributes
     ----------
     draws : Values
-        The draws that predictions are mixed over.
+        The draws that predictions are mixed over, or the `stand_ins` for them.
     grid_points : int
         The grid size that resolves their laws.
     """
 
-    def __init__(self, fit: FitRecord, draws: int | None = None, condense: bool = False) -> None:
+    def __init__(
+        self, fit: FitRecord, draws: int | None = None, stand_ins: Array | None = None
+    ) -> None:
         self.fit = fit
         self.model = model = fit.model
         self.solver = copy(fit.solver)  # Its recent factorisations go when this does.
@@ -105,12 +104,7 @@ class Predictor:
         self._chosen = (
             representative(vectors, count) if fit.latent is None else evenly(len(vectors), count)
         )
-        self.draws = fit.draws[self._chosen]
-        if condense:
-            bounds = model.parameters.lower, model.parameters.upper
-            self.draws = model.parameters.values(
-                sigma_points(vectors, *bounds, sigma_point_count(fit))
-            )
+        self.draws = fit.draws[self._chosen] if stand_ins is None else fit.draws.like(stand_ins)
         self.grid_points = model.field.grid_points(self.draws.law)
         self._factors = dict[bytes, Factorisation]()
         self._fields = dict[int, Array]()
@@ -133,6 +127,15 @@ class Predictor:
     def separations(self, rows: NewRows) -> Any:
         """Return what `site_laws` needs of the rows' positions, once for all draws."""
         return self.solver.locate(rows.points)
+
+    def mixture(self, rows: NewRows, growth: float) -> Mixture:
+        """Return the rows' laws under every draw, on grids that can integrate exp(growth·η)."""
+        separations = self.separations(rows)
+
+        def component(draw: int) -> Mixture:
+            return self.site_laws(draw, rows, separations).integrate(self.grid_points, growth)[0]
+
+        return Mixture.of(thread_map(component, range(len(self.draws))))
 
     def site_laws(self, draw: int, rows: NewRows, separations: Any) -> SiteLaws:
         """Return one draw's laws of η, or of the field alone if the rows have no design."""

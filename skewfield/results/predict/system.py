@@ -98,7 +98,9 @@ _KEPT = WeakKeyDictionary[FitRecord, SystemPosterior]()
 class SystemPredictor(Predictor):
     """Normal laws for η, in closed form."""
 
-    def __init__(self, fit: FitRecord, draws: int | None = None, condense: bool = False) -> None:
+    def __init__(
+        self, fit: FitRecord, draws: int | None = None, stand_ins: Array | None = None
+    ) -> None:
         self.fit = fit
         self.model = fit.model
         if draws is not None:

@@ -15,6 +15,7 @@ from skewfield.numerics.sparse_factor import (
     pair_differences,
     regress_last,
     regression_slopes,
+    solving_order,
 )
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import SingularError
@@ -110,6 +111,7 @@ class Graph:
         own = np.arange(len(sites))[:, None]
         self._is_unused = np.pad(near < 0, ((0, 0), (0, 1)))
         self.near = np.hstack([np.where(near < 0, own, near), own]).astype(np.uint32)
+        self._solving_order = solving_order(self.near)
 
     @cached_property
     def distinct(self) -> tuple["Graph", Array]:
@@ -134,7 +136,7 @@ class Graph:
             weights[span] = _row_weights(self._regress(correlate(self.near[span]), span))
 
         thread_map(fill, spans_of(len(weights), self.neighbours + 1))
-        return SparseFactor(self.near, weights, self._sequence)
+        return SparseFactor(self.near, weights, self._solving_order)
 
     def factor_with_slopes(self, values: Array) -> tuple[SparseFactor, Array]:
         """Return A, and the derivatives of its weights in each of the covariance's parameters."""
@@ -153,7 +155,7 @@ class Graph:
                 slopes[k, span] = -(moved / np.sqrt(found[-1])).T - by_variance
 
         thread_map(fill, spans_of(len(weights), self.neighbours + 1))
-        return SparseFactor(self.near, weights, self._sequence), slopes
+        return SparseFactor(self.near, weights, self._solving_order), slopes
 
     def _regress(self, pairs: Array, span: slice) -> Array:
         pairs = without(pairs, self._is_unused[span])

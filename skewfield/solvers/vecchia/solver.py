@@ -4,7 +4,6 @@ Skew fields need the symmetric root of A'A, which Lanczos iteration gives. A its
 into other innovations, and loses all that skewness gains.
 """
 
-import threading
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
@@ -14,7 +13,7 @@ import numpy as np
 
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
-from skewfield.numerics.lanczos import power_times, root_gradient
+from skewfield.numerics.lanczos import root_gradient, root_times
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import Factorisation, SingularError, Solver
 from skewfield.solvers.vecchia.graph import Graph, spans_of
@@ -26,6 +25,8 @@ from skewfield.solvers.vecchia.neighbourhoods import (
     inverse_roots,
     local_matrices,
 )
+
+_MOST_KEPT = 64
 
 
 class VecchiaSolver(Solver):
@@ -66,8 +67,7 @@ class VecchiaFactorisation(Factorisation):
         self.rows: Any = slice(None)
         # A root's error adds to the log density at each site, with random signs.
         self._tolerance = 1e-9 if with_gradient else 0.03 / max(len(self.sites), 10_000) ** 0.5
-        self._kept = dict[str, tuple[Array, Array]]()
-        self._lock = threading.Lock()
+        self._kept = dict[tuple[str, int], Array]()
 
     def about(self, rows: Any) -> "VecchiaFactorisation":
         """Return the same matrix, with other `rows`."""
@@ -110,11 +110,8 @@ class VecchiaFactorisation(Factorisation):
         )
 
     def _times(self, vector: Array, power: float) -> Array:
-        def root(a: sparse_factor.SparseFactor, block: Array) -> Array:
-            return power_times(partial(sparse_factor.gram_times, a), block, -power, self._tolerance)
-
         try:
-            return self._apply(root, vector)
+            return self._apply(partial(root_times, power=-power, tolerance=self._tolerance), vector)
         except FloatingPointError as error:
             raise SingularError from error
 
@@ -168,12 +165,13 @@ class VecchiaFactorisation(Factorisation):
         return np.bincount(near.ravel(), weights.ravel() ** 2)[self.graph.inverse]
 
     def _once(self, function: Callable[[Array], Array], w: Array) -> Array:
-        """Keep a function's last result, since predictions ask for it with every chunk."""
-        with self._lock:
-            last = self._kept.get(function.__name__)
-            if last is None or not np.array_equal(last[0], w):
-                last = self._kept[function.__name__] = w.copy(), function(w)
-        return last[1]
+        """Keep a function's last results, since predictions ask for each draw's in every chunk."""
+        key = function.__name__, hash(w.tobytes())
+        if (found := self._kept.get(key)) is None:
+            found = self._kept[key] = function(w)
+            for old in list(self._kept)[:-_MOST_KEPT]:
+                self._kept.pop(old, None)
+        return found
 
     def precision_times(self, w: Array) -> Array:
         """Return C⁻¹w."""
