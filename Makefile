@@ -30,7 +30,6 @@ lint: install
 
 docs: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt --group docs
-	$(BIN)/python scripts/run_gallery.py
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
 	echo '<meta http-equiv="refresh" content="0; url=docs/index.html">' > site/index.html
 

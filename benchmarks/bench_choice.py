@@ -1,15 +1,12 @@
 """What the transform, the NIG field and `choose` cost on meuse, and how they do on other surveys.
 
-The part `surveys` needs SURVEYS to name a folder with swiss_rain.csv (from R's geoR) and
+The part `surveys` needs SKEWFIELD_DATA to name a folder with swiss_rain.csv (from R's geoR) and
 sic2004.csv (from R's gstat), each with x, y and a column test that marks the held-out rows.
 """
 
-import os
 from functools import partial
-from pathlib import Path
 
-import pandas as pd
-from harness import medians, report, run
+from harness import medians, public_data, report, run
 
 import skewfield as sf
 
@@ -34,13 +31,10 @@ def speed() -> None:
 
 def surveys() -> None:
     """Match direct maximum likelihood, and score held-out rows against the best of six models."""
-    if "SURVEYS" not in os.environ:
-        print("skipped surveys: SURVEYS is not set")
+    rain = public_data("swiss_rain.csv")
+    doses = public_data("sic2004.csv")
+    if rain is None or doses is None:
         return
-    rain, doses = (
-        pd.read_csv(Path(os.environ["SURVEYS"], f"{name}.csv"))
-        for name in ("swiss_rain", "sic2004")
-    )
     for nu, loglik in ((0.5, -2464.246), (1.0, -2462.413), (2.0, -2464.16)):
         options = {"field": "gaussian", "transform": "boxcox", "kernel": sf.Matern(nu)}
         found = sf.fit(sf.SpatialModel("rain ~ 1", rain, **options), "ml", **QUIET)
@@ -54,7 +48,7 @@ def surveys() -> None:
         ("rain", rain, -1958.3),
     ):
         choice = sf.choose(f"{name} ~ 1", data[data.test == 0], **QUIET)
-        score = choice.best.log_density(data[data.test == 1]).sum()
+        score = choice.log_density(data[data.test == 1]).sum()
         report(f"{name}, nats behind", best - score, most=25, note=f"{choice.name}: {score:.1f}")
 
 

@@ -34,7 +34,8 @@ def _warm_fit(data: Any, method: str, field: str) -> tuple[float, bool]:
     return _fit(data, method, field=field)
 
 
-def _gpboost(data: Any, likelihood: str = "gaussian") -> float:
+def gpboost_seconds(data: Any, likelihood: str = "gaussian") -> float:
+    """Time GPBoost's point fit of z on c."""
     import gpboost
 
     def fit() -> None:
@@ -57,7 +58,7 @@ def _gpboost(data: Any, likelihood: str = "gaussian") -> float:
 @cache
 def _regressions(sites: int) -> dict[str, float]:
     data, found = sf.simulate("z ~ c", TRUTH, scattered(sites), seed=1, neighbours=30), {}
-    theirs = _gpboost(data)
+    theirs = gpboost_seconds(data)
     for method, field, most in (("ml", "gaussian", 0.5), ("nuts", "fcsn", 2)):
         (found[method], converged), peak = in_new_process(_warm_fit, data, method, field)
         note = f"{found[method]:.1f} s against {theirs:.1f} s; converged: {converged}"
@@ -98,7 +99,7 @@ def counts() -> None:
     """Fit Poisson counts at 10,000 sites by Laplace's approximation."""
     data, options = _counts(10_000)
     _fit(data[:150], "laplace", **options)
-    (ours, converged), theirs = _fit(data, "laplace", **options), _gpboost(data, "poisson")
+    (ours, converged), theirs = _fit(data, "laplace", **options), gpboost_seconds(data, "poisson")
     report(
         "laplace over GPBoost's",
         ours / theirs,

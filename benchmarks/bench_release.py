@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import report, run, scattered, timed, unit_grid
+from harness import BASELINE, ROOT, baseline_in, report, run, scattered, timed, unit_grid
 
 import skewfield as sf
 
-ROOT, BASELINE = Path(__file__).parents[1], os.environ.get("SKEWFIELD_BASELINE", "519ac2b")
 GRID_METHODS = ("ml", "laplace", "apem", "qpem", "aemg", "mcemg", "hmcemg")
 CASES = ("meuse nuts", "meuse map", "sparse gaussian", "sparse fcsn", "inla", *GRID_METHODS)
 MOST = 1.3
@@ -60,15 +59,9 @@ def _seconds(checkout: Path, cache: Path, case: str, repeats: int) -> float:
     return float(subprocess.check_output(command, env=variables))
 
 
-def _baseline(folder: str) -> Path:
-    subprocess.run(["git", "clone", "-qn", ROOT, old := Path(folder, "old")], check=True)
-    subprocess.run(["git", "-C", old, "checkout", "-q", BASELINE], check=True)
-    return old
-
-
 def _compare(is_cold: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
-        old = _baseline(name)
+        old = baseline_in(name)
         for case in CASES:
             caches = [Path(name, side, case if is_cold else "") for side in ("ours", "theirs")]
             # The sides take turns, so that a drift in the machine's speed hits both.
@@ -99,7 +92,7 @@ def large_map() -> None:
     with tempfile.TemporaryDirectory() as name:
         ours, theirs = (
             _seconds(checkout, Path(name, side), "large map", 1)
-            for side, checkout in (("ours", ROOT), ("theirs", _baseline(name)))
+            for side, checkout in (("ours", ROOT), ("theirs", baseline_in(name)))
         )
     note = f"{ours:.1f} s against {theirs:.0f} s"
     report(f"100,000-cell map, time over {BASELINE}'s", ours / theirs, most=MOST, note=note)

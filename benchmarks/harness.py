@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import time
 import warnings
@@ -15,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 warnings.simplefilter("ignore")
+ROOT = Path(__file__).resolve().parents[1]
+BASELINE = os.environ.get("SKEWFIELD_BASELINE", "519ac2b")
 _missed: list[str] = []
 
 
@@ -60,6 +63,13 @@ def run(*parts: Callable[[], None]) -> None:
         if not sys.argv[1:] or part.__name__ in sys.argv[1:]:
             part()
     sys.exit(bool(_missed))
+
+
+def baseline_in(folder: str) -> Path:
+    """Check out the release that this code is timed against."""
+    subprocess.run(["git", "clone", "-qn", ROOT, old := Path(folder, "old")], check=True)
+    subprocess.run(["git", "-C", old, "checkout", "-q", BASELINE], check=True)
+    return old
 
 
 def public_data(name: str) -> pd.DataFrame | None:

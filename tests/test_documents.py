@@ -4,7 +4,6 @@ import inspect
 import json
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -13,39 +12,30 @@ from helpers import quietly
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import skewfield as sf
-from skewfield.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-SLOW_PAGES = "architecture", "censoring", "gis", "mathematics", "pymc"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MANUAL = runpy.run_path(str(ROOT / "scripts" / "run_manual.py"))
+QUICK_PAGES = "api", "cokriging", "dependence", "prediction"
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in SLOW_PAGES))
-        for p in PAGES
-        if "```python" in p.read_text()
+        pytest.param(
+            page,
+            id=str(page.relative_to(ROOT)),
+            marks=[] if page.stem in QUICK_PAGES else [pytest.mark.slow],
+        )
+        for page in MANUAL["PAGES"]
     ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_give_the_output_and_pictures_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
     with quietly():
-        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-            exec(block, names)
-    assert names["sf"] is sf
-
-
-@pytest.mark.slow
-def test_the_command_line_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs" / "command-line.md").read_text().replace("\\\n", "")
-    examples = re.findall(r"^skewfield (fit [a-z].*)", text, re.MULTILINE)
-    assert [main(shlex.split(example)) for example in examples] == [0, 0]
-    assert (tmp_path / "zinc" / "predictions.tif").exists()
+        text, pictures = MANUAL["run"](page)
+    assert "```text\n```" not in text + page.read_text()
+    assert len(pictures) == text.count("figures/")
 
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():

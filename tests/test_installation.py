@@ -119,3 +119,22 @@ def test_the_lowest_declared_versions_run_the_readme(tmp_path):
         done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
     assert (tmp_path / "zinc.png").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_word_for_word_from_the_wheel_in_an_empty_folder(tmp_path):
+    tools, folder = tmp_path / "env/bin", tmp_path / "empty"
+    folder.mkdir()
+    subprocess.check_call([sys.executable, "-m", "venv", tools.parent])
+    subprocess.check_call([tools / "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT])
+    wheel = next(tmp_path.glob("*.whl"))
+    subprocess.check_call([tools / "pip", "install", "-q", "-c", ROOT / "constraints.txt", wheel])
+    text = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    code, commands = (
+        "".join(re.findall(f"```{kind}\n(.*?)```", text, re.DOTALL)) for kind in ("python", "sh")
+    )
+    variables = {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}", "HOME": str(tmp_path)}
+    subprocess.check_call(["python", "-c", code], cwd=folder, env=variables)
+    subprocess.check_call(["sh", "-ec", commands], cwd=folder, env=variables)
+    assert "of the mapped area has zinc above 500" in (folder / "results/report.html").read_text()
+    assert len((folder / "results/next_sites.csv").read_text().splitlines()) == 11

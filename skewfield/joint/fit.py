@@ -20,6 +20,7 @@ from skewfield.results.check.misfit import coverage_findings
 from skewfield.results.predict.request import Wanted, check_levels
 from skewfield.results.score.scores import Scores
 from skewfield.results.thinning import representative
+from skewfield.tables import Table
 from skewfield.wording import plain_number
 
 _MIXED_DRAWS = 32
@@ -73,7 +74,7 @@ class JointFit:
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each estimated quantity, with the columns of `Fit.summary`."""
-        return self._groups["estimates"].to_dataframe().rename_axis(None)
+        return Table.of(self._groups["estimates"].to_dataframe().rename_axis(None))
 
     def correlations(self) -> pd.DataFrame:
         """Return the correlations between the responses, on their transformed scales.
@@ -193,7 +194,7 @@ class JointFit:
         """
         check_levels(prob, (), None)
         settings = threshold, prob, count, np.random.default_rng(seed), progress
-        return prediction.regional(self._cokriging(grid), by, area, *settings)
+        return Table.of(prediction.regional(self._cokriging(grid), by, area, *settings))
 
     @cached_property
     def left_out(self) -> dict[tuple[str, str], Scores]:
@@ -209,7 +210,7 @@ class JointFit:
             ``elpd``, ``se``, ``rmse``, ``crps`` and ``coverage``, in each response's own units. The
             gap between its two rows is what measuring the others at the same place gains.
         """
-        return scores.as_table(self.left_out)
+        return Table.of(scores.as_table(self.left_out))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one netCDF file, which `skewfield.load` opens."""

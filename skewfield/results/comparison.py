@@ -13,6 +13,7 @@ from skewfield.numerics.jit import Array
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.scores import Scores, best_scale
+from skewfield.tables import Table
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -77,7 +78,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         )
         warnings.warn(message, SkewfieldWarning, stacklevel=2)
         densities = {k: v * np.nan for k, v in densities.items()}
-    return ranking(scores, densities)
+    return Table.of(ranking(scores, densities))
 
 
 def ranking(scores: Mapping[str, Scores], densities: Mapping[str, Array]) -> pd.DataFrame:

@@ -29,6 +29,7 @@ from skewfield.results.score.pointwise import score_held_out
 from skewfield.results.score.scores import Forecasts, Scores, forecasts, is_original
 from skewfield.results.stack import Stack
 from skewfield.results.storage import netcdf
+from skewfield.tables import Table
 from skewfield.wording import plain_number, with_plain_numbers
 
 
@@ -165,7 +166,7 @@ class Fit:
         table = self._record.summary.copy()
         if sentence := describe_approximation(self._record):
             table.attrs["approximation"] = sentence
-        return table
+        return Table.of(table)
 
     def effects(self) -> pd.DataFrame:
         """Return the effect of each level of each ``(1|column)``, with its 95% interval.
@@ -202,7 +203,9 @@ class Fit:
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(pairs, names=["group", "level"]))
+        return Table.of(
+            pd.DataFrame(columns, pd.MultiIndex.from_tuples(pairs, names=["group", "level"]))
+        )
 
     def censored(self) -> pd.DataFrame:
         """Return the posterior of each censored row's value, in the response's own units.
@@ -227,7 +230,7 @@ class Fit:
         >>> bool(sf.fit(model, "hmc", seed=1).censored().loc[1, "upper"] < 1)
         True
         """
-        return censored_rows(self._record)
+        return Table.of(censored_rows(self._record))
 
     def check(self) -> checks.Checks:
         """Say what is wrong with the fit, if anything, and what to try.
@@ -423,7 +426,9 @@ class Fit:
         """
         request = Request(self._record.model, grid, target or self._stack.usual_target)
         settings = threshold, prob, count, np.random.default_rng(seed), progress
-        return predict_regions(self._stack, request, Regions(request, by, area), *settings)
+        return Table.of(
+            predict_regions(self._stack, request, Regions(request, by, area), *settings)
+        )
 
     def next_sites(
         self,
@@ -469,7 +474,7 @@ class Fit:
         """
         request = Request(self._record.model, grid, self._stack.usual_target)
         rng = np.random.default_rng(seed)
-        return next_sites(self._stack, request, count, threshold, rng, progress)
+        return Table.of(next_sites(self._stack, request, count, threshold, rng, progress))
 
     def log_density(self, new: Any, *, scale: str = "model", draws: int | None = None) -> Array:
         """Return the log predictive density of each new row's response.

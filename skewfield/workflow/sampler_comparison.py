@@ -14,6 +14,7 @@ from skewfield.results.check.checks import warn_of
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.scores import best_scale
+from skewfield.tables import Table
 
 SAMPLERS = ("nuts", "hmc", "metropolis")
 
@@ -150,4 +151,5 @@ def tabulate(fits: dict[str, Any], progress: bool) -> SamplerComparison:
         gaps = (ours["mean"] - first["mean"]) / np.hypot(ours["mcse_mean"], first["mcse_mean"])
         rows[name]["disagreement"] = np.abs(gaps).max()
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
-    return SamplerComparison(fits, table, pd.concat(summaries, names=["method", "parameter"]))
+    estimates = pd.concat(summaries, names=["method", "parameter"])
+    return SamplerComparison(fits, Table.of(table), Table.of(estimates))

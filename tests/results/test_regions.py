@@ -2,6 +2,7 @@
 
 import html
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -216,3 +217,10 @@ def test_regional_intervals_cover_on_skew_surveys():
     table = sf.studies.run("regional_means", workers=1).table
     print(table[["mean", "mean_se"]])
     assert table["mean"][:, "mean_covered"].between(0.92, 0.98).all()
+
+
+def test_a_table_prints_whole_and_is_still_a_data_frame(zinc_fit, grid):
+    table = zinc_fit.predict_regions(grid[::40], by="ffreq", threshold=500, area=1e9, count=20)
+    assert all(name in repr(table) for name in table)
+    assert not re.search(r"\.\.\.|e[-+]\d", repr(table))
+    pd.testing.assert_frame_equal(pd.DataFrame(table), pickle.loads(pickle.dumps(table)))

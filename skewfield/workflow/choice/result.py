@@ -6,6 +6,7 @@ import xarray as xr
 from skewfield.errors import list_some
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.stack import Stack
+from skewfield.tables import Table
 from skewfield.wording import plain_number, with_plain_numbers
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
 from skewfield.workflow.choice.storage import pack
@@ -36,7 +37,8 @@ class Choice(Fit):
     """
 
     def __init__(self, verdict: Verdict, fits: CandidateFits) -> None:
-        self.name, self.table, self.scores, self.distance = verdict
+        self.name, table, self.scores, self.distance = verdict
+        self.table = Table.of(table)
         self.fits = fits
         best = fits[self.name]
         super().__init__(best.model, record_of(best).groups, best.info)
