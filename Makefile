@@ -1,5 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# Two test workers fill two cores, and idle BLAS threads would spin against them.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 .PHONY: install demo test test-slow lint docs notebooks benchmarks
 
@@ -17,10 +19,10 @@ demo: install
 		--threshold 500 --out out/zinc --overwrite
 
 test: install
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 test-slow: install
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -143,6 +143,7 @@ def test_errors_of_a_logarithm_are_relative_ones():
     assert logged.loglik == pytest.approx(plain.loglik)
 
 
+@pytest.mark.slow
 def test_inla_and_a_sampler_agree_and_predict_alike():
     truth = {
         k: v for k, v in TRUTH.items() if k.endswith(("(c)]", "beta", "sigma", "phi", "nugget"))

@@ -96,6 +96,7 @@ def test_ml_finds_the_exact_maximum_whatever_the_order_of_repeated_rows(field):
     assert "with 30 neighbours" in found.summary().attrs["approximation"] in repr(found)
 
 
+@pytest.mark.slow
 def test_a_posterior_equals_the_exact_one_and_goes_through_everything(tmp_path):
     data = survey(200).assign(z=lambda d: np.exp(d.z / 3))
     options = {"draws": 400, "tune": 150, "chains": 2}

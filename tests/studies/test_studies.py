@@ -110,6 +110,7 @@ def test_runs_with_other_settings_do_not_mix(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_dask_gives_the_same_result_though_a_worker_is_killed(
     name, alone, meuse, tmp_path, monkeypatch
 ):

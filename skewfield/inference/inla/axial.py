@@ -1,13 +1,16 @@
 """A design of few points, for a large system whose every evaluation is dear.
 
 Many rows make the hyperparameters' posterior nearly normal. It is traced along each axis of its
-Hessian, and taken for the product of those profiles. A few points that are spread as that product
+Hessian, and taken for the product of those profiles. The ridge towards long ranges bends, so the
+most lopsided axis is made to follow it. A few points that are spread as that product
 is then carry the latent draws, and measure how far the posterior is from it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import ndtr
 
 from skewfield.inference.inla.design import Design, LogDensity
@@ -18,26 +21,37 @@ from skewfield.runtime import thread_map
 
 _STEP = 1.5
 _MOST_STEPS = 10
-_DROP = 3.0
+_DROP = 5.0
 _CLOUD = 16384
 MOST_MISFIT = 1.0
 """The sd, over the points, of the log of the posterior over the product."""
 
 
-class _Profile:
-    """The log density along one axis, relative to the mode."""
+type Slope = Callable[[Array], Array]
 
-    def __init__(self, log_density: LogDensity, axis: Array, optimum: float) -> None:
+
+class _Profile:
+    """The log density along one axis, relative to the mode; with a `slope`, along its ridge."""
+
+    def __init__(
+        self, log_density: LogDensity, axis: Array, optimum: float, slope: Slope | None = None
+    ) -> None:
         known = {0.0: 0.0}
+        places = {0.0: 0 * axis}
         self.is_complete = True
         for side in (-1, 1):
             for at in side * _STEP * np.arange(1, _MOST_STEPS + 1) ** 1.2:
-                known[at] = max(log_density(at * axis) - optimum, -50.0)
+                last = max(places, key=lambda each: side * each)
+                start = places[last] + (at - last) * axis
+                places[at], height = _highest_across(log_density, slope, start, axis)
+                known[at] = max(height - optimum, -50.0)
                 if known[at] < -_DROP:
                     break
             else:
                 self.is_complete = False
         nodes, logs = np.array(sorted(known.items())).T
+        self.lopsidedness = abs(known[_STEP] - known[-_STEP])
+        self.path = make_interp_spline(nodes, [places[at] for at in nodes], k=1)
         # The signed root of the deviance is nearly straight, so it also continues into the tails.
         peak = logs.max()
         roots = np.sign(nodes - nodes[logs.argmax()]) * np.sqrt(2 * (peak - logs))
@@ -57,22 +71,36 @@ class _Profile:
         return np.interp(at, self._line, self._logs)
 
 
-def axial_design(log_density: LogDensity, size: int) -> Design:
+def _highest_across(
+    log_density: LogDensity, slope: Slope | None, start: Array, axis: Array
+) -> tuple[Array, float]:
+    """Take one Newton step at right angles to an axis, if it gains; return the end and height."""
+    points = [start]
+    if slope is not None:
+        step = slope(start)
+        points.append(start + step - axis * (step @ axis))
+    return max(((point, log_density(point)) for point in points), key=lambda each: each[1])
+
+
+def axial_design(log_density: LogDensity, slope: Slope, size: int) -> Design:
     """Return the design, which is incomplete if the product misses the posterior."""
     optimum = log_density(np.zeros(size))
     profiles = thread_map(lambda axis: _Profile(log_density, axis, optimum), np.eye(size))
 
-    def placed(levels: Array) -> Array:
-        return np.column_stack(
-            [each.quantiles(u) for each, u in zip(profiles, levels, strict=True)]
-        )
+    ridge = int(np.argmax([each.lopsidedness for each in profiles]))
+    profiles[ridge] = _Profile(log_density, np.eye(size)[ridge], optimum, slope)
+
+    def placed(levels: Array) -> tuple[Array, Array]:
+        """Return the points at a row of levels for each axis, and the product's log there."""
+        steps = [(each, each.quantiles(u)) for each, u in zip(profiles, levels, strict=True)]
+        points = np.sum([each.path(at) for each, at in steps], axis=0)
+        return points, optimum + np.sum([each(at) for each, at in steps], axis=0)
 
     scores = matched_normals(size + 2, size, np.random.default_rng(0))
-    points = placed(ndtr(np.vstack([scores, -scores]).T))
-    product = optimum + sum(each(at) for each, at in zip(profiles, points.T, strict=True))
+    points, product = placed(ndtr(np.vstack([scores, -scores]).T))
     misfits = np.array(thread_map(log_density, points)) - product
     weights = np.full(len(points), 1 / len(points))
     log_integral = optimum + sum(each.log_integral for each in profiles) + misfits.mean()
     is_complete = all(each.is_complete for each in profiles) and misfits.std() <= MOST_MISFIT
-    cloud = placed(sobol_points(size, _CLOUD)), np.full(_CLOUD, 1 / _CLOUD)
+    cloud = placed(sobol_points(size, _CLOUD))[0], np.full(_CLOUD, 1 / _CLOUD)
     return Design("axial", points, weights, log_integral, *cloud, is_complete, (points, weights))

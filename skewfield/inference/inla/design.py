@@ -21,6 +21,7 @@ _SAMPLE_SIZE = 1024
 _PATCH_SIZE = 128
 _MOST_PATCHES = 6
 _HEAVY = 0.005
+_FAR = 3.5
 _TAIL = 6
 _DROP = 9.0
 _MOST_POINTS = 4000
@@ -48,17 +49,19 @@ class Design:
         return self.sample or (self.cloud, self.cloud_weights)
 
 
-def explore(log_density: LogDensity, size: int, further: LogDensity) -> Design:
+def explore(log_density: LogDensity, scale: Array, further: LogDensity) -> Design:
     """Use a grid, or importance sampling when there are too many axes for one.
 
+    `scale` has a row for each parameter, which gives it from a point.
     `further` gives the extra drop in log density that the grid may follow at a point.
     """
+    size = len(scale)
     if not size:
         point = np.empty((1, 0))
         one = np.ones(1)
         return Design("none", point, one, log_density(point[0]), point, one)
     if size > MOST_FOR_A_GRID:
-        return _importance(log_density, size)
+        return _importance(log_density, scale)
     return _grid(log_density, size, further)
 
 
@@ -126,12 +129,22 @@ def _pooled(batches: list[_Batch]) -> tuple[Array, Array]:
     return points, np.concatenate([each.logs for each in batches]) - logsumexp(offered, axis=0)
 
 
-def _importance(log_density: LogDensity, size: int) -> Design:
+def _long_tails(log_density: LogDensity, centre: Array, spread: Array, scale: Array) -> list[Array]:
+    """Return a point in each parameter's tail that falls far more slowly than a normal's."""
+    moves = scale @ spread
+    moves /= np.sqrt((moves * scale).sum(axis=1, keepdims=True))
+    least = log_density(centre) - 0.75 * _FAR**2 / 2
+    far = (centre + side * _FAR * move for move in moves for side in (-1, 1))
+    return [point for point in far if log_density(point) > least]
+
+
+def _importance(log_density: LogDensity, scale: Array) -> Design:
     """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior.
 
-    The logarithm of an sd that may be zero has a long tail on one side, where one point can carry
-    too much weight. More points are then put around it.
+    The logarithm of an sd that may be zero has a long tail on one side, which that would miss. So
+    more points are put in such tails, and around any point that carries too much weight.
     """
+    size = len(scale)
     centre = np.zeros(size)
     factor = 1.2 * np.eye(size)
     batches = list[_Batch]()
@@ -142,6 +155,8 @@ def _importance(log_density: LogDensity, size: int) -> Design:
         centre = damped @ points
         factor = np.linalg.cholesky(np.cov(points.T, aweights=damped) + 0.1 * np.eye(size))
     batches.append(_batch(log_density, centre, factor, _SAMPLE_SIZE))
+    for tail in _long_tails(log_density, centre, factor @ factor.T, scale):
+        batches.append(_batch(log_density, tail, factor, _PATCH_SIZE))
     points, logs = _pooled(batches)
     for _ in range(_MOST_PATCHES):
         if softmax(logs).max() < _HEAVY:

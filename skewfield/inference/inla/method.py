@@ -22,7 +22,7 @@ from skewfield.inference.inla.importance import (
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
 from skewfield.inference.objectives.marginal import usual_approximator
 from skewfield.inference.objectives.regression import require_finite
-from skewfield.inference.optimise import Optimum
+from skewfield.inference.optimise import Optimum, on_space
 from skewfield.inference.space import Space
 from skewfield.inference.starting import starting_space, starting_values
 from skewfield.latent import laplace, propagate
@@ -55,10 +55,12 @@ def inla(
         space = centre.space
         if conditionals.likelihood.is_small or not space.size:
             log_density = _log_posterior(conditionals, space)
-            design = explore(log_density, space.size, _long_ranges(model.covariance, space))
+            design = explore(log_density, space.scale, _long_ranges(model.covariance, space))
         else:
             conditionals = conditionals.starting_from(space.values(np.zeros(space.size)))
-            design = axial_design(_log_posterior(conditionals, space), space.size)
+            objective = on_space(space, conditionals.likelihood)
+            log_density = _log_posterior(conditionals, space)
+            design = axial_design(log_density, lambda at: objective(at)[1], space.size)
     at_point = corrected_at_point if centre.marginals == "laplace" else gaussian_at_point
     mixture, weights, theta, latent = latent_posterior(
         conditionals, space, design, at_point, pairs, rng, progress
