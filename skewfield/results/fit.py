@@ -592,12 +592,15 @@ class Fit:
         netcdf.write(path, self.model, self._groups_to_save(), self.info)
 
     def _groups_to_save(self) -> dict[str, xr.Dataset]:
+        # For many sites the pointwise groups take far longer than the fit, and can be had later.
+        return self._own_groups(scores_every_draw=loo.is_eager(self._record))
+
+    def _own_groups(self, *, scores_every_draw: bool) -> dict[str, xr.Dataset]:
         record = self._record
         shown = netcdf.groups_of(self.idata)
-        # For many sites these would take far longer than the fit, and can be had after loading.
         is_ready = getattr(record.leave_one_out, "has_every_draw", False)
         for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
-            if is_ready or loo.is_eager(record):
+            if is_ready or scores_every_draw:
                 record.groups[name] = pointwise_group(record, name).load()
             else:
                 shown.pop(name, None)

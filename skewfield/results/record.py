@@ -56,9 +56,10 @@ class FitRecord:
         if "latent" in groups:
             self.latent = groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
         self.leave_one_out: Any = None
+        self.thinned_leave_one_out: Any = None
         self.misfits: tuple[str, ...] | None = None
         self.information_lost: float | None = None
-        """These three are slow, so the functions of their names keep them here."""
+        """These four are slow, so the functions of their names keep them here."""
 
     def chains_of(self, label: str) -> Array:
         """Return one parameter's (chain, draw) values."""

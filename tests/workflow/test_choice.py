@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +103,20 @@ def test_a_saved_choice_is_a_choice(zinc, grid, tmp_path):
     assert loaded.in_words() == zinc.in_words()
     assert loaded.fits["fcsn"].loglik == pytest.approx(zinc.fits["fcsn"].loglik)
     assert "choice" not in loaded.best.idata.children
+
+
+def test_a_sampled_choice_saves_the_draws_that_it_scored_and_loads_them_all(meuse, tmp_path):
+    short = {"draws": 300, "tune": 200, "chains": 2}
+    options = {"field": "gaussian", "transform": "boxcox", "method_options": short}
+    choose("zinc ~ 1", meuse[::5], **options).save(path := tmp_path / "zinc.nc")
+    with xr.open_datatree(path) as tree:
+        saved = tree.load()
+    whole = sf.load(path).idata
+    some = saved["log_likelihood"]["y"]
+    assert (some.sizes["draw"], whole["log_likelihood"].sizes["draw"]) == (200, 300)
+    np.testing.assert_allclose(some, whole["log_likelihood"]["y"].sel(draw=some["draw"]), atol=1e-3)
+    with quietly():
+        assert az.loo(saved).elpd == pytest.approx(az.loo(whole).elpd, abs=1)
 
 
 def test_a_stack_of_counts_has_whole_quantiles():

@@ -19,6 +19,7 @@ from skewfield.results.thinning import evenly, representative
 EAGER_SITES = 500
 """Up to this many sites, leave-one-out uses every draw and comes with every fit."""
 POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
+_THINNED_DRAWS = {"likelihood": 64, "posterior": 400}
 
 
 def is_eager(fit: FitRecord) -> bool:
@@ -146,6 +147,14 @@ def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> L
         thin = not every_draw and sites > EAGER_SITES
         fit.leave_one_out = LeaveOneOut(fit, progress, budget if thin else None)
     return fit.leave_one_out
+
+
+def thinned_leave_one_out(fit: FitRecord) -> LeaveOneOut:
+    """Return them under as few of its draws as a choice among fits needs, also only once."""
+    if fit.thinned_leave_one_out is None:
+        draws = _THINNED_DRAWS["likelihood" if fit.kind == "likelihood" else "posterior"]
+        fit.thinned_leave_one_out = LeaveOneOut(fit, False, draws)
+    return fit.thinned_leave_one_out
 
 
 def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:

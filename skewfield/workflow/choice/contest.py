@@ -17,7 +17,7 @@ from skewfield.results.check.misfit import misfits
 from skewfield.results.comparison import ranking
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.record import FitRecord
-from skewfield.results.score.loo import LeaveOneOut
+from skewfield.results.score.loo import thinned_leave_one_out
 from skewfield.results.score.scores import Forecasts, Scores, best_scale
 from skewfield.runtime import progress_bar, single_threaded_blas
 from skewfield.workflow import folds
@@ -28,7 +28,6 @@ from skewfield.workflow.choice.result import Choice
 
 _BOUNDED_RUN = {"draws": 500, "tune": 300, "max_draws": 2000, "max_treedepth": 7}
 """Every step is bounded, so that a candidate which mixes badly cannot hold up the rest."""
-_SCORED_DRAWS = 400
 _FOLDS = 5
 
 
@@ -128,7 +127,7 @@ class Contest:
             self._judge(candidate, record_of(fit))
 
     def _judge(self, candidate: Candidate, fit: FitRecord) -> None:
-        left_out = LeaveOneOut(fit, False, _SCORED_DRAWS if fit.kind != "likelihood" else 64)
+        left_out = thinned_leave_one_out(fit)
         found = left_out.forecasts(best_scale(self._model))
         if candidate not in self._fits:  # Its estimates saw each row, worth about a nat apiece.
             optimism = self._parameter_count(candidate) / len(found.mean)

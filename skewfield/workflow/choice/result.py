@@ -5,6 +5,7 @@ import xarray as xr
 
 from skewfield.errors import list_some
 from skewfield.results.fit import Fit, record_of
+from skewfield.results.score import loo
 from skewfield.results.stack import Stack
 from skewfield.tables import Table
 from skewfield.wording import plain_number, with_plain_numbers
@@ -87,7 +88,17 @@ class Choice(Fit):
 
     def _groups_to_save(self) -> dict[str, xr.Dataset]:
         verdict = Verdict(self.name, self.table, self.scores, self.distance)
-        return super()._groups_to_save() | pack(verdict, self.fits)
+        return self._best_groups() | pack(verdict, self.fits)
+
+    def _best_groups(self) -> dict[str, xr.Dataset]:
+        """Save the draws that were scored, since scoring all would take longer than the choice."""
+        record = self._record
+        if record.kind != "mcmc" or record.has_system or not loo.is_eager(record):
+            return super()._groups_to_save()
+        groups = self._own_groups(scores_every_draw=False)
+        if groups.keys() >= set(loo.POINTWISE_GROUPS):
+            return groups
+        return loo.thinned_leave_one_out(record).groups | groups
 
     def __repr__(self) -> str:
         shown = self.table[_SHOWN].dropna()

@@ -8,6 +8,7 @@ import xarray as xr
 
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit, record_of
+from skewfield.results.score.loo import POINTWISE_GROUPS
 from skewfield.results.score.scores import Scores
 from skewfield.results.storage import netcdf
 from skewfield.results.storage.table import decode_table, encode_table
@@ -43,6 +44,9 @@ def unpack(
     described = json.loads(groups[GROUP].attrs["skewfield_choice"])
     best = described["name"]
     own = {path: group for path, group in groups.items() if path.split("/")[0] != GROUP}
+    for name in own.keys() & POINTWISE_GROUPS:
+        if own[name].sizes["draw"] < own["posterior"].sizes["draw"]:
+            del own[name]  # `Fit.idata` scores every draw when it is asked to.
     made = {best: Fit(model, own, info)}
     models = {}
     for k, (name, entry) in enumerate(described["candidates"].items()):
