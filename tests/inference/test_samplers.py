@@ -22,7 +22,7 @@ from skewfield.results.fit import record_of
 
 
 def compare_samplers(model):
-    with pytest.warns(sf.SkewfieldWarning, match="Try transform='boxcox'"):  # Raw zinc misfits.
+    with pytest.warns(sf.SkewfieldWarning, match="Try transform='two_power'"):  # Raw zinc misfits.
         return sf.compare_samplers(model, seed=1, progress=False)
 
 

@@ -10,7 +10,7 @@ from skewfield.results.fit import record_of
 def test_the_skew_field_on_raw_zinc_draws_cautions_and_still_converges(meuse):
     result = fit(sf.SpatialModel("zinc ~ sqrt(dist)", meuse), "ml")
     cautions = " ".join(result.check().cautions)
-    for finding in ("whitened residuals", "grow with", "below zero", "transform='boxcox'"):
+    for finding in ("whitened residuals", "grow with", "below zero", "transform='two_power'"):
         assert finding in cautions
     assert result.converged
 

@@ -51,7 +51,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     )
     may_transform = is_plain and bool(model.reader.zeros or (model.data.y > 0).all())
     may_lean = model.field.name != "nig" and not model.has_several_parts
-    cures = ["transform='boxcox'"] * may_transform + ["field='nig'"] * may_lean
+    cures = ["transform='two_power'"] * may_transform + ["field='nig'"] * may_lean
     cures += ["family='negative_binomial'"] * (model.response.name == "poisson")
     cure = (
         f"Try {' or '.join(cures)}, or let sf.choose (--auto) compare models."
@@ -81,7 +81,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     yield from coverage_findings(levels, cure)
     growth = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
     if growth.pvalue < _LEVEL:
-        advice = "Try transform='boxcox'." if may_transform else "Try a stronger transformation."
+        advice = "Try transform='two_power'." if may_transform else "Try a stronger transformation."
         yield (
             f"The errors grow with the predicted value (rank correlation {growth.statistic:.2f}), "
             f"so intervals are too wide where it is low and too narrow where it is high. {advice}"
@@ -94,7 +94,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     ):
         yield (
             f"Every response is positive, but the model puts {below.mean():.0%} of its "
-            "probability below zero, so maps will have negative bounds. Try transform='boxcox'."
+            "probability below zero, so maps will have negative bounds. Try transform='two_power'."
         )
 
 
