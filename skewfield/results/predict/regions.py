@@ -56,9 +56,10 @@ class Regions:
         if places.time:
             times, when = np.unique(request.rows.points[:, -1], return_inverse=True)
             members = [each.among(when == k) for each in members for k in range(len(times))]
-            keys = names.to_frame(index=False).merge(
-                pd.DataFrame({places.time: places.spelt(times)}), "cross"
-            )
+            times = places.spelt(times)
+            if not places.time_format.has_dates and (times == np.round(times)).all():
+                times = times.astype(int)  # Years then print as years.
+            keys = names.to_frame(index=False).merge(pd.DataFrame({places.time: times}), "cross")
             self.index = pd.MultiIndex.from_frame(keys)
         self.cells = np.array([len(each.rows) for each in members])
         if not self.cells.any():
