@@ -1,5 +1,6 @@
 """Vecchia's approximation, held to the dense solver."""
 
+import gc
 import re
 
 import numpy as np
@@ -18,6 +19,7 @@ from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_
 from skewfield.results.fit import record_of
 from skewfield.results.predict import stand_ins
 from skewfield.results.predict.request import Request
+from skewfield.solvers.vecchia.neighbourhoods import Neighbourhoods
 
 FIELDS = ["gaussian", "fcsn", "stationary_csn", "nig"]
 TRUTH = {"beta": [1, 0.5], "sigma": 1, "phi": 1, "nugget": 0.1}
@@ -280,3 +282,16 @@ def test_draws_that_share_a_covariance_give_the_map_of_those_that_do_not(monkeyp
     assert not few.equals(many)
     for name in ("mean", "sd", "lower", "upper"):
         assert abs((few[name] - many[name]) / many["sd"]).max() < 0.03
+
+
+@pytest.mark.parametrize("field", ["gaussian", "fcsn"])
+def test_a_map_frees_each_chunk_without_waiting_for_the_garbage_collector(field):
+    result = fit(sf.SpatialModel("z ~ c", survey(100, field), field=field, neighbours=10), "ml")
+    gc.collect()
+    gc.disable()
+    try:
+        result.predict(scattered(100, 2))
+        left = [each for each in gc.get_objects() if type(each) is Neighbourhoods]
+    finally:
+        gc.enable()
+    assert not left

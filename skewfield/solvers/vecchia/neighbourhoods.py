@@ -81,7 +81,10 @@ class LocalKriging:
         shares_nugget: bool,
         repeats: Array | None = None,
     ) -> None:
-        self._sites = sites
+        # Not `sites` itself, which keeps this: the circle would hold every chunk's arrays.
+        self._graph = sites.graph
+        self._near = sites.near
+        self._groups = sites.groups
         self._values = values
         self._own = own
         covariance = sites.graph.covariance
@@ -104,15 +107,14 @@ class LocalKriging:
 
     @cached_property
     def _roots(self) -> tuple[Array, Array, Array]:
-        sites = self._sites
-        graph = self._sites.graph
+        graph = self._graph
         wanted = max(BORDER_SITES, 3 * graph.neighbours // 2)  # More neighbours ask for accuracy.
-        count = min(wanted, 2 * graph.neighbours, sites.near.shape[1])
+        count = min(wanted, 2 * graph.neighbours, self._near.shape[1])
         matrices = local_matrices(
-            graph.covariance, sites.groups[:, [*range(count), -1]], self._values
+            graph.covariance, self._groups[:, [*range(count), -1]], self._values
         )
         matrices[:, -1, -1] = self._own
-        return sites.near[:, :count], inverse_roots(matrices[:, :-1, :-1]), inverse_roots(matrices)
+        return self._near[:, :count], inverse_roots(matrices[:, :-1, :-1]), inverse_roots(matrices)
 
     def lines(self, w: Array, z: Array, mean: Array) -> tuple[Array, Array]:
         """Return the whitened values near each new site if it has its `mean`, and their slopes."""
