@@ -82,10 +82,11 @@ def test_the_correction_mends_the_gaussian_marginals():
     ("family", "options", "design"),
     [
         ("binomial", {"trials": "m", "kernel": "matern32"}, "grid"),
-        (
+        pytest.param(
             "poisson",
             {"exposure": "m", "priors": {"beta[c]": sf.Prior("Laplace", mu=0, b=1)}},
             "grid",
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             "negative_binomial",
@@ -129,6 +130,7 @@ def test_binary_data_turn_to_expectation_propagation_and_match_a_sampler(meuse):
     assert ((found.summary()["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 0.15
 
 
+@pytest.mark.slow
 def test_compare_samplers_takes_inla_and_gibbs(tmp_path):
     truth, options = (
         {"beta": [0, 0.5], "sigma": 0.8, "phi": 2},

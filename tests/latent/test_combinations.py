@@ -88,8 +88,9 @@ def unbounded(result):
     return pd.DataFrame(found)
 
 
+@SLOW
 @pytest.mark.parametrize("neighbours", [None, 25], ids=["dense", "sparse"])
-@pytest.mark.parametrize("case", EACH)
+@pytest.mark.parametrize("case", CASES)
 def test_inla_has_the_posterior_of_nuts(case, neighbours):
     result = fit(model_of(case, neighbours), "inla", draws=4000)
     ours, theirs = unbounded(result), unbounded(sampled(case))
