@@ -7,6 +7,7 @@ is small, can be cached, serves any data, and never holds a stale copy of our co
 import zlib
 from collections.abc import Sequence
 from typing import Any
+from uuid import uuid4
 from weakref import WeakValueDictionary
 
 import numba
@@ -33,9 +34,16 @@ def apply(routine: Routine, *inputs: Any) -> list[TensorVariable]:
     tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
     cores = op.shapes.inputs[1:]
     is_batched = any(x.ndim > len(core) for x, core in zip(tensors, cores, strict=True))
-    token = (pytensor.shared if routine.has_shared_token else pt.constant)(np.array(routine.token))
-    outputs = (Blockwise(op) if is_batched else op)(token, *tensors, return_list=True)
+    outputs = (Blockwise(op) if is_batched else op)(_token_of(routine), *tensors, return_list=True)
     return [output.astype(pytensor.config.floatX) for output in outputs]
+
+
+def _token_of(routine: Routine) -> TensorVariable:
+    token = np.array(routine.token)
+    if not routine.has_shared_token:
+        return pt.constant(token)
+    # nutpie's JAX backend passes shared variables by name, so each needs one of its own.
+    return pytensor.shared(token, name=f"skewfield_{uuid4().hex}")
 
 
 def _run(arrays: tuple[Array, ...]) -> tuple[Array, ...]:

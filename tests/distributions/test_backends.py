@@ -45,6 +45,14 @@ def test_jax_has_pytensors_density_and_gradient(kind):
     np.testing.assert_allclose(np.hstack(gradient), expected, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_nutpies_jax_backend_samples():
+    options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+    with model_of("field"):
+        idata = pm.sample(10, tune=20, chains=1, nuts_sampler="nutpie", backend="jax", **options)
+    assert idata.posterior["skew"].std() > 0
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["field", "latent", "fcsn", "csn"])
