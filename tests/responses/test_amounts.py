@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlation, finite_differences, fit, quietly, scattered
+from helpers import correlation, finite_differences, fit, power, quietly, scattered
 from scipy import special, stats
 
 import skewfield as sf
@@ -166,3 +166,34 @@ def test_model_pymc_has_the_same_density(family):
         expected = sum(by_series(y, mean, 2, 1.4)[0] for y, mean in zip(data.z, means, strict=True))
     expected += stats.multivariate_normal(cov=0.64 * correlation(data[["x", "y"]], 2)).logpdf(field)
     assert model.pymc.compile_logp()({"field": field}) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_tweedie_posterior_over_a_skew_field_equals_weighted_draws_from_the_prior():
+    known = {"phi": 2.0, "lam": 3.0} | OWN["tweedie"]
+    priors = {
+        "beta": sf.Prior("Normal", mu=0.5, sigma=0.5),
+        "sigma": sf.Prior("Gamma", alpha=6, beta=8),
+    }
+    data = sf.simulate("z ~ c", FIELD | known, scattered(12), family="tweedie", seed=1)
+    model = sf.SpatialModel("z ~ c", data, family="tweedie", nugget=False, priors=priors | known)
+    found = fit(model, draws=2000).summary().loc[["beta[Intercept]", "beta[c]", "sigma"]]
+
+    rng = np.random.default_rng(0)
+    count = 1_000_000
+    beta = rng.normal(0.5, 0.5, (count, 2))
+    sigma = rng.gamma(6, 1 / 8, (count, 1))
+    law = stats.skewnorm(known["lam"])
+    innovations = (law.rvs((count, 12), rng) - law.mean()) / law.std()
+    field = innovations @ power(correlation(data[["x", "y"]], known["phi"]), 0.5)
+    mean = np.exp(beta[:, :1] + beta[:, 1:] * data["c"].to_numpy() + sigma * field)
+    p = known["p"]
+    by_mean = data["z"].to_numpy() * mean ** (1 - p) / (1 - p) - mean ** (2 - p) / (2 - p)
+    weights = special.softmax(by_mean.sum(axis=1) / known["dispersion"])
+
+    draws = np.hstack([beta, sigma])
+    means = weights @ draws
+    sds = np.sqrt(weights @ (draws - means) ** 2)
+    assert 1 / (weights @ weights) > 2000
+    assert (abs(found["mean"] - means) / sds).max() < 0.1
+    np.testing.assert_allclose(found["sd"], sds, rtol=0.1)
