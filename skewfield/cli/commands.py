@@ -202,14 +202,10 @@ def _finish(
     images |= {name: folder.figure(name, figure) for name, figure in figures.items()}
     seed = ["--seed", str(first.info["seed"])] if vars(arguments).get("seed", 0) is None else []
     command = shlex.join(["skewfield", *arguments.words, *seed])
-    opening = [
-        wanted.area_above,
-        answer.typical_error(first, scores),
-        answer.trust_in_intervals(scores),
-    ]
-    opening.insert(
-        len(opening) * first.converged, answer.next_step(first, wanted.advised, arguments.threshold)
-    )
+    opening = [answer.next_step(first, wanted.advised, arguments.threshold)]
+    if first.converged:  # A failed fit's figures answer nothing.
+        quality = answer.typical_error(first, scores), answer.trust_in_intervals(scores)
+        opening = [wanted.area_above, *quality, *opening]
     page = html.render(
         fits,
         scores,

@@ -12,9 +12,10 @@ from scipy.spatial.distance import pdist
 
 from skewfield.covariance import Sites
 from skewfield.joint.fit import JointFit
-from skewfield.report import html
+from skewfield.report import answer, html
 from skewfield.report.style import COLOURS, distance_unit, figure, literal
 from skewfield.results.thinning import evenly
+from skewfield.wording import plain_number
 
 _MOST_ROWS = 2000
 _BINS = 12
@@ -55,6 +56,18 @@ def cross_variograms(fit: JointFit) -> Figure:
     return canvas
 
 
+def _opening(fit: JointFit) -> list[str]:
+    """Say how good each response's map is, where nothing was measured."""
+    sentences = []
+    for name in fit.model.responses:
+        scores = fit.left_out[name, "row"]
+        sentences.append(
+            f"A prediction of {name} typically misses by {plain_number(scores.rmse, 3)}, judged on "
+            f"samples that it did not see. {answer.trust_in_intervals(scores)}"
+        )
+    return sentences
+
+
 def render(
     fit: JointFit,
     images: Mapping[str, bytes],
@@ -70,6 +83,7 @@ def render(
         title=", ".join(fit.model.responses),
         fit=fit,
         info=fit.info,
+        opening=_opening(fit) if fit.converged else [],
         scores=scores,
         gains=1 - by_kind["value"] / by_kind["row"],
         regions=regions,

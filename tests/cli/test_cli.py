@@ -93,6 +93,7 @@ def test_compare_writes_tables_plots_and_a_self_contained_report(run, tmp_path):
     )
     page = (tmp_path / "a/report.html").read_text()
     assert "Do not rely on these results" in page
+    assert "can be trusted" not in page
     assert f"--seed {sf.load('a/fit-hmc.nc').info['seed']}" in page
     assert page.count("src=") == page.count('src="data:image/png') == 8
 

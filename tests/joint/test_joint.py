@@ -207,7 +207,10 @@ def test_the_command_line_takes_several_formulas(meuse, grid, tmp_path, monkeypa
     table = pd.read_csv("a/predictions.csv")
     assert {"zinc_mean", "lead_median", "zinc_exceedance", "exceedance_any"} < set(table)
     np.testing.assert_allclose(table["exceedance_any"], table["zinc_exceedance"], atol=2e-3)
-    assert "for lead" in (tmp_path / "a/report.html").read_text()
+    page = (tmp_path / "a/report.html").read_text()
+    assert "for lead" in page
+    rmse = sf.load("a/fit.nc").loo().loc[("lead", "row"), "rmse"]
+    assert f"A prediction of lead typically misses by {rmse:.3g}," in page
     assert main(["predict", "a/fit.nc", "grid.csv", "--out", "b", "--quiet"]) == 0
     np.testing.assert_allclose(pd.read_csv("b/predictions.csv")["lead_mean"], table["lead_mean"])
     assert main([*line, "--zeros", "--out", "c"]) == 2
