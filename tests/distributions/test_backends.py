@@ -67,13 +67,15 @@ def test_samplers_on_jax_give_the_posterior_of_pymcs_own(kind):
     assert_agree(own, sample(nuts_sampler="nutpie", backend="jax", progressbar=False))
 
 
+# An untuned trajectory can diverge past single precision, which PyMC's integrator warns of.
+@pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning")
 @pytest.mark.parametrize("centered", [True, False])
 def test_a_latent_field_follows_floatx(centered):
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         w = sf.SpatialField("w", SITES, sigma=pm.HalfNormal("s"), phi=2, skew=1, centered=centered)
         assert {w.dtype, *(v.dtype for v in model.value_vars)} == {"float32"}
         options = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}}
-        options |= {"progressbar": False, "compute_convergence_checks": False}
+        options |= {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
         assert pm.sample(3, tune=3, chains=1, **options).posterior["w"].shape == (1, 3, 12)
 
 
