@@ -203,7 +203,7 @@ def _finish(
     seed = ["--seed", str(first.info["seed"])] if vars(arguments).get("seed", 0) is None else []
     command = shlex.join(["skewfield", *arguments.words, *seed])
     opening = [answer.next_step(first, wanted.advised, arguments.threshold)]
-    if first.converged:  # A failed fit's figures answer nothing.
+    if first.converged:  # A failed fit's scores would mislead, so it gets the warning alone.
         quality = answer.typical_error(first, scores), answer.trust_in_intervals(scores)
         opening = [wanted.area_above, *quality, *opening]
     page = html.render(

@@ -30,16 +30,21 @@ def area_above(whole: pd.DataFrame, quantity: str, threshold: float) -> str:
     )
 
 
+def held_out_error(name: str, scores: Scores) -> str:
+    """Say how far predictions of a response miss."""
+    return (
+        f"A prediction of {name} typically misses by {plain_number(scores.rmse, 3)}, judged on "
+        "samples that it did not see."
+    )
+
+
 def typical_error(fit: Fit, scores: Scores) -> str:
     """Say how far predictions miss, beside a regression on the same covariates."""
     model = record_of(fit).model
     data = model.data
     is_original = best_scale(model) == "original" and model.reader.original_scale
     name = model.reader.response_columns[0] if is_original else model.reader.response_name
-    sentence = (
-        f"A prediction of {name} typically misses by {plain_number(scores.rmse, 3)}, judged on "
-        "samples that it did not see."
-    )
+    sentence = held_out_error(name, scores)
     if data.hidden.size or data.has_offset:  # A plain regression would be no fair rival.
         return sentence
     y = model.reader.original(model.observed_frame) if is_original else data.y

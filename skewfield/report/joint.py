@@ -15,7 +15,6 @@ from skewfield.joint.fit import JointFit
 from skewfield.report import answer, html
 from skewfield.report.style import COLOURS, distance_unit, figure, literal
 from skewfield.results.thinning import evenly
-from skewfield.wording import plain_number
 
 _MOST_ROWS = 2000
 _BINS = 12
@@ -61,10 +60,8 @@ def _opening(fit: JointFit) -> list[str]:
     sentences = []
     for name in fit.model.responses:
         scores = fit.left_out[name, "row"]
-        sentences.append(
-            f"A prediction of {name} typically misses by {plain_number(scores.rmse, 3)}, judged on "
-            f"samples that it did not see. {answer.trust_in_intervals(scores)}"
-        )
+        error = answer.held_out_error(name, scores)
+        sentences.append(f"{error} {answer.trust_in_intervals(scores)}")
     return sentences
 
 

@@ -150,7 +150,7 @@ def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> L
 
 
 def thinned_leave_one_out(fit: FitRecord) -> LeaveOneOut:
-    """Return them under as few of its draws as a choice among fits needs, also only once."""
+    """Return a fit's leave-one-out results from the few draws that a choice needs, cached."""
     if fit.thinned_leave_one_out is None:
         draws = _THINNED_DRAWS["likelihood" if fit.kind == "likelihood" else "posterior"]
         fit.thinned_leave_one_out = LeaveOneOut(fit, False, draws)

@@ -81,7 +81,8 @@ class LocalKriging:
         shares_nugget: bool,
         repeats: Array | None = None,
     ) -> None:
-        # Not `sites` itself, which keeps this: the circle would hold every chunk's arrays.
+        # `sites` caches this object, so keeping it here would make a reference cycle, and
+        # every chunk's arrays would wait for the garbage collector.
         self._graph = sites.graph
         self._near = sites.near
         self._groups = sites.groups
