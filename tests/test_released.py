@@ -1,4 +1,4 @@
-"""What release 47264ff offered, and what it saved, still work. See scripts/pin_release.py."""
+"""What each release offered, and what it saved, still work. See scripts/pin_release.py."""
 
 import json
 import runpy
@@ -39,22 +39,29 @@ def test_every_name_argument_default_and_flag_remains(path):
             assert all(default or "VAR" in kind for _, kind, default in added), key
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.nc")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
 def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
-    sf.load(path).save(tmp_path / "again.nc")
-    for fit in (sf.load(path), sf.load(tmp_path / "again.nc")):
+    # Format 2's Vecchia fits are mapped from other neighbours now; see docs/file-format.md.
+    rtol = 1e-3 if path.parent.name == "519ac2b" and "neighbours" in path.stem else 1e-6
+    with quietly():
+        sf.load(path).save(tmp_path / "again.nc")
+        fits = sf.load(path), sf.load(tmp_path / "again.nc")
+    for fit in fits:
         with quietly():
             found = SCRIPT["results"](fit)
-        assert (found["terms"], found["groups"]) == (expected["terms"], expected["groups"])
-        # Vecchia's maps now draw on other neighbours, which reach further across gaps.
-        rtol = 1e-3 if fit.model.neighbours else 1e-6
-        np.testing.assert_allclose(found["log_density"], expected["log_density"], rtol=rtol)
+        for name in expected.keys() & {"terms", "groups", "labels", "loglik", "weights"}:
+            assert found[name] == expected[name], name
+        for name in expected.keys() & {"log_density", "elpd", "correlations"}:
+            np.testing.assert_allclose(found[name], expected[name], rtol=rtol, err_msg=name)
         assert list(found["prediction"]) == list(expected["prediction"])
         for name, values in expected["prediction"].items():
             np.testing.assert_allclose(found["prediction"][name], values, rtol=rtol, atol=1e-9)
         summary = pd.DataFrame(expected["summary"], fit.summary().index)
-        if "se" in summary:  # That release cut a coefficient's interval short at ±196.
+        if "se" in summary and path.parent.name != "2b32f9f":
+            # Those releases cut a coefficient's interval short at ±196.
             wide = summary[summary.index.str.startswith("beta") & (summary["se"] > 100)]
             summary.loc[wide.index, "lower"] = wide["estimate"] - 1.959964 * wide["se"]
             summary.loc[wide.index, "upper"] = wide["estimate"] + 1.959964 * wide["se"]
