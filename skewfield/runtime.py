@@ -1,7 +1,6 @@
-"""Sharing the machine: cores, BLAS threads, progress bars and all-or-nothing writes."""
+"""Sharing the machine: cores, BLAS threads and progress bars."""
 
 import os
-import secrets
 import sys
 import threading
 import time
@@ -12,7 +11,6 @@ from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -144,15 +142,3 @@ def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advanc
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda amount: bar.advance(task, amount)
-
-
-@contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block finishes."""
-    path = Path(path)
-    scratch = path.with_name(f".{path.stem}-{secrets.token_hex(4)}{path.suffix}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """Reference values, and slow, obvious versions of the mathematics to test against."""
 
 import json
+import resource
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -120,3 +121,14 @@ def _spreads(result):
     posterior = result.idata["posterior"].to_dataset()
     names = {label.split("[")[0] for label in result.summary().index} | {*result.summary().index}
     return az.summary(posterior[[k for k in posterior if k in names]], round_to="none")
+
+
+@contextmanager
+def full_disk():
+    """Let no file grow past 10 kB, which fails a write as a full disk does."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

@@ -23,10 +23,10 @@ def copy(tmp_path):
     return shutil.copytree(ROOT / "skewfield", tmp_path / "skewfield", ignore=ignored)
 
 
-def probe(copy, **variables):
+def probe(copy, first="", **variables):
     kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     options = {"cwd": copy.parent, "env": kept | variables, "capture_output": True, "text": True}
-    return subprocess.run([sys.executable, "-c", PROBE], check=True, **options)
+    return subprocess.run([sys.executable, "-c", first + PROBE], check=True, **options)
 
 
 def test_compiled_code_follows_an_edit_to_a_file_that_it_calls(copy):
@@ -34,6 +34,12 @@ def test_compiled_code_follows_an_edit_to_a_file_that_it_calls(copy):
     assert list(copy.rglob("*.nbi"))
     edited = source.read_text().replace("(special.log_ndtr,", "(lambda x: special.log_ndtr(x) + 1,")
     source.write_text(edited)
+    on_a_full_disk = probe(copy, "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (8000, 8000));")
+    assert "could not be kept (File too large)" in on_a_full_disk.stderr
+    assert float(on_a_full_disk.stdout) == pytest.approx(before + 1)
+    assert float(probe(copy).stdout) == pytest.approx(before + 1)
+    for index in copy.rglob("*.nbi"):
+        index.write_bytes(b"")  # As a power cut may leave it.
     assert float(probe(copy).stdout) == pytest.approx(before + 1)
 
 

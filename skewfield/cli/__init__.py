@@ -31,14 +31,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             from skewfield.cli import commands
 
             getattr(commands, arguments.command)(arguments)
-    except KeyboardInterrupt:
-        print("Interrupted. Every file already written is complete.", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        _explain("Interrupted. Every file already written is complete.", error)
         return 130
     except Exception as error:
         if arguments.debug:
             raise
         is_expected = isinstance(error, InputError | OSError)
         detail = f"{type(error).__name__}: {error} (--debug shows where)"
-        print(f"error: {error if is_expected else detail}", file=sys.stderr)
+        _explain(f"error: {error if is_expected else detail}", error)
         return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+def _explain(message: str, error: BaseException) -> None:
+    """Say why the command stopped, and where that left its files."""
+    print(message, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)

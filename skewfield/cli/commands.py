@@ -3,15 +3,18 @@
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 
 import pandas as pd
 
 from skewfield import studies
-from skewfield.cli import inputs, joint, mapping
+from skewfield.cli import inputs, joint, mapping, outputs
 from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly
 from skewfield.joint.fit import JointFit
-from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.report import answer, html, plots, words
 from skewfield.report.folder import Folder
 from skewfield.results.check.residuals import has_residuals
@@ -21,22 +24,14 @@ from skewfield.results.score.scores import best_scale
 from skewfield.results.storage import netcdf
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
+from skewfield.studies.ledger import holds_a_study
 from skewfield.workflow.choice.candidates import Candidates
 from skewfield.workflow.choice.contest import Contest
 from skewfield.workflow.choice.result import Choice
 from skewfield.workflow.loading import load
 from skewfield.workflow.sampler_comparison import fit_each, tabulate
 
-_FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces")
 _RANKING = ["weight", "elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
-_FILES = (
-    "summary.csv",
-    "censored.csv",
-    "effects.csv",
-    "report.html",
-    *(f"{name}.png" for name in _FIGURES),
-    *mapping.FILES,
-)
 
 
 def fit(arguments: Namespace) -> None:
@@ -56,29 +51,24 @@ def fit(arguments: Namespace) -> None:
     else:
         check_method(model := SpatialModel(**settings), method, options)
     wanted = mapping.Map(model, arguments)
-    folder = Folder(arguments.out, ("fit.nc", "choice.csv", *_FILES), arguments.overwrite)
-    if arguments.auto:
-        _announce(arguments, f"Choosing among {len(candidates.models)} candidates")
-        result: Fit = Contest(candidates, wanted.grid, arguments.seed, progress).run()
-        print(result, result.model, "", sep="\n\n", end="")
-    else:
-        print(model, end="\n\n")
-        _announce(arguments, f"Fitting by {method}")
-        try:
-            result = fit_quietly(model, method, seed=arguments.seed, progress=progress, **options)
-        except Interrupted as stopped:
-            kept = stopped.result
-            path = folder.claim("fit.nc")
-            netcdf.write(path, model, record_of(kept).groups, kept.info)
-            folder.remove_stale()
-            print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
-            raise
-    _save(result, "fit.nc", folder)
-    if isinstance(result, Choice):
-        folder.table("choice.csv", result.table.rename_axis("candidate").reset_index())
-    folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
-    _show(result.summary())
-    _finish({result.method: result}, None, wanted, folder, arguments)
+    with _folder(arguments, model, ["fit.nc", *["choice.csv"] * arguments.auto]) as folder:
+        if arguments.auto:
+            _announce(arguments, f"Choosing among {len(candidates.models)} candidates")
+            result: Fit = Contest(candidates, wanted.grid, arguments.seed, progress).run()
+        else:
+            print(model, end="\n\n")
+            _announce(arguments, f"Fitting by {method}")
+            with _draws_kept(folder.claim("fit.nc")):
+                seed = arguments.seed
+                result = fit_quietly(model, method, seed=seed, progress=progress, **options)
+        _save(result, folder.claim("fit.nc"))
+        if isinstance(result, Choice):
+            folder.table("choice.csv", result.table.rename_axis("candidate").reset_index())
+            print(result, result.model, "", sep="\n\n", end="")
+        folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
+        _show(result.summary())
+        _finish({result.method: result}, None, wanted, folder, arguments)
+    outputs.say_where(arguments)
 
 
 def compare(arguments: Namespace) -> None:
@@ -86,24 +76,28 @@ def compare(arguments: Namespace) -> None:
     model = SpatialModel(**inputs.model_arguments(arguments))
     options = inputs.method_options(arguments)
     wanted = mapping.Map(model, arguments)
-    saved = [f"fit-{name}.nc" for name in arguments.methods]
+    saved = {name: f"fit-{name}.nc" for name in arguments.methods}
     running = fit_each(
         model, arguments.methods, seed=arguments.seed, progress=not arguments.quiet, **options
     )
-    folder = Folder(arguments.out, ("comparison.csv", *saved, *_FILES), arguments.overwrite)
-    print(model, end="\n\n")
-    _announce(arguments, f"Fitting by {', '.join(arguments.methods)}")
-    fits = {}
-    for name, result in running:
-        fits[name] = result
-        _announce(arguments, f"{name} took {result.info['seconds']:.1f} s. Saving and scoring it")
-        _save(result, f"fit-{name}.nc", folder)
-    comparison = tabulate(fits, not arguments.quiet)
-    folder.table("summary.csv", comparison.estimates.reset_index())
-    folder.table("comparison.csv", comparison.table.reset_index())
-    _show(comparison.estimates)
-    _show(comparison.table)
-    _finish(fits, comparison.table, wanted, folder, arguments)
+    with _folder(arguments, model, ["comparison.csv", *saved.values()]) as folder:
+        print(model, end="\n\n")
+        _announce(arguments, f"Fitting by {', '.join(arguments.methods)}")
+        fits = {}
+        for name, file in saved.items():
+            with _draws_kept(folder.claim(file)):
+                _, result = next(running)
+            fits[name] = result
+            seconds = result.info["seconds"]
+            _announce(arguments, f"{name} took {seconds:.1f} s. Saving and scoring it")
+            _save(result, folder.claim(file))
+        comparison = tabulate(fits, not arguments.quiet)
+        folder.table("summary.csv", comparison.estimates.reset_index())
+        folder.table("comparison.csv", comparison.table.reset_index())
+        _show(comparison.estimates)
+        _show(comparison.table)
+        _finish(fits, comparison.table, wanted, folder, arguments)
+    outputs.say_where(arguments)
 
 
 def predict(arguments: Namespace) -> None:
@@ -113,15 +107,14 @@ def predict(arguments: Namespace) -> None:
         joint.from_saved(result, arguments)
         return
     wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
-    folder = Folder(arguments.out, mapping.FILES, arguments.overwrite)
-    if not result.converged:
-        print(f"warning: {words.verdict(result)}", file=sys.stderr)
-    _announce(arguments, f"Predicting {len(wanted.grid):,} rows")
-    wanted.write(result, folder)
-    if len(wanted.regions):
-        _show(wanted.regions)
-    folder.remove_stale()
-    print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
+    with outputs.results_folder(arguments, outputs.of_the_map(arguments), outputs.MAP) as folder:
+        if not result.converged:
+            print(f"warning: {words.verdict(result)}", file=sys.stderr)
+        _announce(arguments, f"Predicting {len(wanted.grid):,} rows")
+        wanted.write(result, folder)
+        if len(wanted.regions):
+            _show(wanted.regions)
+    outputs.say_where(arguments)
 
 
 def report(arguments: Namespace) -> None:
@@ -131,10 +124,10 @@ def report(arguments: Namespace) -> None:
         joint.from_saved(result, arguments)
         return
     wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
-    folder = Folder(arguments.out, _FILES, arguments.overwrite)
-    folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
-    _finish({result.method: result}, None, wanted, folder, arguments)
-    folder.remove_stale()
+    with _folder(arguments, result.model, []) as folder:
+        folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
+        _finish({result.method: result}, None, wanted, folder, arguments)
+    outputs.say_where(arguments)
 
 
 def study(arguments: Namespace) -> None:
@@ -144,23 +137,47 @@ def study(arguments: Namespace) -> None:
         k: getattr(arguments, k)
         for k in ("replicates", "seed", "workers", "scheduler", "overwrite")
     }
-    result = studies.run(arguments.name, arguments.out, progress=not arguments.quiet, **options)
-    folder = Folder(arguments.out, (), overwrite=True)
-    folder.table("replicates.csv", result.rows)
-    folder.table("table.csv", result.table.reset_index())
-    print(result, end="\n\n")
-    if is_calibration(result):
-        print(result.calibration.to_string(), end="\n\n")
-    for name, figure in study_figures(result).items():
-        folder.figure(name, figure)
-    print(f"Wrote {folder.path / 'table.csv'}, with the replicates and figures beside it.")
+    # A study's own tables are made again from its replicates whenever it is resumed.
+    arguments.overwrite |= holds_a_study(arguments.out)
+    with outputs.results_folder(arguments, outputs.STUDY) as folder:
+        result = studies.run(arguments.name, arguments.out, progress=not arguments.quiet, **options)
+        folder.table("replicates.csv", result.rows)
+        folder.table("table.csv", result.table.reset_index())
+        print(result, end="\n\n")
+        if is_calibration(result):
+            print(result.calibration.to_string(), end="\n\n")
+        for name, figure in study_figures(result).items():
+            folder.figure(name, figure)
+    print(f"Wrote {arguments.out / 'table.csv'}, with the replicates and figures beside it.")
 
 
-def _save(result: Fit, name: str, folder: Folder) -> None:
+def _folder(
+    arguments: Namespace, model: SpatialModel, fits: list[str]
+) -> AbstractContextManager[Folder]:
+    """Return the folder of a command that writes a map, a report and these files of its fits."""
+    source = specification_of(model)
+    writes = [*fits, *outputs.REPORT, *outputs.of_the_map(arguments)]
+    writes += ["censored.csv"] if source.data.hidden.size else []
+    writes += ["effects.csv"] if source.groups else []
+    return outputs.results_folder(arguments, writes, [*outputs.MAP, *outputs.TABLES_OF_PARTS])
+
+
+@contextmanager
+def _draws_kept(path: Path) -> Iterator[None]:
+    """Save the draws of a sampler that is interrupted."""
+    try:
+        yield
+    except Interrupted as stopped:
+        kept = stopped.result
+        netcdf.write(path, kept.model, record_of(kept).groups, kept.info)
+        print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
+        raise
+
+
+def _save(result: Fit, path: Path) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    netcdf.write(folder.claim(name), result.model, record_of(result).groups, result.info)
-    folder.remove_stale()
-    result.save(folder.claim(name))
+    netcdf.write(path, result.model, record_of(result).groups, result.info)
+    result.save(path)
 
 
 def _finish(
@@ -221,7 +238,6 @@ def _finish(
         choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,
     )
     folder.write("report.html", page.encode())
-    print(f"\nWrote {folder.path / 'report.html'}, with its tables and plots beside it.")
 
 
 def _announce(arguments: Namespace, step: str) -> None:

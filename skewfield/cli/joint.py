@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from skewfield.cli import inputs, mapping
+from skewfield.cli import inputs, mapping, outputs
 from skewfield.data.rasters import write_raster
 from skewfield.errors import InputError
 from skewfield.joint.fit import JointFit
@@ -15,7 +15,7 @@ from skewfield.joint.model import JointModel
 from skewfield.report import explorer, joint, plots
 from skewfield.report.folder import Folder
 
-_FILES = ("summary.csv", "correlations.csv", "scores.csv", "variogram.png", "report.html")
+_REPORT = ("summary.csv", "variogram.png", "report.html", *outputs.JOINT_TABLES)
 _SHARED = "data", "coords", "kernel", "lonlat", "crs", "censored", "detection_limit", "neighbours"
 _FOR_ONE_RESPONSE = (
     "--auto --family --field --nugget --no-nugget --exposure --trials --errors --zeros "
@@ -36,21 +36,23 @@ def fit(arguments: Namespace) -> None:
     shared = {key: settings[key] for key in _SHARED}
     model = JointModel(formulas, transform=transform, ranges=arguments.ranges, **shared)
     grid = _grid(model, arguments)
-    folder = Folder(arguments.out, ("fit.nc", *_FILES, *mapping.FILES), arguments.overwrite)
-    result = fit_jointly(model, arguments.method, arguments.seed, not arguments.quiet, options)
-    result.save(folder.claim("fit.nc"))
-    folder.remove_stale()
-    print(result, end="\n\n")
-    _write(result, grid, folder, arguments)
+    writes = ["fit.nc", *_REPORT, *outputs.of_the_map(arguments)]
+    with outputs.results_folder(arguments, writes, outputs.MAP) as folder:
+        progress = not arguments.quiet
+        result = fit_jointly(model, arguments.method, arguments.seed, progress, options)
+        result.save(folder.claim("fit.nc"))
+        print(result, end="\n\n")
+        _write(result, grid, folder, arguments)
+    outputs.say_where(arguments)
 
 
 def from_saved(result: JointFit, arguments: Namespace) -> None:
     """Predict from a saved joint fit, or report on it."""
     grid = _grid(result.model, arguments)
-    files = mapping.FILES if arguments.command == "predict" else (*_FILES, *mapping.FILES)
-    folder = Folder(arguments.out, files, arguments.overwrite)
-    _write(result, grid, folder, arguments)
-    folder.remove_stale()
+    writes = [*(_REPORT if arguments.command == "report" else ()), *outputs.of_the_map(arguments)]
+    with outputs.results_folder(arguments, writes, outputs.MAP) as folder:
+        _write(result, grid, folder, arguments)
+    outputs.say_where(arguments)
 
 
 def _grid(model: JointModel, arguments: Namespace) -> pd.DataFrame:
@@ -91,7 +93,6 @@ def _write(result: JointFit, grid: pd.DataFrame, folder: Folder, arguments: Name
         regions = result.predict_regions(grid, arguments.regions, area=area, seed=seed, **shared)
         folder.table("regions.csv", regions.reset_index())
     if arguments.command == "predict":
-        print(f"Wrote {folder.path / 'predictions.csv'} and map.png")
         return
     folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
     folder.table("correlations.csv", result.correlations().reset_index())
@@ -107,4 +108,3 @@ def _write(result: JointFit, grid: pd.DataFrame, folder: Folder, arguments: Name
         "report.html",
         joint.render(result, images, contents, regions, command, arguments.notes).encode(),
     )
-    print(f"Wrote {folder.path / 'report.html'}, with its tables and plots beside it.")

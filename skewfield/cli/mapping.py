@@ -14,7 +14,6 @@ from skewfield.data.layers import names_a_file
 from skewfield.data.polygons import inside, read_polygons
 from skewfield.data.rasters import (
     MARKS,
-    SIDECARS,
     Lattice,
     coordinates_of,
     layers_of,
@@ -34,10 +33,8 @@ from skewfield.results.predict.prediction import joined, tiles
 from skewfield.results.predict.regions import Regions, predict_regions
 from skewfield.results.predict.request import Request, Wanted, check_levels
 
-_RASTERS = (f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS))
 _CELLS_FOR_AREA = 5000
 _NOTABLE_SHARE = 0.05
-FILES = ("predictions.csv", "regions.csv", "next_sites.csv", "map.png", "totals.png", *_RASTERS)
 
 
 class Map:

@@ -1,7 +1,6 @@
 """Writing gridded predictions for a GIS."""
 
 import os
-import tempfile
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from skewfield.data.geography import is_in_degrees, is_latitude_first, parse_crs, unwrapped
 from skewfield.data.times import time_label
 from skewfield.errors import InputError, SkewfieldWarning, choose, import_extra
+from skewfield.files import netcdf_bytes, write_together
 
 MAX_CELLS = 50_000_000
 MARKS = "beyond_sites", "beyond_covariates"
@@ -118,6 +118,8 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     ------
     InputError
         If the rows are not a regular grid, or the suffix or the CRS is unknown.
+    OSError
+        If the file cannot be written, as on a full disk. An earlier one is then unchanged.
 
     Examples
     --------
@@ -131,7 +133,7 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     >>> sf.write_raster(found, pathlib.Path(folder.name, "zinc.nc"))
     >>> folder.cleanup()
     """
-    write = choose(
+    encode = choose(
         {".tif": _geotiff, ".tiff": _geotiff, ".nc": _netcdf}, Path(path).suffix.lower(), "suffix"
     )
     path = Path(path)
@@ -141,15 +143,15 @@ def write_raster(prediction: xr.Dataset, path: str | os.PathLike[str]) -> None:
     points = points[:, ::-1] if is_latitude_first(names) else points
     lattice = Lattice(points, bool(attrs.get("lonlat")), times_of(prediction))
     images = {name: lattice.image(values) for name, values in layers_of(prediction).items()}
-    with tempfile.TemporaryDirectory(prefix=f".{path.stem}-", dir=path.parent) as scratch:
-        write(Path(scratch, path.name), lattice, images, attrs)
-        for suffix in SIDECARS:
-            path.with_name(path.name + suffix).unlink(missing_ok=True)
-        for file in sorted(Path(scratch).iterdir(), reverse=True):  # The raster itself goes last.
-            file.replace(path.with_name(file.name))
+    contents = encode(lattice, images, attrs)
+    write_together(
+        {path.with_name(path.name + ending): [content] for ending, content in contents.items()},
+        obsolete=[path.with_name(path.name + ending) for ending in SIDECARS],
+    )
 
 
-def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> None:
+def _geotiff(lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> dict[str, bytes]:
+    """Return the bytes of the file, and of any sidecar, by what follows the file's name."""
     rasterio = import_extra("rasterio", "geo", "Writing GeoTIFF")
     width = lattice.x[1] - lattice.x[0]
     height = lattice.y[1] - lattice.y[0]
@@ -161,15 +163,25 @@ def _geotiff(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[s
         labels = list(map(time_label, lattice.times))
         images = {f"{k} {t}": v[i] for k, v in images.items() for i, t in enumerate(labels)}
     shape = len(lattice.x), len(lattice.y), len(images)
-    with rasterio.open(
-        path, "w", "GTiff", *shape, crs, transform, "float64", np.nan, compress="deflate"
-    ) as file:
-        file.write(np.array(list(images.values())))
-        file.descriptions = tuple(images)
-        file.update_tags(**attrs)
+    # GDAL only logs a write that fails, so it writes to memory.
+    with (
+        rasterio.MemoryFile(filename="map.tif") as raster,
+        # GDAL puts a CRS that GeoTIFF's keys cannot express in this file.
+        rasterio.MemoryFile(
+            dirname=Path(raster.name).parent.name, filename="map.tif.aux.xml"
+        ) as sidecar,
+    ):
+        with raster.open(
+            "GTiff", *shape, crs, transform, "float64", np.nan, compress="deflate"
+        ) as file:
+            file.write(np.array(list(images.values())))
+            file.descriptions = tuple(images)
+            file.update_tags(**attrs)
+        contents = {".aux.xml": sidecar.read(), "": raster.read()}
+    return {ending: content for ending, content in contents.items() if content}
 
 
-def _netcdf(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> None:
+def _netcdf(lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> dict[str, bytes]:
     axes = {name: {"axis": name.upper(), "long_name": f"{name} coordinate"} for name in "xy"}
     mapping: dict[str, Any] = {}
     if "crs" in attrs and find_spec("pyproj"):
@@ -213,4 +225,4 @@ def _netcdf(path: Path, lattice: Lattice, images: dict[str, Any], attrs: dict[st
         grid = grid.assign_coords(time=("time", lattice.times, described))
     if mapping:
         grid["spatial_ref"] = (), np.int32(0), mapping
-    grid.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    return {"": netcdf_bytes(grid, encoding)}

@@ -4,14 +4,19 @@ Numba checks only a function's own file, although it compiles in the functions a
 every file that the function reaches.
 """
 
+import glob
+import pickle
 import re
+import secrets
 import warnings
+from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 
 from skewfield.errors import SkewfieldWarning
 
@@ -40,6 +45,45 @@ def source_digest(module: str) -> str:
     return sha256(b"\0".join(_source(name) for name in sorted(reached))).hexdigest()
 
 
+class _CacheFile(IndexDataCacheFile):
+    """A function's cache, whose index names only code that was written whole for this source.
+
+    Numba's own lists an entry before it writes it, under a number that the last version used too.
+    """
+
+    def __init__(self, numbas: IndexDataCacheFile, digest: str) -> None:
+        self.__dict__.update(numbas.__dict__)
+        # Numba compares this before it unpickles an index, whose types may no longer exist.
+        self._version = numba.__version__, digest
+        self._prefix = self._index_name.removesuffix("nbi")
+        self._tag = digest[:12]
+
+    def save(self, key: Any, data: Any) -> None:
+        """Write the code and then list it, or warn if the disk will not take it."""
+        name = f"{self._prefix}{self._tag}-{secrets.token_hex(4)}.nbc"
+        try:
+            self._save_data(name, data)
+            self._save_index(self._load_index() | {key: name})
+        except OSError as error:
+            _warn_of_failed_write(error.strerror)
+            return
+        for file in Path(self._cache_path).glob(f"{glob.escape(self._prefix)}*.nbc"):
+            if self._tag not in file.name:
+                with suppress(OSError):
+                    file.unlink()
+
+    def load(self, key: Any) -> Any:
+        """Return the code, or None if it must be compiled again, as after a power cut."""
+        with suppress(EOFError, pickle.UnpicklingError):
+            return super().load(key)
+        return None
+
+    def _load_index(self) -> dict[Any, str]:
+        with suppress(EOFError, pickle.UnpicklingError):
+            return super()._load_index()
+        return {}
+
+
 def keep_on_disk(dispatcher: Any) -> Any:
     """Turn on a Numba function's disk cache, valid for today's source alone."""
     try:
@@ -47,10 +91,20 @@ def keep_on_disk(dispatcher: Any) -> Any:
     except RuntimeError:
         _warn_of_no_folder()
     else:
-        # Numba compares this before it unpickles an index, whose types may no longer exist.
-        version = numba.__version__, source_digest(dispatcher.py_func.__module__)
-        dispatcher._cache._cache_file._version = version  # noqa: SLF001
+        kept = dispatcher._cache  # noqa: SLF001
+        digest = source_digest(dispatcher.py_func.__module__)
+        kept._cache_file = _CacheFile(kept._cache_file, digest)  # noqa: SLF001
     return dispatcher
+
+
+@cache
+def _warn_of_failed_write(cause: str) -> None:
+    warnings.warn(
+        f"Compiled code could not be kept ({cause}), so the next run compiles it again. Free some "
+        "space, or set NUMBA_CACHE_DIR to another folder.",
+        SkewfieldWarning,
+        stacklevel=2,
+    )
 
 
 @cache

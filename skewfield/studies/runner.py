@@ -1,6 +1,7 @@
 """Running a study's replicates, or the ones that a killed run left undone."""
 
 import os
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from skewfield.errors import whole_number
 from skewfield.numerics.reuse import forget
 from skewfield.runtime import core_count, progress_bar
 from skewfield.studies.catalogue import get
-from skewfield.studies.ledger import Ledger
+from skewfield.studies.ledger import open_ledger
 from skewfield.studies.results import StudyResult
 from skewfield.studies.study import COLUMNS, Study, replicate
 from skewfield.workers import completed
@@ -45,7 +46,7 @@ def run(
     scheduler : str, optional
         The address of a Dask scheduler, to use instead.
     overwrite : bool
-        Whether to discard the replicates already in `out`.
+        Whether to discard the replicates already in `out`, once this run has finished.
     progress : bool
         Whether to show a progress bar.
 
@@ -57,7 +58,7 @@ def run(
     Raises
     ------
     InputError
-        If `out` cannot be written, or holds another study.
+        If `out` cannot be written, or holds another study, or another run is using it.
 
     Examples
     --------
@@ -67,20 +68,21 @@ def run(
     study = get(study) if isinstance(study, str) else study
     count = whole_number(study.replicates if replicates is None else replicates, "replicates")
     seed = whole_number(seed, "seed", least=0)
-    ledger = None if out is None else Ledger(Path(out), study, seed, overwrite)
-    finished = ledger.finished() if ledger else {}
-    tasks = {k: partial(replicate, study, seed, k) for k in range(count) if k not in finished}
-    try:
-        with progress_bar(study.name, len(tasks), progress) as advance:
-            for index, rows in completed(
-                tasks, core_count() if workers is None else workers, scheduler
-            ):
-                finished[index] = rows
-                if ledger:
-                    ledger.save(index, rows)
-                advance(1)
-    finally:
-        forget()
+    saving = nullcontext() if out is None else open_ledger(Path(out), study, seed, overwrite)
+    with saving as ledger:
+        finished = ledger.finished() if ledger else {}
+        tasks = {k: partial(replicate, study, seed, k) for k in range(count) if k not in finished}
+        try:
+            with progress_bar(study.name, len(tasks), progress) as advance:
+                for index, rows in completed(
+                    tasks, core_count() if workers is None else workers, scheduler
+                ):
+                    finished[index] = rows
+                    if ledger:
+                        ledger.save(index, rows)
+                    advance(1)
+        finally:
+            forget()
     return StudyResult(
         study,
         seed,

@@ -6,22 +6,8 @@ import pandas as pd
 import pytest
 
 import skewfield as sf
-from skewfield.cli import main
 from skewfield.cli.arguments import METHOD_NAMES
 from skewfield.inference.methods import METHODS
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, meuse):
-    monkeypatch.chdir(tmp_path)
-    meuse[::4].to_csv("soil.csv", index=False)
-    sf.datasets.load("meuse_grid")[:200].to_csv("grid.csv", index=False)
-
-    def command(line):
-        status = main(shlex.split(line))
-        return status, *capsys.readouterr()
-
-    return command
 
 
 def test_help_has_examples_and_imports_nothing_heavy():

@@ -115,12 +115,11 @@ def test_loading_runs_no_code_from_the_file(saved, tmp_path):
 
 
 def test_an_interrupted_save_keeps_the_old_file(saved, monkeypatch):
-    def interrupted(tree, path, **options):
-        Path(path).write_text("half")
+    def interrupted(descriptor):
         raise KeyboardInterrupt
 
     result = sf.load(saved)
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         result.save(saved)
     assert list(saved.parent.iterdir()) == [saved]

@@ -14,6 +14,7 @@ import xarray as xr
 
 from skewfield.covariance import Matern
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.files import netcdf_bytes, write_file
 from skewfield.models.conventions import Conventions
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
@@ -24,7 +25,6 @@ from skewfield.results.storage.migration import (
     migrate_format_2,
 )
 from skewfield.results.storage.table import decode_table, encode_table
-from skewfield.runtime import atomic_path
 
 FORMAT = 3
 _DATA = "model_data"
@@ -97,9 +97,8 @@ def write_described(
         }
         for name, group in groups.items()
     }
-    with atomic_path(path) as scratch:
-        whole = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
-        whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    whole = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
+    write_file(path, netcdf_bytes(whole, encoding))
 
 
 class Contents(NamedTuple):
