@@ -33,6 +33,21 @@ def uninterrupted() -> Iterator[None]:
             signal.raise_signal(signal.SIGINT)
 
 
+def variable_name(label: str) -> str:
+    """Return a label as netCDF and ArviZ can hold it. To them a "/" means a group."""
+    return label.replace("/", "_per_")
+
+
+def with_variable_names(groups: Mapping[str, Any]) -> dict[str, Any]:
+    """Return xarray Datasets whose variables and dimensions all have such names."""
+    return {
+        path: group.rename(
+            {k: variable_name(k) for k in [*group.variables, *group.dims] if "/" in k}
+        )
+        for path, group in groups.items()
+    }
+
+
 def netcdf_bytes(data: Any, encoding: Mapping[str, Any]) -> bytes:
     """Return an xarray Dataset or DataTree as the content of a netCDF file."""
     # HDF5 crashes the process if a write fails or is interrupted, so it writes only to memory.

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from skewfield.wording import plain_number
+from skewfield.wording import printed_number
 
 _MOST_ROWS = 60
 
@@ -26,4 +26,4 @@ class Table(pd.DataFrame, metaclass=_AnyFrame):
         return table
 
     def __repr__(self) -> str:
-        return self.to_string(float_format=plain_number, max_rows=_MOST_ROWS)
+        return self.to_string(float_format=printed_number, max_rows=_MOST_ROWS)

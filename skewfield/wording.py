@@ -7,6 +7,8 @@ import numpy as np
 
 _EXPONENT = re.compile(r"(?<![\w.])\d(\.\d+)?e[-+]\d\d+\b")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LOWERED = {raised: plain for plain, raised in _RAISED.items()}
+_POWER = re.compile(" × 10([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)")
 
 
 def plain_number(value: float, figures: int = 4) -> str:
@@ -24,3 +26,14 @@ def plain_number(value: float, figures: int = 4) -> str:
 def with_plain_numbers(text: str) -> str:
     """Rewrite the numbers in a sentence that have exponents."""
     return _EXPONENT.sub(lambda found: plain_number(float(found[0])), str(text))
+
+
+def in_ascii(text: str) -> str:
+    """Respell `plain_number`'s symbols for printing, since many consoles and logs lack them."""
+    text = _POWER.sub(lambda found: f"e{int(found[1].translate(_LOWERED))}", text)
+    return text.replace("∞", "inf").replace("–", "-")
+
+
+def printed_number(value: float, figures: int = 4) -> str:
+    """Write a `plain_number` for a table that is printed."""
+    return in_ascii(plain_number(value, figures))

@@ -1,8 +1,11 @@
+import shlex
+
 import helpers
 import matplotlib
 import pytest
 
 import skewfield as sf
+from skewfield.cli import main
 
 matplotlib.use("Agg")
 
@@ -35,3 +38,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.filterwarnings("ignore:.*\\n- The whitened residuals"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, meuse):
+    monkeypatch.chdir(tmp_path)
+    meuse[::4].to_csv("soil.csv", index=False)
+    sf.datasets.load("meuse_grid")[:200].to_csv("grid.csv", index=False)
+
+    def command(line):
+        status = main(shlex.split(line))
+        return status, *capsys.readouterr()
+
+    return command

@@ -69,12 +69,14 @@ def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
 
 
 def test_results_keep_their_members(zinc_fit):
+    with quietly():
+        scores = zinc_fit.loo()
     members = {
         "model method info": zinc_fit,
         "formula data coords family field kernel nugget exposure trials lonlat crs terms "
         "missing_rows citation": zinc_fit.model,
         "failures cautions ok": zinc_fit.check(),
-        "pointwise psis elpd se mspe rmse rrmspe crps coverage unreliable summary": zinc_fit.loo(),
+        "pointwise psis elpd se mspe rmse rrmspe crps coverage unreliable summary": scores,
         "table fit": sf.variogram(zinc_fit.model),
         "name parameters": sf.Prior("Normal"),
         "nu": zinc_fit.model.kernel,

@@ -80,7 +80,7 @@ _MAP: Flags = {
         "polygons, or a column of the grid: also write each region's mean",
         {"metavar": "FILE"},
     ),
-    "--area": ("each cell's area, or a column of them: also write totals", {"metavar": "X"}),
+    "--area": ("also write totals: a cell's area, a column, or m2, ha or km2", {"metavar": "X"}),
     "--next-sites": ("also say where this many more samples would help most", _COUNT),
     "--boundary": ("polygons that the map covers, and is masked to", {"metavar": "FILE"}),
     "--spacing": ("the side of the default grid's cells", {"type": float, "metavar": "X"}),

@@ -25,6 +25,7 @@ from skewfield.results.storage import netcdf
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
 from skewfield.studies.ledger import holds_a_study
+from skewfield.wording import in_ascii
 from skewfield.workflow.choice.candidates import Candidates
 from skewfield.workflow.choice.contest import Contest
 from skewfield.workflow.choice.result import Choice
@@ -234,7 +235,7 @@ def _finish(
         regions=wanted.regions,
         threshold=arguments.threshold,
         command=command,
-        notes=[*arguments.notes, *wanted.notes],
+        notes=[*arguments.notes, *wanted.notes(first)],
         choice=(chosen.in_words(), chosen.table[_RANKING].dropna()) if chosen else None,
     )
     folder.write("report.html", page.encode())
@@ -246,6 +247,6 @@ def _announce(arguments: Namespace, step: str) -> None:
 
 
 def _show(table: pd.DataFrame) -> None:
-    print(table.to_string(float_format=html.number, na_rep=""), end="\n\n")
+    print(table.to_string(float_format=lambda x: in_ascii(html.number(x)), na_rep=""), end="\n\n")
     if "approximation" in table.attrs:
         print(table.attrs["approximation"], end="\n\n")

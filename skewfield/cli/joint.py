@@ -90,7 +90,8 @@ def _write(result: JointFit, grid: pd.DataFrame, folder: Folder, arguments: Name
     if arguments.regions or arguments.area:
         area = inputs.number_or_column(arguments.area)
         seed = result.info["seed"]
-        regions = result.predict_regions(grid, arguments.regions, area=area, seed=seed, **shared)
+        by = mapping.regions_asked(arguments, result.model.specifications[0])
+        regions = result.predict_regions(grid, by, area=area, seed=seed, **shared)
         folder.table("regions.csv", regions.reset_index())
     if arguments.command == "predict":
         return

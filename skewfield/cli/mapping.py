@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from skewfield.data.rasters import (
 from skewfield.errors import InputError, import_extra
 from skewfield.models.grids import make_grid
 from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.specification import Specification
 from skewfield.report import answer, explorer, plots
 from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
@@ -30,8 +32,10 @@ from skewfield.report.style import as_png
 from skewfield.report.totals import totals_over_time
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.predict.prediction import joined, tiles
-from skewfield.results.predict.regions import Regions, predict_regions
+from skewfield.results.predict.regional import predict_regions
+from skewfield.results.predict.regions import Regions
 from skewfield.results.predict.request import Request, Wanted, check_levels
+from skewfield.workflow.choice.result import Choice
 
 _CELLS_FOR_AREA = 5000
 _NOTABLE_SHARE = 0.05
@@ -64,12 +68,11 @@ class Map:
         request.check_threshold(arguments.threshold)
         rows = request.rows
         rows.warn_if_misplaced(model.sites)
-        self.notes = _beyond_the_data(request)
+        self._request = request
         self._regions = None
         if arguments.regions or arguments.area:
-            self._regions = Regions(
-                request, arguments.regions, inputs.number_or_column(arguments.area)
-            )
+            area = inputs.number_or_column(arguments.area)
+            self._regions = Regions(request, regions_asked(arguments, model), area)
         if arguments.raster:
             Lattice(
                 model.reader.places.raw(rows.frame),
@@ -80,6 +83,10 @@ class Map:
             import_extra("rasterio", "geo", "Writing GeoTIFF")
             if given.crs:
                 parse_crs(given.crs)
+
+    def notes(self, fit: Fit) -> list[str]:
+        """Return what the report should say of where the map lies."""
+        return _beyond_the_data(self._request, isinstance(fit, Choice))
 
     def write(self, fit: Fit, folder: Folder) -> dict[str, bytes]:
         """Predict, write the files, and return the report's pictures."""
@@ -203,6 +210,13 @@ class Map:
         )
 
 
+def regions_asked(arguments: Namespace, model: Specification) -> Any:
+    """Return --regions, or without it all that --boundary encloses, or else the whole grid."""
+    if arguments.regions or not arguments.boundary:
+        return arguments.regions
+    return reduce(lambda a, b: a.union(b), read_polygons(arguments.boundary, model.survey))
+
+
 def at_levels(prediction: xr.Dataset, levels: list[float]) -> xr.Dataset:
     """Return a prediction with only these of its quantiles."""
     if levels:
@@ -219,14 +233,15 @@ def as_table(prediction: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(points, columns=names).assign(**when, **layers_of(prediction), **marks)
 
 
-def _beyond_the_data(request: Request) -> list[str]:
+def _beyond_the_data(request: Request, was_chosen: bool) -> list[str]:
     """Say how much of the map lies beyond the data, if a notable share does."""
     far, outside = (request.marks[name].mean() for name in MARKS)
     notes = []
     if far > _NOTABLE_SHARE:
         notes.append(
-            f"{far:.0%} of the cells lie further from the data than the sites do from each other. "
-            "Leaving out one row at a time understates the error there; --auto allows for that."
+            f"{far:.0%} of the cells lie further from the data than the sites do from each other."
+            + " Leaving out one row at a time understates the error there; --auto allows for that."
+            * (not was_chosen)
         )
     if outside > _NOTABLE_SHARE:
         notes.append(f"{outside:.0%} of the cells have a covariate outside the data's range.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from skewfield.data.geography import exact_name
 from skewfield.errors import InputError, SkewfieldWarning, list_some, name_rows, suggest
 
 # Arabic keyboards and code pages spell two Persian letters differently.
@@ -51,7 +52,7 @@ def _from_points(layer: Any) -> pd.DataFrame:
             warnings.warn(message, SkewfieldWarning, stacklevel=4)
         frame[name] = values
         names.append(name)
-    frame.attrs = {"crs": layer.crs and layer.crs.to_string(), "crs_columns": names[:2]}
+    frame.attrs = {"crs": layer.crs and exact_name(layer.crs.to_wkt()), "crs_columns": names[:2]}
     return frame
 
 

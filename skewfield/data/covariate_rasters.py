@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skewfield.data import columns
-from skewfield.data.geography import is_latitude_first
+from skewfield.data.geography import exact_name, is_latitude_first
 from skewfield.data.layers import pick, split_source
 from skewfield.data.reprojection import Reprojection
 from skewfield.errors import InputError, SkewfieldWarning, import_extra
@@ -80,6 +80,7 @@ def read_rasters(
     for name, path in files.items():
         with _opened(path) as (raster, band):
             move = Reprojection(crs, _crs_of(raster), ("the rows", Path(raster.name).name))
+            crs = move.source  # Rows that had none are taken to be in the first file's.
             middle = _affine(raster.transform, raster.width / 2, raster.height / 2)[0]
             frame[name] = _values(raster, band, move.points(points, middle))
         if frame[name].isna().all():
@@ -115,7 +116,7 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[Any, int]]:
 
 
 def _crs_of(raster: Any) -> str | None:
-    return raster.crs.to_string() if raster.crs else None
+    return exact_name(raster.crs.to_wkt()) if raster.crs else None
 
 
 def _cells(path: str | os.PathLike[str], coords: Sequence[str], crs: str | None) -> pd.DataFrame:

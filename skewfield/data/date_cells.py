@@ -17,6 +17,11 @@ _YEAR_LAST = re.compile(
 )
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|,", re.IGNORECASE)
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_NAMED_MONTH_SHORT_YEAR = re.compile(
+    rf"(\d{{1,2}}[-/. ]*(?:{_MONTH.pattern})[a-z]*|(?:{_MONTH.pattern})[a-z]*[-/. ]+\d{{1,2}}\b)"
+    r"[-/. ']*(\d{2})",
+    re.IGNORECASE,
+)
 _CLOCK = re.compile(
     r"T?(?P<clock>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?:\s*[ap]m\b)?)\s*"
     r"(?P<zone>(?:UTC|GMT|Z)?\s*(?P<sign>[-+−])(?P<hours>\d{1,2}):?(?P<minutes>\d{2})?(?![-/.\d])"
@@ -39,6 +44,8 @@ class DateCell(NamedTuple):
         Whether it gives a zone or an offset, and whether it is written like 31/03/2024.
     fault : str
         Why it cannot be read, where there is more to say than that it is not a date.
+    has_short_year : bool
+        Whether its last two digits were taken as the year.
     """
 
     day_first: pd.Timestamp | None = None
@@ -46,6 +53,7 @@ class DateCell(NamedTuple):
     has_zone: bool = False
     is_year_last: bool = False
     fault: str = ""
+    has_short_year: bool = False
 
     @property
     def is_date(self) -> bool:
@@ -110,17 +118,30 @@ def _from_text(text: str) -> DateCell:
         return DateCell(stamp, stamp, has_zone)
     if parts := _YEAR_LAST.fullmatch(calendar):
         first, second, year = parts.groups()
-        if len(year) < 4:
-            return DateCell(fault="whose year is ambiguous. Write dates as 2024-03-31")
-        return DateCell(instant(year, second, first), instant(year, first, second), has_zone, True)
+        full = _in_full(year)
+        orders = instant(full, second, first), instant(full, first, second)
+        return DateCell(*orders, has_zone, True, has_short_year=len(year) == 2)
+    if parts := _NAMED_MONTH_SHORT_YEAR.fullmatch(calendar):
+        stamp = pd.Timestamp(f"{parts[1]} {_in_full(parts[2])}") + since_midnight
+        return DateCell(stamp, stamp, has_zone, has_short_year=True)
     # pandas would guess an order for anything else, so it gets only the forms that have none.
     has_one_reading = _MONTH.search(calendar) or re.fullmatch(
         r"\d{4}([-/]\d\d?|-?Q[1-4]|-?\d\d-?\d\d(T[\d:+Z-]+)?)|\d\d?/\d{4}", calendar
     )
-    if not (has_one_reading and re.search(r"\d{4}", calendar)):
+    if not has_one_reading:
         return DateCell()
+    if not re.search(r"\d{4}", calendar):
+        has_figures = re.search(r"\d", calendar)
+        return DateCell(
+            fault="whose year is not clear. Write dates as 2024-03-31" * bool(has_figures)
+        )
     found = _from_timestamp(pd.Timestamp(calendar) + since_midnight)
     return found._replace(has_zone=has_zone or found.has_zone)
+
+
+def _in_full(year: str) -> str:
+    """Return a year of two digits as one from 1950 to 2049, so that a saved fit never changes."""
+    return year if len(year) == 4 else f"{19 if int(year) >= 50 else 20}{year}"
 
 
 def _since_midnight(clock: re.Match[str]) -> pd.Timedelta:

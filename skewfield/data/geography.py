@@ -57,6 +57,16 @@ def parse_crs(crs: str) -> Any:
         raise InputError(f"Unknown CRS {crs[:60]!r}. Give one such as EPSG:28992.") from error
 
 
+def exact_name(wkt: str) -> str:
+    """Return a system's code, such as EPSG:28992, or its full text if no code means just that.
+
+    The nearest code may have another datum, which would move every point.
+    """
+    system = parse_crs(wkt)
+    code = system.to_authority(min_confidence=90)
+    return ":".join(code) if code and not system.is_bound else wkt
+
+
 def is_in_degrees(crs: str | None) -> bool | None:
     """Say whether a CRS is of longitude and latitude; None if there is no telling."""
     if crs is None:

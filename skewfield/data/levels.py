@@ -89,15 +89,34 @@ class TimeColumn(NamedTuple):
     name: str | None = None
     format: TimeFormat = TimeFormat()
     merges_spellings: bool = True
+    text_is_a_factor: bool = False
+    """Whether dates in text, unlike other dates, have a level each where a formula names them."""
 
     def holds(self, column: pd.Series) -> bool:
         """Say whether a column is this one."""
         return self.name is not None and columns.folded(column.name) == columns.folded(self.name)
 
+    def is_numeric(self, column: pd.Series) -> bool:
+        """Say whether a column is this one, and enters a formula as days or numbers."""
+        is_category = isinstance(column.dtype, pd.CategoricalDtype)
+        return self.holds(column) and not (is_category or self.text_is_a_factor)
+
     def levels(self, training: pd.Series) -> Levels:
         """Return any column's levels, by this format if it is this column."""
         is_merged = self.holds(training) and self.merges_spellings
         return Levels(training, self.format if is_merged else None)
+
+
+def warn_if_dates(column: pd.Series, count: int) -> None:
+    """Say that a column of dates in text became a factor, if one did without being asked to."""
+    if count > 2 and not isinstance(column.dtype, pd.CategoricalDtype) and _format_of_dates(column):
+        warnings.warn(
+            f"Column {column.name!r} holds dates, and each of its {count} got a coefficient. To "
+            f"keep that, write C({column.name}). For a trend, give time={column.name!r}, or "
+            "compute a column of days.",
+            SkewfieldWarning,
+            stacklevel=7,
+        )
 
 
 def _format_of_dates(column: pd.Series) -> TimeFormat | None:

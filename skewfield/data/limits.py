@@ -1,5 +1,7 @@
 """Reading which values are only limits: from cells such as "<0.5", or from a column of flags."""
 
+import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,12 @@ from numpy.typing import NDArray
 from skewfield.data.cells import Column, is_word, readings, tidy
 from skewfield.data.columns import label
 from skewfield.data.qualifiers import LEFT, RIGHT, side_of_flag, split_result
-from skewfield.errors import InputError, list_some, name_rows
+from skewfield.errors import InputError, SkewfieldWarning, list_some, name_rows
 
-_MARKED = ("true", "t", "yes", "y", "1", "-1", "left", "censored", "<=", "=<")
-_UNMARKED = ("false", "f", "no", "n", "0", "", "=", "-", "none", "observed", "measured", "detected")
+_YES = ("true", "t", "yes", "y", "1")
+_NO = ("false", "f", "no", "n", "0")
+_MARKED = (*_YES, "-1", "left", "censored", "<=", "=<")
+_UNMARKED = (*_NO, "", "=", "-", "none", "observed", "measured", "detected")
 _FLAGS = dict.fromkeys(_MARKED, LEFT) | dict.fromkeys(("right", ">=", "=>"), RIGHT)
 _FLAGS |= dict.fromkeys(_UNMARKED, 0)
 
@@ -92,6 +96,49 @@ def flag_meanings(column: pd.Series) -> dict[str, int]:
     if "-1" in words:
         found |= {"1": RIGHT, "+1": RIGHT}
     return {word: side for word, side in sorted(found.items()) if side is not None}
+
+
+def learn_flags(column: pd.Series, results: pd.Series) -> dict[str, int]:
+    """Return `flag_meanings`, turned round if the column says which rows were detected.
+
+    Its name must say so, and the results must not contradict that.
+    """
+    meanings = flag_meanings(column)
+    words = flag_words(column)
+    values = pd.Series(read_results(results, decimal_mark(results)).values, words.index)
+    yes, no = (values[words.isin(answers)] for answers in (_YES, _NO))
+    if yes.empty or "-1" in meanings:
+        return meanings
+    yes, no = yes.dropna(), no.dropna()
+    has_both = len(yes) > 0 and len(no) > 0
+    are_higher = yes.median() > no.median() if has_both else yes.nunique() > 1
+    if _names_detection(str(column.name)) and are_higher:
+        _warn(
+            f"Column {column.name!r} was read as saying which rows were detected, so those where "
+            "it is false or 'N' are limits. If it marks the limits, name it 'censored'."
+        )
+        turned = dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, LEFT)
+        return meanings | turned
+    if has_both and are_higher and 2 * no.nunique() <= len(no) and 2 * yes.nunique() > len(yes):
+        _warn(
+            f"The rows that {column.name!r} marks were taken as below a limit, yet their values "
+            "are the higher and the more varied. If it marks the detected rows, name it "
+            "'detected'. If it marks values above a limit, write '>' in it."
+        )
+    return meanings
+
+
+def _names_detection(name: str) -> bool:
+    """Say whether a name is like detect_flag or IsQuantified, and not like non_detect."""
+    words = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    is_negated = re.search(r"\b(non|not|no\b|un|nd\b|below|under|less|lt\b|censor)", words)
+    return (
+        bool(re.search(r"detect|quantif|\b(det|hit|measured|observed)\b", words)) and not is_negated
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SkewfieldWarning, stacklevel=7)
 
 
 def read_flags(column: pd.Series, meanings: dict[str, int]) -> NDArray[np.int64]:

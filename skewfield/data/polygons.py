@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from skewfield.data import columns
 from skewfield.data.layers import damage_reported, read_layer, split_source
@@ -69,32 +68,6 @@ def inside(polygon: Any, points: Any, lonlat: bool) -> Any:
     return np.any(
         [shapely.intersects_xy(polygon, points[:, 0] + k, points[:, 1]) for k in turns], axis=0
     )
-
-
-def overlaps(polygon: Any, centres: Any, lonlat: bool) -> NDArray[np.float64]:
-    """Return how much of a polygon's area lies in each cell of a grid."""
-    shapely = import_extra("shapely", "geo", "Using polygons")
-    found = np.zeros(len(centres))
-    half = _cell_sides(centres) / 2
-    lowest, highest = np.reshape(polygon.bounds, (2, 2))
-    for turn in (-360, 0, 360) if lonlat else (0,):
-        moved = centres + np.array([turn, 0])
-        is_near = ((moved + half > lowest) & (moved - half < highest)).all(axis=1)
-        cells = shapely.box(*(moved[is_near] - half).T, *(moved[is_near] + half).T)
-        found[is_near] += shapely.area(shapely.intersection(cells, polygon))
-    return found
-
-
-def _cell_sides(centres: Any) -> NDArray[np.float64]:
-    """Return the usual distance between neighbouring cells along each axis."""
-    distinct = np.unique(centres, axis=0)
-    if len(distinct) < 2:
-        return np.zeros(2)
-    nearest = np.median(
-        KDTree(distinct).query(distinct[:: 1 + len(distinct) // 1000], k=2)[0][:, 1]
-    )
-    gaps = [np.diff(np.unique(axis)) for axis in distinct.T]
-    return np.array([max(nearest, np.median(each)) if each.size else nearest for each in gaps])
 
 
 def _from_file(source: str | os.PathLike[str]) -> Any:

@@ -11,9 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from skewfield.data.geography import is_in_degrees, is_latitude_first, parse_crs, unwrapped
+from skewfield.data.tilings import regular_axis
 from skewfield.data.times import time_label
 from skewfield.errors import InputError, SkewfieldWarning, choose, import_extra
-from skewfield.files import netcdf_bytes, write_together
+from skewfield.files import netcdf_bytes, variable_name, write_together
 
 MAX_CELLS = 50_000_000
 MARKS = "beyond_sites", "beyond_covariates"
@@ -51,18 +52,9 @@ class Lattice:
 
 
 def _axis(values: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    distinct = np.unique(values)
-    gaps = np.diff(distinct)
-    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
-    if gaps.size:
-        # Counting steps gap by gap copes with coordinates that were rounded when they were saved.
-        count = int(np.rint(gaps / np.mean(gaps[gaps < 1.5 * gaps.min()])).sum())
-        position = (values - distinct[0]) * count / np.ptp(values)
-        if count < MAX_CELLS and np.abs(position - np.rint(position)).max() < 0.02:
-            return np.linspace(distinct[0], distinct[-1], count + 1), np.rint(position).astype(
-                np.int64
-            )
-    raise InputError("The rows do not lie on a regular grid, so they cannot become a raster.")
+    if (axis := regular_axis(values)) is None:
+        raise InputError("The rows do not lie on a regular grid, so they cannot become a raster.")
+    return axis
 
 
 def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float64]]:
@@ -203,10 +195,13 @@ def _netcdf(lattice: Lattice, images: dict[str, Any], attrs: dict[str, Any]) -> 
         axis.setdefault("standard_name", f"projection_{name}_coordinate")
     # CF demands the axes' units and a name for the projection, so without them it is not claimed.
     is_cf = "units" in axes["x"] and (not mapping or "grid_mapping_name" in mapping)
+    if not attrs.get("lonlat") and 180 <= lattice.x.min() <= 360:
+        for axis in axes.values():  # GDAL would take x for a longitude, and move it a whole turn.
+            del axis["axis"]
     linked = {"grid_mapping": "spatial_ref"} if mapping else {}
     grid = xr.Dataset(
         {
-            k: (("time", "y", "x")[-image.ndim :], image, {"long_name": k} | linked)
+            variable_name(k): (("time", "y", "x")[-image.ndim :], image, {"long_name": k} | linked)
             for k, image in images.items()
         },
         {"x": ("x", lattice.x, axes["x"]), "y": ("y", lattice.y, axes["y"])},

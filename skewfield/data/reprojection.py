@@ -28,12 +28,12 @@ class Reprojection:
         self, source: str | None, target: str | None, names: tuple[str, str] | None = None
     ) -> None:
         placed = [crs if crs and not _is_local(crs) else None for crs in (source, target)]
-        self._source = placed[0] or placed[1]
+        self.source = placed[0] or placed[1]
         self._target = placed[1] or placed[0]
         self._transformer = None
         if placed[0] and placed[1]:
             self._transformer = _transformer(placed[0], placed[1])
-        elif names and self._source:
+        elif names and self.source:
             warnings.warn(
                 f"There is no CRS for {names[placed.index(None)]}, or only a local one, so "
                 f"{names[0]} and {names[1]} are taken to share one. If they do not, give crs "
@@ -63,7 +63,7 @@ class Reprojection:
         import shapely
 
         parts = _polygons_in(area)
-        if centre is not None and is_in_degrees(self._source):
+        if centre is not None and is_in_degrees(self.source):
             longitude = self._apply(centre[None], "INVERSE")[0, 0]
             parts = [_the_short_way_if_meant(part, longitude) for part in parts]
         parts = _repaired(parts)

@@ -63,6 +63,13 @@ class TimeFormat:
                 f"Column {column.name!r} was read as dates, so {column.iloc[0]} is {first_day}. "
                 "If it holds plain numbers, give time_format='number' (--time-format number)."
             )
+        if stated is None and (example := cells.with_short_year()):
+            day = time_label(as_dates(found.read(pd.Series([example], name=column.name)))[0])
+            _warn(
+                f"Column {column.name!r} has years of two digits, which were taken to come last "
+                f"and to lie from 1950 to 2049, so {example} is {day}. If that is right, "
+                "time_format='day_first' or 'month_first' says so. If not, write four digits."
+            )
         if found.has_serials:
             _warn(
                 f"Column {column.name!r} has numbers among its dates, which were read as a "
@@ -148,6 +155,11 @@ class _Cells:
     def are_all_dates(self) -> bool:
         """Say whether every cell is a date in some order."""
         return all(part.is_date for part in self._parts)
+
+    def with_short_year(self) -> str | None:
+        """Return a cell whose year has two digits, if there is one."""
+        pairs = zip(self._distinct, self._parts, strict=True)
+        return next((cell for cell, part in pairs if part.has_short_year and part.is_date), None)
 
     def shown_order(self) -> bool | None:
         """Return whether the day is first, or None if no cell depends on that."""

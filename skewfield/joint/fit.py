@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.errors import whole_number
+from skewfield.files import with_variable_names
 from skewfield.joint import prediction, scores, storage
 from skewfield.joint.cokriging import Cokriging
 from skewfield.joint.model import JointModel
@@ -21,7 +22,7 @@ from skewfield.results.predict.request import Wanted, check_levels
 from skewfield.results.score.scores import Scores
 from skewfield.results.thinning import representative
 from skewfield.tables import Table
-from skewfield.wording import plain_number
+from skewfield.wording import printed_number
 
 _MIXED_DRAWS = 32
 _SCORED_DRAWS = 100
@@ -44,8 +45,8 @@ class JointFit:
         self.model = model
         self.info = info
         self.method = info["method"]
-        self.draws = draws_in(model, groups["posterior"])
-        self._groups = groups
+        self._groups = with_variable_names(groups)
+        self.draws = draws_in(model, self._groups["posterior"])
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -217,5 +218,5 @@ class JointFit:
         storage.write(path, self.model, self._groups, self.info)
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=plain_number)
+        table = self.summary().to_string(float_format=printed_number)
         return f"{self.model}\nFitted by {self.method}\n{table}\n{self.check()}"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -15,9 +15,11 @@ from skewfield.errors import InputError, SkewfieldWarning, name_rows, suggest, w
 from skewfield.joint.dense import DenseSolver
 from skewfield.joint.measurements import Measurements
 from skewfield.joint.vecchia import NeighbourSolver
+from skewfield.models.conventions import Conventions
 from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
+from skewfield.results.storage.netcdf import SavedModel
 
 MOST_RESPONSES = 8
 _USUAL_NEIGHBOURS = 20
@@ -73,6 +75,8 @@ class JointModel:
     ['zinc', 'lead']
     """
 
+    _conventions: Mapping[str, Conventions] | None = None
+
     def __init__(
         self,
         formulas: Sequence[str],
@@ -98,7 +102,13 @@ class JointModel:
         own["priors"] = {name: priors.pop(name, None) for name in self.responses}
         shared = {"coords": coords, "kernel": kernel, "lonlat": lonlat, "crs": crs}
         self.marginals = {
-            name: _marginal(name, formula, table, shared | {key: own[key][name] for key in own})
+            name: _marginal(
+                name,
+                formula,
+                table,
+                shared | {key: own[key][name] for key in own},
+                self._conventions[name] if self._conventions else None,
+            )
             for name, formula in zip(self.responses, self.formulas, strict=True)
         }
         self.specifications = [specification_of(each) for each in self.marginals.values()]
@@ -263,7 +273,7 @@ def _by_response(key: str, given: Any, names: list[str]) -> dict[str, Any]:
 
 
 def _marginal(
-    name: str, formula: str, table: pd.DataFrame, options: dict[str, Any]
+    name: str, formula: str, table: pd.DataFrame, options: dict[str, Any], saved: Conventions | None
 ) -> SpatialModel:
     if options["kernel"] == Matern():
         raise InputError("A joint model needs a fixed smoothness, as in kernel=sf.Matern(1).")
@@ -274,7 +284,8 @@ def _marginal(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The response is missing", SkewfieldWarning)
         try:
-            model = SpatialModel(formula, table, field="gaussian", **options)
+            declare: Any = partial(SavedModel, saved) if saved else SpatialModel
+            model = declare(formula=formula, data=table, field="gaussian", **options)
         except InputError as error:
             raise InputError(f"For the response {name!r}: {error}") from error
     source = specification_of(model)

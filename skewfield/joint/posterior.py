@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import xarray as xr
 
+from skewfield.files import variable_name
 from skewfield.joint.model import JointModel
 from skewfield.joint.structure import Draw, Structure, correlation_of
 from skewfield.numerics.jit import Array
@@ -38,7 +39,7 @@ def draws_in(model: JointModel, group: xr.Dataset) -> list[Draw]:
     """Undo `as_group`, with the chains end to end."""
 
     def flat(name: str) -> Array:
-        return np.concatenate(group[name].to_numpy())
+        return np.concatenate(group[variable_name(name)].to_numpy())
 
     ranges = flat("phi")
     own = []

@@ -15,7 +15,8 @@ from skewfield.numerics.mixture import Mixture
 from skewfield.numerics.orthant.probability import sobol_points
 from skewfield.results.predict.prediction import summaries_of
 from skewfield.results.predict.predictive import Predictive, Stacked
-from skewfield.results.predict.regions import Regions, summarise_regions
+from skewfield.results.predict.regional import Tally, efforts_in
+from skewfield.results.predict.regions import Regions
 from skewfield.results.predict.request import Wanted
 from skewfield.runtime import progress_bar, thread_map
 
@@ -150,18 +151,18 @@ def regional(
     thresholds = cokriging.thresholds(threshold)
     regions = Regions(cokriging.base, by, area)
     names = cokriging.model.responses
-    means: dict[str, list[Array]] = {name: [] for name in names}
-    shares: dict[str, list[Array]] = {name: [] for name in (*names, "any")}
+    tallies = [
+        Tally(regions, efforts_in(model, cokriging.base, regions))
+        for model in cokriging.model.specifications
+    ]
+    either = Tally(regions)
     for values in _batches(cokriging, whole_number(count, "count", least=2), rng, progress):
         is_above = values > thresholds
-        for j, name in enumerate(names):
-            means[name].append(regions.weights @ values[..., j].T)
-            shares[name] += (
-                [] if np.isnan(thresholds[j]) else [regions.weights @ is_above[..., j].T]
-            )
-        shares["any"].append(regions.weights @ is_above.any(axis=-1).T)
-    tables = {name: summarise_regions(regions, means[name], shares[name], prob) for name in names}
+        for j, tally in enumerate(tallies):
+            tally.add(values[..., j].T, None if np.isnan(thresholds[j]) else is_above[..., j].T)
+        is_any_above = is_above.any(axis=-1).T
+        either.add(is_any_above, is_any_above)
+    tables = {name: tally.table(prob) for name, tally in zip(names, tallies, strict=True)}
     if threshold:
-        either = summarise_regions(regions, shares["any"], shares["any"], prob)
-        tables["any"] = either.filter(regex="^share|^cells")
+        tables["any"] = either.table(prob).filter(regex="^share|^cells")
     return pd.concat(tables, names=["response"])

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from skewfield.covariance import MAX_DENSE_SITES, Kernel
 from skewfield.errors import InputError
+from skewfield.files import variable_name
 from skewfield.joint.measurements import Measurements
 from skewfield.joint.priors import LKJ, range_priors, sd_priors
 from skewfield.models.pymc_model import coefficients, variable
@@ -58,6 +59,7 @@ def build_pymc_model(
 def _response(name: str, model: Specification, rows: Rows) -> tuple[Any, Any]:
     """Add a response's own variables; return its residuals and its transform's log Jacobian."""
     priors = model.parameters.priors
+    name = variable_name(name)
     with pm.Model(name, coords={f"{name} term": model.terms}):
         beta = coefficients({k: priors[k] for k in beta_labels(model.terms)}, f"{name} term")
         own = [variable(each.name, priors[each.name]) for each in model.response.parameters]

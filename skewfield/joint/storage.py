@@ -8,10 +8,17 @@ import xarray as xr
 
 from skewfield.covariance import Matern
 from skewfield.joint.model import JointModel
+from skewfield.models.conventions import Conventions
 from skewfield.parameters import prior_from_json
 from skewfield.results.storage import netcdf
 
 _SHARED_BY_ALL = "sigma", "phi", "nugget"
+
+
+class _SavedJointModel(JointModel):
+    def __init__(self, conventions: dict[str, Conventions], *given: Any, **options: Any) -> None:
+        self._conventions = conventions
+        super().__init__(*given, **options)
 
 
 def write(
@@ -51,6 +58,9 @@ def rebuild(described: dict[str, Any], data: pd.DataFrame) -> JointModel:
             k: prior_from_json(v) for k, v in each["priors"].items() if k not in _SHARED_BY_ALL
         }
     options |= {key: described[key] for key in ("ranges", "neighbours")}
-    return JointModel(
-        [each["formula"] for each in settings.values()], data, priors=priors, **options
-    )
+    conventions = {
+        name: Conventions.from_json(each["conventions"])
+        for name, each in described["responses"].items()
+    }
+    formulas = [each["formula"] for each in settings.values()]
+    return _SavedJointModel(conventions, formulas, data, priors=priors, **options)

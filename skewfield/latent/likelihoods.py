@@ -193,8 +193,8 @@ class GaussianRows(RowLikelihood):
         self.noise = np.full(len(rows.y), shared)
         self._noise_by_own = np.zeros((values.response.size, 1))
         if rows.errors is not None:
-            slopes, log_slopes = response.steepness(rows.per_size, values.response)
-            known = (rows.errors / rows.sizes * slopes) ** 2
+            errors, log_slopes = response.modelled_errors(rows, values.response)
+            known = errors**2
             self.noise += known
             self._noise_by_own = 2 * known * log_slopes
         at = values.positions()

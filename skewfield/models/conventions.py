@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from skewfield.data.limits import decimal_mark, flag_meanings
+from skewfield.data.limits import decimal_mark, learn_flags
 from skewfield.data.times import TimeFormat
 
 
@@ -24,6 +24,9 @@ class Conventions:
     merges_times, scales_by_offset : bool
         Whether two spellings of a time are one level, and whether a logarithmic offset divides
         the response before a transform. They are False only in fits from format 2.
+    is_from_format_3 : bool
+        Whether the fit was saved in format 3 or before. Its dates in text are then a factor, its
+        field(a + b) is one field, and its known errors follow the estimated powers.
     """
 
     time: TimeFormat | None = None
@@ -31,6 +34,7 @@ class Conventions:
     decimal: str | None = "."
     merges_times: bool = True
     scales_by_offset: bool = True
+    is_from_format_3: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """Return them as plain data."""
@@ -40,6 +44,7 @@ class Conventions:
     def from_json(cls, stored: dict[str, Any]) -> "Conventions":
         """Undo `to_json`."""
         time = stored["time"] and TimeFormat(**stored["time"])
+        stored = {"is_from_format_3": True} | stored  # That format had no such entry.
         return replace(cls(**stored), time=time)
 
 
@@ -53,6 +58,6 @@ def learn_conventions(
     """Learn them from whichever of these columns a model has."""
     return Conventions(
         TimeFormat.learn(frame[time], time_format) if time else None,
-        flag_meanings(frame[flags]) if flags else {},
+        learn_flags(frame[flags], frame[results]) if flags and results else {},
         decimal_mark(frame[results]) if results else ".",
     )

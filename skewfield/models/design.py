@@ -1,5 +1,6 @@
 """Evaluating a formula: the response, and a design matrix that new rows get on the same terms."""
 
+import math
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from skewfield.data import columns
-from skewfield.data.levels import TimeColumn
+from skewfield.data.levels import TimeColumn, warn_if_dates
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError, list_some, name_rows
 from skewfield.models.formula_syntax import Side
@@ -38,24 +39,24 @@ class Design:
         is_response: bool = False,
         times: TimeColumn | None = None,
     ) -> None:
-        self._side = side
+        self.side = side
         self._may_have_factors = not is_response
         self._times = times = times or TimeColumn()
         self._spellings = {
             name: times.levels(frame[name])
             for name, uses in side.uses.items()
-            if not is_response and _is_factor(frame[name], uses)
+            if _is_factor(frame[name], uses, times) and (not is_response or "text" in uses)
         }
+        for name, spelling in self._spellings.items():
+            if len(spelling.labels) > MAX_COEFFICIENTS:
+                raise InputError(
+                    f"Column {name!r} has {len(spelling.labels):,} levels, over the limit of "
+                    f"{MAX_COEFFICIENTS} coefficients. Group its levels, or leave it out."
+                )
         self._levels = {
             name: _levels(frame[name], spelling.labels)
             for name, spelling in self._spellings.items()
         }
-        for name, levels in self._levels.items():
-            if len(levels) > MAX_COEFFICIENTS:
-                raise InputError(
-                    f"Column {name!r} has {len(levels):,} levels, over the limit of "
-                    f"{MAX_COEFFICIENTS} coefficients. Group its levels, or leave it out."
-                )
         self._spec = ModelSpec(formula=side.terms, na_action="ignore", output="numpy")
         self.matrix = self(frame)
         self.names = [side.label(name) for name in self._spec.column_names]
@@ -63,27 +64,32 @@ class Design:
             raise InputError(f"Two terms are both called {repeated.pop()!r}. Rename the column.")
         for name, levels in self._levels.items():
             warn_of_similar_levels(name, levels)
+            if side.uses[name] == {"bare"}:
+                warn_if_dates(frame[name], len(levels))
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         """Return the matrix for any rows, one row for each."""
-        frame = columns.select(frame, self._side.uses)
+        frame = columns.select(frame, self.side.uses)
         clean = {name: pd.Series(self._cleaned(frame[name])) for name in frame}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                values = {name: each(clean) for name, each in self._side.expressions.items()}
+                values = {name: each(clean) for name, each in self.side.expressions.items()}
+                _check_width(self.side.terms, values)
                 rows = pd.DataFrame(index=range(len(frame)))
                 built = self._spec.get_model_matrix(rows, context=values)
             matrix = np.array(built, dtype=float, order="C").reshape(len(frame), -1)
+        except InputError:
+            raise
         except (FormulaicError, DataMismatchWarning, *_EVALUATION_ERRORS) as error:
             raise InputError(
-                f"Cannot evaluate the formula: {self._side.label(str(error).splitlines()[0])}"
+                f"Cannot evaluate the formula: {self.side.label(str(error).splitlines()[0])}"
             ) from error
         self._spec = built.model_spec
         for name, column in zip(self._spec.column_names, matrix.T, strict=True):
             if (bad := ~np.isfinite(column)).any():
                 raise InputError(
-                    f"{self._side.label(name)} is not finite in {name_rows(frame.index[bad])}. "
+                    f"{self.side.label(name)} is not finite in {name_rows(frame.index[bad])}. "
                     "Use a transformation that is defined there (log1p or sqrt for zeros, cbrt "
                     "for negative values), or remove those rows."
                 )
@@ -91,14 +97,14 @@ class Design:
 
     def extend_splines(self) -> None:
         """Let B-splines continue their end pieces, for held-out rows just beyond the knots."""
-        for expression in self._side.expressions.values():
+        for expression in self.side.expressions.values():
             expression.extends_splines = True
 
     def _cleaned(self, column: pd.Series) -> Any:
         if (levels := self._levels.get(str(column.name))) is None:
             if self._times.holds(column):
                 return self._times.format.read(column)
-            may_be_factor = self._may_have_factors and self._side.uses[str(column.name)] == {"bare"}
+            may_be_factor = self._may_have_factors and self.side.uses[str(column.name)] == {"bare"}
             return columns.numbers(column, may_be_factor=may_be_factor)
         columns.labels(column)
         text = self._spellings[str(column.name)](column)
@@ -111,8 +117,29 @@ class Design:
         return pd.Categorical(text.map(levels), categories=list(levels.values()))
 
 
-def _is_factor(column: pd.Series, uses: set[str]) -> bool:
-    if "number" in uses:
+def _check_width(terms: Any, values: dict[str, Any]) -> None:
+    """Refuse terms that are sure to have too many columns, before any is built."""
+    widths = {name: _width(each) for name, each in values.items()}
+    factors = [[widths.get(factor.expr, 1) for factor in term.factors] for term in terms]
+    # A term spans all of its factors' combinations, and adds all but those of its margins.
+    widest = max(map(math.prod, factors), default=0)
+    added = sum(math.prod(max(width - 1, 1) for width in each) for each in factors)
+    if (count := max(widest, added)) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"At least {count:,} coefficients is over the limit of {MAX_COEFFICIENTS}. Use fewer "
+            "interactions, or a random effect such as (1|a:b)."
+        )
+
+
+def _width(value: Any) -> int:
+    """Return how many levels or columns an evaluated expression has."""
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        return len(value.dtype.categories)
+    return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+
+
+def _is_factor(column: pd.Series, uses: set[str], times: TimeColumn) -> bool:
+    if "number" in uses or (uses == {"bare"} and times.is_numeric(column)):
         return False
     if "bare" in uses:
         return not (columns.is_mostly_numbers(column) or pd.api.types.is_bool_dtype(column))

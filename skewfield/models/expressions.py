@@ -5,10 +5,12 @@ Expressions are evaluated here, node by node, so a formula from a file never run
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from skewfield.errors import InputError
@@ -88,6 +90,11 @@ class Expression:
         )
         return isinstance(inner, ast.Name)
 
+    @property
+    def is_logarithm(self) -> bool:
+        """Whether it is built on a natural logarithm, as ``log(area)`` is."""
+        return bool(re.search(r"\blog(1p)?\(", self.label))
+
     def __call__(self, columns: Mapping[str, Any]) -> Any:
         """Evaluate the expression on some columns."""
         return self._value(self.tree, columns)
@@ -110,7 +117,11 @@ class Expression:
                 values = [self._value(each, columns) for each in arguments]
                 if name in _ON_COMPLEX and np.iscomplexobj(values[0]):
                     return _ON_COMPLEX[name](values[0])
-                return (ELEMENTWISE.get(name) or TRANSFORMS[name])(*values, **named)
+                result = (ELEMENTWISE.get(name) or TRANSFORMS[name])(*values, **named)
+                if name in ("cr", "cc") and named.get("constraints") is None:
+                    # Its columns add up to 1, so beside an intercept one must be dropped.
+                    return FactorValues(result, spans_intercept=True, drop_field=next(iter(result)))
+                return result
         return ast.literal_eval(node)
 
     def _vet(self, node: ast.expr, use: str) -> bool:

@@ -10,8 +10,8 @@ import pandas as pd
 from skewfield.covariance import Covariance, Kernel, Sites, distinct_rows
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError
-from skewfield.models.design import Design
 from skewfield.models.formula_syntax import FieldSyntax
+from skewfield.models.slopes import slope_design
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values
 
@@ -35,7 +35,7 @@ class ExtraField:
         self, syntax: FieldSyntax, training: pd.DataFrame, times: TimeColumn, has_time: bool
     ) -> None:
         self.name = syntax.name
-        self._slope = syntax.slope and Design(syntax.slope, training, is_response=True, times=times)
+        self._slope = syntax.slope and slope_design(syntax.slope, self.name, training, times)
         if self._slope and (len(self._slope.names) != 1 or not np.ptp(self._slope.matrix)):
             raise InputError(
                 f"{self.name} needs one numeric column that varies. For a second field that "

@@ -9,6 +9,7 @@ import keyword
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 
-from skewfield.errors import InputError
+from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.expressions import Expression
 
 MAX_LENGTH = 10_000
@@ -34,7 +35,6 @@ _GROUP_FORMS = (
 )
 _MARKER = "_skewfield_group_"
 _SPECIAL = "offset(", "field("
-_LOGARITHM = re.compile(r"\blog(1p)?\(")
 _STAND_IN = re.compile(r"_skewfield_\d+_")
 
 
@@ -58,10 +58,16 @@ class Side:
         replaced = [Term([self._replace(f, columns) for f in term.factors]) for term in terms]
         self.terms = Formula(replaced)
 
+    @classmethod
+    def indicator(cls, column: str, level: str) -> "Side":
+        """Return the side that is 1 where a column has this level, and otherwise 0."""
+        name = "_skewfield_0_"
+        return cls([_argument_of(f"({name} == {level!r})")], {name: column})
+
     @property
     def is_logarithm(self) -> bool:
         """Whether every expression is built on a natural logarithm, as ``log(area)`` is."""
-        return all(_LOGARITHM.search(each.label) for each in self.expressions.values())
+        return all(each.is_logarithm for each in self.expressions.values())
 
     def label(self, name: str) -> str:
         """Return a matrix column's name with its expressions spelt out."""
@@ -133,8 +139,11 @@ class ParsedFormula:
         return list(dict.fromkeys(name for side in sides if side for name in side.uses))
 
 
-def parse_formula(formula: str) -> ParsedFormula:
-    """Parse and vet a formula without evaluating any of it."""
+def parse_formula(formula: str, splits_fields: bool = True) -> ParsedFormula:
+    """Parse and vet a formula without evaluating any of it.
+
+    Without `splits_fields`, field(a + b) is one field that multiplies a sum.
+    """
     if not isinstance(formula, str) or "~" not in formula or _STAND_IN.search(formula):
         raise InputError(
             f"A formula reads like 'zinc ~ sqrt(dist)' or 'zinc ~ 1', not {formula!r}."
@@ -152,7 +161,7 @@ def parse_formula(formula: str) -> ParsedFormula:
             raise InputError(
                 f"{formula!r} must have one response, then '~', then terms joined by '+'."
             )
-        kept, offsets, slopes = _split_trend(sides[1])
+        kept, offsets, slopes = _split_trend(sides[1], splits_fields)
         _require_every_term(plain, sides[1])
         response = Side(sides[0], columns)
         trend = Side(kept, columns)
@@ -204,7 +213,7 @@ def _groups_in(term: re.Match[str], columns: dict[str, str]) -> Iterator[GroupSy
             yield GroupSyntax(names, None if str(each) == "1" else Side([each], columns))
 
 
-def _split_trend(terms: Any) -> tuple[list[Any], list[Any], list[Any]]:
+def _split_trend(terms: Any, splits_fields: bool) -> tuple[list[Any], list[Any], list[Any]]:
     """Return the terms that have coefficients, the offsets, and what each field multiplies."""
     kept = []
     offsets = []
@@ -220,8 +229,45 @@ def _split_trend(terms: Any) -> tuple[list[Any], list[Any], list[Any]]:
         elif code.startswith("offset("):
             offsets.append(_argument_of(code))
         elif code != _MARKER:
-            slopes.append(None if code == "field(1)" else _argument_of(code))
-    return kept, offsets, slopes
+            for call in _one_field_each(code) if splits_fields else [code]:
+                slopes.append(None if call == "field(1)" else _argument_of(call))
+    return kept, offsets, list(dict.fromkeys(slopes))
+
+
+def _one_field_each(call: str) -> list[str]:
+    """Expand field(1 + a + b) as a formula would. Any other expression is arithmetic."""
+    match ast.parse(call, mode="eval").body:
+        case ast.Call(_, [argument], []):
+            summands = _summands(argument)
+        case _:
+            return [call]
+    for each in summands:
+        match each:
+            case ast.BinOp(left, ast.Sub() | ast.Mult(), right) if _reads(left) and _reads(right):
+                warnings.warn(
+                    "Inside field(...), '*' and '-' are arithmetic, so that term is one field. "
+                    "Write field(I(...)) to say so, or field(a + b) for a field each.",
+                    SkewfieldWarning,
+                    stacklevel=6,
+                )
+    texts = list(map(ast.unparse, summands))
+    are_terms = all(
+        _reads(each) or text in ("0", "1") for each, text in zip(summands, texts, strict=True)
+    )
+    if len(summands) == 1 or not are_terms:
+        return [call]
+    return [f"field({text})" for text in texts if text != "0"]
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return [*_summands(node.left), node.right]
+    return [node]
+
+
+def _reads(node: ast.expr) -> bool:
+    """Say whether an expression names a column."""
+    return any(isinstance(each, ast.Name) for each in ast.walk(node))
 
 
 def _argument_of(call: str) -> Any:

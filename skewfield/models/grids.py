@@ -56,7 +56,7 @@ def make_grid(
     Raises
     ------
     InputError
-        If that would be more than ten million cells.
+        If that would be more than ten million rows, over all the times.
 
     Examples
     --------
@@ -87,6 +87,8 @@ def make_grid(
         volume = hull.volume if hull else np.prod(sides[sides > 0])
         volume = volume if boundary is None else area.area
         spacing = (volume / whole_number(cells, "cells")) ** (1 / np.count_nonzero(sides))
+    is_in_utc = times is None
+    times = _times_to_map(model, times)
     if not spacing > 0 or np.prod(sides / spacing + 1) > MAX_CELLS:
         raise InputError(f"spacing must be positive, and give at most {MAX_CELLS:,} cells.")
     axes = [spacing * np.arange(math.ceil(side / spacing - 0.5) + 1) for side in sides]
@@ -100,23 +102,31 @@ def make_grid(
         points = points[(points[:, 1] <= 90) & (points[:, 0] < low[0] + 360)]
         points[:, 0] -= 360 * (points[:, 0].max() > 360)
     grid = pd.DataFrame(points, columns=list(model.coords))
-    is_in_utc = times is None
     if model.time:
-        source = specification_of(model)
-        if times is None:
-            own = np.unique(source.sites.points[:, -1])
-            times = source.reader.places.spelt(
-                np.unique(own[np.linspace(0, len(own) - 1, 4).round().astype(int)])
+        if len(grid) * len(times) > MAX_CELLS:
+            raise InputError(
+                f"{len(grid):,} cells at each of {len(times):,} times is over the limit of "
+                f"{MAX_CELLS:,} rows. Use larger cells, or map a few times at once."
             )
-        grid = pd.DataFrame({model.time: np.atleast_1d(times)}).merge(grid, "cross")[
-            [*model.coords, model.time]
-        ]
-    elif times is not None:
-        raise InputError("times goes with a model that has time=.")
-    grid.attrs["crs"] = model.crs
+        grid = pd.DataFrame({model.time: times}).merge(grid, "cross")[[*model.coords, model.time]]
+    # Regions need the cells' size, which centres that lie far apart do not show.
+    grid.attrs |= {"crs": model.crs, "spacing": float(spacing)}
+    if boundary is not None:
+        grid.attrs["has_boundary"] = True
     if model.time and is_in_utc:
         grid.attrs["zone"] = "UTC"
     return grid
+
+
+def _times_to_map(model: SpatialModel, times: Any) -> Any:
+    if times is not None and not model.time:
+        raise InputError("times goes with a model that has time=.")
+    if times is not None or not model.time:
+        return np.atleast_1d(times)
+    source = specification_of(model)
+    own = np.unique(source.sites.points[:, -1])
+    spread = np.linspace(0, len(own) - 1, 4).round().astype(int)
+    return source.reader.places.spelt(np.unique(own[spread]))
 
 
 def _covering(centres: Array, areas: pd.Series) -> Array:

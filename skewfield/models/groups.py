@@ -11,8 +11,8 @@ from skewfield.data import columns
 from skewfield.data.levels import TimeColumn
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError
-from skewfield.models.design import Design
 from skewfield.models.formula_syntax import GroupSyntax
+from skewfield.models.slopes import slope_design
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values
 
@@ -35,12 +35,12 @@ class Group:
     def __init__(self, syntax: GroupSyntax, training: pd.DataFrame, times: TimeColumn) -> None:
         self.name = syntax.name
         self._spellings = {name: times.levels(training[name]) for name in syntax.columns}
-        self._slope = syntax.slope and Design(syntax.slope, training, is_response=True, times=times)
+        self._slope = syntax.slope and slope_design(syntax.slope, f"({self.name})", training, times)
         self.levels = sorted(set(self.labels(training)), key=_natural)
         most = int(np.clip(_MOST_CELLS // len(training), _FEW_LEVELS, _MOST_LEVELS))
-        if not 2 <= len(self.levels) <= most or "/" in self.name:
+        if not 2 <= len(self.levels) <= most:
             raise InputError(
-                f"The group {self.name} needs from 2 to {most:,} levels, and a name with no '/'. "
+                f"The group {self.name} needs from 2 to {most:,} levels. "
                 f"It has {len(self.levels):,}. For a level in every row, use nugget=True."
             )
         if self._slope and (len(self._slope.names) != 1 or not self._slope.matrix.any()):

@@ -10,6 +10,9 @@ from skewfield.data.cells import is_blank
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
 
+_DWARFS = 10
+_FEWEST_TRUSTED = 5
+
 
 def training_errors(frame: pd.DataFrame, name: str) -> Array:
     """Return each fitted row's error, which every one must have."""
@@ -27,6 +30,19 @@ def training_errors(frame: pd.DataFrame, name: str) -> Array:
             stacklevel=5,
         )
     return errors
+
+
+def doubtful_rows(values: Array, errors: Array) -> Array:
+    """Return the rows whose errors dwarf both the other rows' errors and their range of values."""
+    order = np.argsort(errors, kind="stable")
+    ranges = np.maximum.accumulate(values[order]) - np.minimum.accumulate(values[order])
+    is_gap = errors[order][1:] > _DWARFS * np.maximum(ranges, errors[order])[:-1]
+    is_gap[: max(_FEWEST_TRUSTED, len(values) // 10) - 1] = False
+    if not (is_gap & (ranges[:-1] > 0)).any():
+        return order[:0]
+    trusted, rest = np.split(order, [1 + (is_gap & (ranges[:-1] > 0)).argmax()])
+    # A hot spot with an error in proportion still says that it is a hot spot.
+    return np.sort(rest[np.abs(values[rest] - np.median(values[trusted])) < 3 * errors[rest]])
 
 
 def new_errors(frame: pd.DataFrame, name: str | None) -> Array:

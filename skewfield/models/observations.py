@@ -18,8 +18,8 @@ from skewfield.models.design import Design, check_identifiable
 from skewfield.models.field_terms import ExtraField, FieldTerms
 from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.groups import Group, Groups
-from skewfield.models.known_errors import training_errors
-from skewfield.models.response_scale import ResponseScale, response_scale
+from skewfield.models.known_errors import doubtful_rows, training_errors
+from skewfield.models.response_scale import Logarithm, ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
 from skewfield.responses.zeros import Zeros
@@ -42,7 +42,9 @@ class RowReader:
         self.places = places
         self.family = family
         self.size_column = size_column
-        self.times = TimeColumn(places.time, places.time_format, conventions.merges_times)
+        self.times = TimeColumn(
+            places.time, places.time_format, conventions.merges_times, conventions.is_from_format_3
+        )
         self._longitudes = places.raw(training)[:, 0] if places.lonlat else None
         self.design = Design(formula.trend, training, times=self.times)
         offset = formula.offset
@@ -165,6 +167,23 @@ class RowReader:
         self.family.check_sizes(sizes, frame.index)
         return sizes
 
+    def effort_in_offset(self, frame: pd.DataFrame) -> Array:
+        """Return the effort that an offset multiplies each row's value by, as an exposure would.
+
+        Under a log link that is an offset such as log(area), or a column that holds one. Under a
+        logged response it is a logarithm alone.
+        """
+        has_log_link = self.family.size_name == "exposure"
+        is_logged = isinstance(self.original_scale, Logarithm)
+        if not self._offset or not (has_log_link or is_logged):
+            return np.ones(len(frame))
+        is_effort = [
+            each.is_logarithm or (has_log_link and each.is_column)
+            for each in self._offset.side.expressions.values()
+        ]
+        growth = self.original_scale.growth if self.original_scale else 1.0
+        return np.exp(growth * self._offset(frame)[:, is_effort].sum(axis=1))
+
     def response(self, frame: pd.DataFrame) -> Array:
         """Return each row's response."""
         y = np.ascontiguousarray(self._response(self._numeric(frame))[:, 0])
@@ -186,7 +205,9 @@ class Observations(Rows):
         Each site's first row.
     """
 
-    def __init__(self, reader: RowReader, frame: pd.DataFrame, errors: str | None) -> None:
+    def __init__(
+        self, reader: RowReader, frame: pd.DataFrame, errors: str | None, conventions: Conventions
+    ) -> None:
         self.index = frame.index
         y = reader.response(frame)
         self.coordinates = reader.places.raw(frame)
@@ -205,7 +226,10 @@ class Observations(Rows):
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]
         if errors:
-            self.errors = training_errors(frame, errors) * reader.slope_at(reader.original(frame))
+            stated, original = training_errors(frame, errors), reader.original(frame)
+            self.errors = stated * reader.slope_at(original)
+            if not conventions.is_from_format_3:
+                self.doubtful = doubtful_rows(original, stated)
         check_identifiable(self.terms, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)

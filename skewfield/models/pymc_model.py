@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from skewfield.distributions.spatial_field import SpatialField
+from skewfield.files import variable_name
 from skewfield.models.field_terms import places_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
@@ -20,15 +21,15 @@ def build_pymc_model(model: Specification) -> pm.Model:
     coords = {"term": model.terms, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
         beta = coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
-        given = {name: variable(name, prior) for name, prior in priors.items()}
+        given = {name: variable(variable_name(name), prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
         trend = data.terms @ beta if model.terms else 0.0
         trend = trend + data.offset if data.has_offset else trend
         for name, levels in model.groups.levels.items():
-            built.add_coord(dim := f"{name} level", levels)
-            scores = pm.Normal(f"score[{name}]", dims=dim)
+            built.add_coord(dim := variable_name(f"{name} level"), levels)
+            scores = pm.Normal(variable_name(f"score[{name}]"), dims=dim)
             effects = pm.Deterministic(
-                f"effect[{name}]", given.pop(f"sd[{name}]") * scores, dims=dim
+                variable_name(f"effect[{name}]"), given.pop(f"sd[{name}]") * scores, dims=dim
             )
             trend = trend + data.design[:, model.groups.spans[name]] @ effects
         trend = trend + _further_parts(model, given, own)
@@ -60,15 +61,13 @@ def _further_parts(model: Specification, given: dict[str, Any], own: list[Any]) 
         places, place_of = places_of(data.sites.points, data.sites.has_time)
         sigma, phi = (given.pop(f"{each}[{name}]") for each in ("sigma", "phi"))
         settings = {"field": "gaussian", "kernel": model.kernel, "neighbours": model.neighbours}
-        field = SpatialField(name, places, mu=0.0, sigma=sigma, phi=phi, **settings)
+        field = SpatialField(variable_name(name), places, mu=0.0, sigma=sigma, phi=phi, **settings)
         total = total + multipliers * field[place_of[data.site_of]]
     if data.errors is not None:
         sds = data.errors / data.sizes
         if isinstance(model.response, Transformed):
             powers = [pt.as_tensor(each, dtype="float64") for each in own]
-            sds = sds * pt.exp(
-                model.response.transform.log_slope(pt.as_tensor(data.per_size), *powers, xp=pt)
-            )
+            sds = sds * pt.exp(model.response.log_error_slopes(data, powers, pt))
         total = total + sds * pm.Normal("error_score", dims="row")
     return total
 

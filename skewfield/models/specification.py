@@ -121,7 +121,7 @@ class Specification:
         settings.kernel = self.kernel
         settings.nugget = self._has_nugget(settings.nugget)
 
-        parsed = parse_formula(settings.formula)
+        parsed = parse_formula(settings.formula, not (conventions and conventions.is_from_format_3))
         self.table = columns.as_frame(data).copy()
         size = self._size_column()
         places = Coordinates.of(settings.coords, settings.lonlat)
@@ -154,7 +154,9 @@ class Specification:
                 f"The formula already transforms the response, as {self.reader.response_name}. "
                 "Give it a plain column, or leave transform out."
             )
-        self.data = Observations(self.reader, self.observed_frame, settings.errors)
+        self.data = Observations(
+            self.reader, self.observed_frame, settings.errors, self.conventions
+        )
         self.sites = self.data.sites
         self.terms = self.reader.design.names
         settings.coords = places.names
@@ -171,6 +173,10 @@ class Specification:
         self.parameters = Parameters(
             self.terms, self.parts, self._resolve_priors(), self.reader.columns
         )
+        if settings.errors and settings.transform and not self.conventions.is_from_format_3:
+            start = self.parameters.fixed.copy()
+            start.response[:] = self.response.starting_values(self.data)
+            self.data.error_powers = self.parameters.with_fixed(start).response
         refuse_clashes(self.features, self.field)
         is_noiseless = self.fixed_nugget == 0 and not settings.errors
         if is_noiseless and (repeats := repeated_rows(self.sites.points)).size:
@@ -328,7 +334,7 @@ class Specification:
         per_size = self.response.draw(
             eta, np.ones(len(eta)), values.response, np.random.default_rng(0)
         )
-        slopes = self.continuous.steepness(per_size, values.response)[0]
+        slopes = self.continuous.steepness(per_size, values.response)
         return errors * slopes / self.reader.sizes(frame)
 
     def on(self, data: pd.DataFrame, fixed: Mapping[str, float] | None = None) -> "Specification":
@@ -438,7 +444,7 @@ class Specification:
             self.sites.extent,
             *self.sites.time_scales,
             is_latent=self.response.has_latent_field,
-            level=float(np.abs(self.data.y).mean()),
+            level=float(np.abs(np.delete(self.data.y, self.data.doubtful)).mean()),
         )
         absent = () if self.settings.nugget else ("nugget",)
         priors = coefficient_priors(self.data.terms, self.terms, scales)

@@ -9,6 +9,8 @@ from skewfield.wording import plain_number
 
 def totals_over_time(regions: pd.DataFrame) -> Figure:
     """Plot the largest regions' totals with their intervals, from `Fit.predict_regions`."""
+    if regions.index.nlevels == 1:
+        regions = pd.concat({"all": regions}, names=["region"])
     *names, time = regions.index.names
     by_region = [(key, rows.droplevel(names)) for key, rows in regions.groupby(level=names)]
     by_region.sort(key=lambda pair: -pair[1]["total"].sum())

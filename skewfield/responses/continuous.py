@@ -91,9 +91,14 @@ class Continuous(Response):
         """Return the derivatives of `modelled`, a row for each parameter, and of `log_jacobian`."""
         return np.empty((0, len(rows.y))), np.empty(0)
 
-    def steepness(self, per_size: Array, own: Array) -> tuple[Array, Array]:
-        """Return the slope of `modelled`, and a row of its log's derivatives for each parameter."""
-        return np.ones(len(per_size)), np.empty((0, len(per_size)))
+    def steepness(self, per_size: Array, own: Array) -> Array:
+        """Return the slope of `modelled`."""
+        return np.ones(len(per_size))
+
+    def modelled_errors(self, rows: Rows, own: Array) -> tuple[Array, Array]:
+        """Return the known errors on the scale of η, and their logs' derivatives in `own`."""
+        assert rows.errors is not None
+        return rows.errors / rows.sizes, np.empty((0, len(rows.y)))
 
     def window(self, own: Array, start: Array) -> Window:
         """Name the set of values around `own` that one `Residuals` serves."""
@@ -106,7 +111,7 @@ class Continuous(Response):
     def check_informative(self, rows: Rows, column: str) -> None:
         if np.ptp(rows.y) == 0:
             raise InputError(f"The response {column!r} is constant, so there is nothing to model.")
-        if self.scales(rows)[2] <= 1e-9 * rows.y.std():
+        if self.scales(rows)[2] <= 1e-9 * np.delete(rows.y, rows.doubtful).std():
             raise InputError(
                 f"The covariates reproduce {column!r} exactly, which leaves nothing for the field. "
                 "Remove the covariate that was derived from it."
@@ -120,13 +125,14 @@ class Continuous(Response):
         return float(y.mean()), 10 * widen * float(y.std()), widen * spread
 
     def empirical_predictor(self, rows: Rows) -> Array:
-        return self.modelled(rows.per_size, self.starting_values(rows))
+        return self.modelled(rows.plausible, self.starting_values(rows))
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
+        modelled = self.modelled(rows.plausible, values.response)
         values.beta[free] += least_squares(
-            rows.design[:, free], self.field_at_sites(rows, values, None)
+            rows.design[:, free], modelled - rows.design @ values.beta
         )
-        residual = self.field_at_sites(rows, values, None)
+        residual = modelled - rows.design @ values.beta
         values.sigma = math.sqrt(np.mean(residual**2))
         return residual
 

@@ -27,6 +27,10 @@ class Rows:
     has_offset: bool = False
     errors: Array | None = None
     """Each row's known sd, in the units of `y`."""
+    doubtful: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """The rows whose errors are so large that their values say nothing."""
+    error_powers: Array | None = None
+    """The powers of a transform whose slopes carry the errors over; None for the current ones."""
 
     @property
     def terms(self) -> Array:
@@ -47,6 +51,14 @@ class Rows:
     def per_size(self) -> Array:
         """Each response over its size, which is what a transform applies to."""
         return self.y / self.sizes
+
+    @property
+    def plausible(self) -> Array:
+        """`per_size` with a typical value in the doubtful rows, for starts and default priors."""
+        values = self.per_size
+        if self.doubtful.size:
+            values[self.doubtful] = np.median(np.delete(values, self.doubtful))
+        return values
 
     def with_response(self, y: Array) -> "Rows":
         """Return the same rows with another response."""

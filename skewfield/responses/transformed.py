@@ -87,6 +87,11 @@ def relative_growth(x: float) -> tuple[float, float]:
     return ratio, (1 + (x - 1) * ratio) / x
 
 
+def _follows_powers(rows: Rows) -> Array:
+    """Mark the rows whose errors move with the powers. A doubtful row's cancels its Jacobian."""
+    return np.isin(np.arange(len(rows.y)), rows.doubtful) | (rows.error_powers is None)
+
+
 class Transformed(Continuous):
     """g(y) = η. It learns its `transform` from the first rows that it is given.
 
@@ -115,7 +120,7 @@ class Transformed(Continuous):
 
     def learn(self, rows: Rows) -> None:
         if not hasattr(self, "transform"):
-            logs = np.log(rows.per_size)
+            logs = np.log(np.delete(rows.per_size, rows.doubtful))
             self.transform = self.transform_for(math.exp(logs.mean()), logs - logs.mean())
 
     def describe(self, column: str) -> str:
@@ -141,18 +146,35 @@ class Transformed(Continuous):
         slopes = self.transform.mean * self.transform.with_slopes(inside, beyond, own)[1:]
         return slopes, np.sum(self.transform.exposures(np.delete(inside, rows.hidden)), axis=1)
 
-    def steepness(self, per_size: Array, own: Array) -> tuple[Array, Array]:
-        exposures = self.transform.exposures(self.transform.split(per_size)[0])
-        return np.exp(self.transform.log_slope(per_size, *own)), np.array(exposures)
+    def steepness(self, per_size: Array, own: Array) -> Array:
+        return np.exp(self.transform.log_slope(per_size, *own))
+
+    def modelled_errors(self, rows: Rows, own: Array) -> tuple[Array, Array]:
+        assert rows.errors is not None
+        slopes = np.exp(self.log_error_slopes(rows, own))
+        exposures = self.transform.exposures(self.transform.split(rows.per_size)[0])
+        return rows.errors / rows.sizes * slopes, np.array(exposures) * _follows_powers(rows)
+
+    def log_error_slopes(self, rows: Rows, own: Any, xp: Any = np) -> Any:
+        """Return the log of the slope that carries each row's error over.
+
+        It is taken at `error_powers`. If it followed the estimate, an extreme power could inflate
+        the errors until they explained every row, which the likelihood would reward.
+        """
+        current = self.transform.log_slope(xp.add(rows.per_size, 0.0), *own, xp=xp)
+        if rows.error_powers is None:
+            return current
+        held = self.transform.log_slope(rows.per_size, *rows.error_powers)
+        return xp.where(_follows_powers(rows), current, held)
 
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
         q = np.linalg.qr(rows.terms)[0]
         trials = self.trial_powers()
         powers = trials.T[..., None]
-        z = self.transform.forward(rows.per_size, *powers)
+        z = self.transform.forward(rows.plausible, *powers)
         misfit = np.log(((z - z @ q @ q.T) ** 2).sum(axis=1) + 1e-300) / 2
-        log_jacobian = self.transform.log_slope(rows.per_size, *powers).mean(axis=1)
+        log_jacobian = self.transform.log_slope(rows.plausible, *powers).mean(axis=1)
         return trials[np.argmin(misfit - log_jacobian)]
 
     def window(self, own: Array, start: Array) -> Window:

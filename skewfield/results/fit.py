@@ -20,7 +20,8 @@ from skewfield.results.imported import imported
 from skewfield.results.predict import prediction
 from skewfield.results.predict.joint_draws import joint_draws
 from skewfield.results.predict.next_sites import next_sites
-from skewfield.results.predict.regions import Regions, predict_regions
+from skewfield.results.predict.regional import predict_regions
+from skewfield.results.predict.regions import Regions
 from skewfield.results.predict.request import Request, Wanted
 from skewfield.results.record import FitRecord
 from skewfield.results.score import loo
@@ -30,7 +31,7 @@ from skewfield.results.score.scores import Forecasts, Scores, forecasts, is_orig
 from skewfield.results.stack import Stack
 from skewfield.results.storage import netcdf
 from skewfield.tables import Table
-from skewfield.wording import plain_number, with_plain_numbers
+from skewfield.wording import in_ascii, printed_number, with_plain_numbers
 
 
 class Fit:
@@ -391,14 +392,16 @@ class Fit:
         Parameters
         ----------
         grid : DataFrame
-            Cells of one size, with their covariates. In degrees they are weighted by their area.
+            The centres of cells, with their covariates. Each counts by its area on the ground.
         by : str, list of str, polygons or path-like, optional
             The grid's columns that name each cell's region; or a GeoDataFrame, a list or a dict of
-            polygons, or a file of them. By default the whole grid is one region.
+            polygons, or a file of them, which take their share of each cell that they cut. By
+            default the whole grid is one region.
         threshold : float, optional
             The limit whose share is wanted.
         area : float or str, optional
-            Each cell's area, or the grid's column of them, for each region's total.
+            For each region's total: a cell's area, the grid's column of them, or a unit to measure
+            them in ("m2", "ha", "km2" or "acre"). The values are then taken as per unit of area.
         target : str, optional
             As for `predict`. By default the response, or a family's expected rate.
         prob, count, seed, progress
@@ -445,6 +448,7 @@ class Fit:
         ----------
         grid : DataFrame
             The cells of the map, with their covariates. Of more than 2,000, a random 2,000 serve.
+            With time, sites are chosen at the last sample's time or later.
         count : int
             How many sites to choose.
         threshold : float, optional
@@ -607,11 +611,11 @@ class Fit:
         return with_additions(record.groups, shown)
 
     def __repr__(self) -> str:
-        table = self._record.summary.to_string(float_format=plain_number)
+        table = self._record.summary.to_string(float_format=printed_number)
         sentence = describe_approximation(self._record)
         findings = str(self.check())
         note = "" if sentence in findings else f"{sentence}\n"
-        words = with_plain_numbers(note + findings)
+        words = in_ascii(with_plain_numbers(note + findings))
         return f"Fit of {self.model.formula} by {self.method}\n{table}\n{words}"
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from skewfield import __version__
 from skewfield.errors import InputError
 from skewfield.fields import FIELDS
+from skewfield.files import variable_name, with_variable_names
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
@@ -54,9 +55,10 @@ def imported(
         depth = _read(posterior, "depth", data.hidden.shape)
         latent = np.reshape(at_limits, depth.shape) + data.sides * depth
     outcome = Outcome("mcmc", theta, latent)
-    groups = outcome.to_groups(model)
+    groups = with_variable_names(outcome.to_groups(model))
     ours = {"beta", "field", "depth", *parameters.priors}
     ours |= {f"{kind}[{name}]" for name in model.groups.levels for kind in ("effect", "score")}
+    ours = set(map(variable_name, ours))
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
     extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]
     groups["posterior"] = groups["posterior"].merge(extra.assign_coords(sample), join="override")
@@ -114,7 +116,7 @@ def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
 
 
 def _read(posterior: xr.Dataset, name: str, shape: tuple[int, ...]) -> Array:
-    if name not in posterior:
+    if (name := variable_name(name)) not in posterior:
         raise _mismatch(f"they have no {name}")
     values = posterior[name].transpose("chain", "draw", ...).to_numpy().astype(float)
     if values.shape[2:] != shape:

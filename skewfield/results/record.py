@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skewfield.files import variable_name, with_variable_names
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import summarise
@@ -35,7 +36,7 @@ class FitRecord:
         self, model: Specification, groups: dict[str, xr.Dataset], info: dict[str, Any]
     ) -> None:
         self.model = model
-        self.groups = dict(groups)
+        self.groups = groups = with_variable_names(groups)
         self.info = info
         self.kind = info["kind"]
         parameters = model.parameters
@@ -45,11 +46,13 @@ class FitRecord:
         )
         for label, at in zip(parameters.free_priors, parameters.free, strict=True):
             values = (
-                posterior["beta"].isel(term=at) if at in parameters.free_beta else posterior[label]
+                posterior["beta"].isel(term=at)
+                if at in parameters.free_beta
+                else posterior[variable_name(label)]
             )
             self.theta[..., at] = values.transpose("chain", "draw").to_numpy()
         for name, span in model.groups.spans.items():
-            effects = posterior[f"effect[{name}]"].transpose("chain", "draw", ...)
+            effects = posterior[variable_name(f"effect[{name}]")].transpose("chain", "draw", ...)
             parameters.values(self.theta).beta[..., span] = effects.to_numpy()
         self.draws = parameters.values(np.concatenate(self.theta))
         self.latent = None
@@ -57,7 +60,7 @@ class FitRecord:
             self.latent = groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
         self.leave_one_out: Any = None
         self.thinned_leave_one_out: Any = None
-        self.misfits: tuple[str, ...] | None = None
+        self.misfits: tuple[Any, ...] | None = None
         self.information_lost: float | None = None
         """These four are slow, so the functions of their names keep them here."""
 

@@ -19,8 +19,7 @@ from skewfield.studies.study import Study
 
 def _calibration(name: str, *model: Any, **options: Any) -> Study:
     study = calibration_study(small_model(*model, **options), draws=250, tune=150, chains=2)
-    # The Tweedie's first 200 truths have 16 values of sigma in its prior's outer 5%, not about 10.
-    return replace(study, name=name, replicates=400 if name == "sbc_tweedie" else study.replicates)
+    return replace(study, name=name)
 
 
 _CALIBRATIONS: dict[str, tuple[Any, ...]] = {"sbc_regression": ("gaussian", "fcsn")} | {

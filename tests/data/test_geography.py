@@ -5,6 +5,7 @@ import pytest
 import rasterio
 import xarray as xr
 from helpers import scattered
+from pyproj import Transformer
 
 import skewfield as sf
 
@@ -84,6 +85,9 @@ def test_any_geographic_crs_draws_the_hint_about_degrees():
         plug_in(scattered(20), crs="EPSG:4269")
 
 
+LOCAL = 'LOCAL_CS["plot",UNIT["metre",1],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'
+
+
 def raster(value, crs):
     x, y = (v.ravel() for v in np.meshgrid(np.arange(8.0), np.arange(6.0)))
     coords = {"x": ("row", x), "y": ("row", y)}
@@ -114,3 +118,40 @@ def test_netcdf_claims_cf_only_when_it_complies(crs, mapping, units, tmp_path):
     found = xr.load_dataset(tmp_path / "map.nc")
     assert (found["x"].attrs.get("units"), "Conventions" in found.attrs) == (units, bool(crs))
     assert not crs or found["spatial_ref"].attrs["grid_mapping_name"] == mapping
+
+
+@pytest.mark.parametrize(
+    "crs", [None, "EPSG:32631", "EPSG:2263", "+proj=utm +zone=31 +units=km", LOCAL]
+)
+def test_netcdf_opens_in_place_where_x_could_be_a_longitude(crs, tmp_path):
+    plot = raster(1.0, crs)
+    sf.write_raster(plot.assign_coords(x=plot["x"] + 200), tmp_path / "map.nc")
+    with rasterio.open(tmp_path / "map.nc") as file:
+        assert tuple(file.bounds) == pytest.approx((199.5, -0.5, 207.5, 5.5))
+
+
+def eastings(path, crs, west, north, side):
+    place = rasterio.Affine(side, 0, west, 0, -side, north)
+    with rasterio.open(path, "w", "GTiff", 600, 600, 1, crs, place, "float64") as file:
+        file.write(np.tile(west + side * (np.arange(600) + 0.5), (600, 1)), 1)
+    return path
+
+
+def test_a_files_own_datum_is_kept(tmp_path):
+    crs = "+proj=utm +zone=33 +ellps=intl +towgs84=-104.1,-49.1,-9.9,0.971,-2.917,0.714,-11.68"
+    x, y = Transformer.from_crs(4326, crs, always_xy=True).transform(14, 42)
+    path = eastings(tmp_path / "east.tif", crs, x - 300, y + 300, 1)
+    found = sf.read_rasters({"east": path}, {"x": [14.0], "y": [42.0]}, crs="EPSG:4326")
+    assert found["east"].item() == pytest.approx(x, abs=1)
+    layer = gpd.GeoDataFrame(geometry=gpd.points_from_xy([x], [y], crs=crs))
+    assert sf.read_rasters({"east": path}, layer)["east"].item() == pytest.approx(x, abs=1)
+
+
+def test_rows_with_no_crs_are_in_the_first_rasters(tmp_path):
+    files = {
+        k: eastings(tmp_path / f"{k}.tif", f"EPSG:{k}", 2e5, 59e5, 1e3) for k in ("32631", "32632")
+    }
+    with pytest.warns(sf.SkewfieldWarning, match="no CRS for the rows"):
+        found = sf.read_rasters(files, {"x": [690e3], "y": [5600e3]})
+    expected = Transformer.from_crs(32631, 32632).transform(690e3, 5600e3)[0]
+    assert found["32632"].item() == pytest.approx(expected, abs=500)

@@ -75,7 +75,8 @@ def test_a_repair_loses_no_area(broken, area):
 def test_polygons_come_as_lists_geojson_and_several_columns(tmp_path):
     result = plug_in()
     grid = sf.make_grid(result.model, spacing=0.7).assign(a=lambda g: g.x > 5, b=lambda g: g.y > 5)
-    boxes = [shapely.box(-1, -1, 5, 5), shapely.box(5, 5, 11, 11)]
+    edges = [grid[name][grid[name] > 5].min() - 0.35 for name in "xy"]
+    boxes = [shapely.box(-2, -2, *edges), shapely.box(*edges, 12, 12)]
     features = [
         {"type": "Feature", "properties": {"id": k, "tags": ["a"]}, "geometry": b.__geo_interface__}
         for k, b in enumerate(boxes)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly
+from scipy import stats
 
 import skewfield as sf
 from skewfield.cli import main
@@ -167,11 +168,20 @@ def test_the_bands_hold_uniform_ranks_95_times_in_100():
     )
 
 
+CALIBRATIONS = [name for name in STUDIES if name.startswith("sbc_")]
+
+
 def assert_calibrated(result):
-    count = result.rows["replicate"].nunique()
+    """Ranks and coverage each raise a false alarm in one run in twenty, over all the studies."""
     assert result.failures.empty
-    assert result.calibration["uniform"].all(), result.calibration
-    assert (result.table["coverage"] - 0.95).abs().max() < 3 * (0.95 * 0.05 / count) ** 0.5
+    by_quantity = result.rows.groupby("quantity")
+    tests = len(by_quantity) * len(CALIBRATIONS)
+    for quantity, rows in by_quantity:
+        covered = rows["truth"].between(rows["lower"], rows["upper"]).sum()
+        assert stats.binomtest(covered, len(rows), 0.95).pvalue > 0.05 / tests, quantity
+        lower, upper = rank_bands(len(rows), tests)
+        counts = rank_counts(rows["rank"].to_numpy())
+        assert ((lower <= counts) & (counts <= upper)).all(), quantity
 
 
 def quick(family, field, replicates):
@@ -192,13 +202,12 @@ def test_calibration_passes_with_the_csn_normaliser_and_fails_without_it(monkeyp
     monkeypatch.setattr(
         NormaliserTable, "evaluate", lambda *arguments: evaluate(*arguments) * [0, 1, 1, 1]
     )
-    found = quick("poisson", "csn", 200).calibration
-    print(found)
-    assert not found["uniform"].all()
+    with pytest.raises(AssertionError):
+        assert_calibrated(quick("poisson", "csn", 200))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in STUDIES if name.startswith("sbc_")])
+@pytest.mark.parametrize("name", CALIBRATIONS)
 def test_calibration(name):
     result = sf.studies.run(name, workers=1)
     print(name, result, result.calibration, sep="\n")

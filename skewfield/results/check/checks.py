@@ -12,6 +12,7 @@ from skewfield.results.check.approximation import approximation_findings
 from skewfield.results.check.censored_rows import too_few_measured
 from skewfield.results.check.direction import direction_findings
 from skewfield.results.check.misfit import misfits
+from skewfield.results.check.stated_errors import error_findings
 from skewfield.results.diagnostics import chain_failures
 from skewfield.results.record import FitRecord
 
@@ -54,9 +55,10 @@ def failures(fit: FitRecord) -> tuple[str, ...]:
     return *fit.info.get("failures", ()), *(_chains(fit) if fit.kind == "mcmc" else ())
 
 
-def check(fit: FitRecord) -> Checks:
-    """Run every check that applies to a fit's kind."""
-    cautions = [*misfits(fit), *fit.info.get("cautions", ()), *too_few_measured(fit)]
+def check(fit: FitRecord, was_chosen: bool = False) -> Checks:
+    """Run every check that applies to a fit's kind. One that `was_chosen` has met its rivals."""
+    cautions = [*error_findings(fit), *(each.words(was_chosen) for each in misfits(fit))]
+    cautions += [*fit.info.get("cautions", ()), *too_few_measured(fit)]
     if fit.model.separation:
         cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
     if fit.kind != "fixed":

@@ -7,12 +7,15 @@ import numpy as np
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses.base import Pointwise
+from skewfield.results.check.finding import Misfit
 
 _CLEARLY = 1.1
 """The ratio of RMSEs that is worth a caution."""
 
 
-def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise) -> Iterator[str]:
+def mean_findings(
+    model: Specification, rows: Array | slice, left_out: Pointwise
+) -> Iterator[Misfit]:
     """Compare some rows' leave-one-out means with their medians, and with a regression's."""
     data = model.data
     reader = model.reader
@@ -26,6 +29,8 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
         _, sides, is_zero = reader.censoring.read(frame)
         is_known = is_zero | (sides == 0)
         y = np.where(is_zero, 0.0, y)
+
+    is_known[data.doubtful] = False
 
     def rmse(predicted: Array) -> float:
         return float(np.sqrt(np.mean((y[rows] - predicted)[is_known[rows]] ** 2)))
@@ -41,22 +46,24 @@ def mean_findings(model: Specification, rows: Array | slice, left_out: Pointwise
     of_trend = rmse(regression_left_out(data.terms, y, data.sizes)[rows])
     cure = "sf.choose (--auto) sets such models aside."
     if not of_mean <= _CLEARLY * of_median:
-        yield (
+        yield Misfit(
             f"The mean predicts worse than the median: their leave-one-out RMSEs are {of_mean:.3g} "
-            f"and {of_median:.3g}. A long tail is inflating the mean, so map the median. {cure}"
+            f"and {of_median:.3g}. A long tail is inflating the mean, so map the median.",
+            cure,
         )
     elif of_mean > _CLEARLY * of_trend and not data.has_offset:
-        yield (
+        yield Misfit(
             f"The mean predicts worse than the trend alone: their leave-one-out RMSEs are "
-            f"{of_mean:.3g} and {of_trend:.3g}. {cure}"
+            f"{of_mean:.3g} and {of_trend:.3g}.",
+            cure,
         )
 
 
-def _total_findings(y: Array, means: Array) -> Iterator[str]:
+def _total_findings(y: Array, means: Array) -> Iterator[Misfit]:
     """Caution if a log link's means add up to clearly more than was seen."""
     excess = means - y
     if excess.sum() > max((_CLEARLY - 1) * y.sum(), 2 * np.sqrt(len(y)) * excess.std()):
-        yield (
+        yield Misfit(
             f"The leave-one-out means add up to {means.sum() / y.sum():.2f} times what was "
             "observed, so totals will be too high. The field's upper tail is longer than the "
             "data's. Add covariates that explain where the response is low, or try a skew field."

@@ -13,6 +13,7 @@ from scipy import special, stats
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses.base import Pointwise
+from skewfield.results.check.finding import LOOK_AT_THE_DATA, Misfit
 from skewfield.results.check.means import mean_findings
 from skewfield.results.check.residuals import central_draw, has_residuals, whitened_residuals
 from skewfield.results.record import FitRecord
@@ -26,7 +27,7 @@ _LEVEL = 0.015
 _LATENT_DRAWS = 8
 
 
-def misfits(fit: FitRecord) -> tuple[str, ...]:
+def misfits(fit: FitRecord) -> tuple[Misfit, ...]:
     """Return each way in which the data depart from the fitted model, with what to try."""
     if fit.misfits is None:
         # A likelihood method's latent draws are no posterior's, so their law is not known.
@@ -38,13 +39,15 @@ def misfits(fit: FitRecord) -> tuple[str, ...]:
             fit.misfits = tuple(_findings(fit)) if is_testable else ()
         except SingularError:
             fit.misfits = (
-                "The model cannot be tested against the data, because its correlation matrix is "
-                "numerically singular. Look for rows entered twice, or fix a larger nugget.",
+                Misfit(
+                    "The model cannot be tested against the data, because its correlation matrix "
+                    "is numerically singular. Look for rows entered twice, or fix a larger nugget."
+                ),
             )
     return fit.misfits
 
 
-def _findings(fit: FitRecord) -> Iterator[str]:
+def _findings(fit: FitRecord) -> Iterator[Misfit]:
     model = fit.model
     is_plain = not (
         model.response.has_latent_field or model.reader.is_transformed or model.settings.transform
@@ -56,7 +59,7 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     cure = (
         f"Try {' or '.join(cures)}, or let sf.choose (--auto) compare models."
         if cures
-        else "Look for errors in the most extreme rows, or a missing covariate."
+        else LOOK_AT_THE_DATA
     )
     if model.has_several_parts or (fit.has_system and model.response.has_latent_field):
         yield from _from_scores(model, score_by_system(fit, 1), cure)
@@ -67,7 +70,9 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     if has_residuals(fit):
         found = whitened_residuals(fit, factor)
         if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:
-            yield f"The whitened residuals do not follow the fitted law (p = {p:.1g}). {cure}"
+            yield Misfit(
+                f"The whitened residuals do not follow the fitted law (p = {p:.1g}).", cure
+            )
     if model.response.has_latent_field:
         scored = score_left_out(fit, evenly(len(fit.draws), _LATENT_DRAWS), False)
         yield from _from_scores(model, scored, cure)
@@ -82,9 +87,10 @@ def _findings(fit: FitRecord) -> Iterator[str]:
     growth = stats.spearmanr(mixture.mean[0], np.abs(levels - 0.5), alternative="greater")
     if growth.pvalue < _LEVEL:
         advice = "Try transform='two_power'." if may_transform else "Try a stronger transformation."
-        yield (
+        yield Misfit(
             f"The errors grow with the predicted value (rank correlation {growth.statistic:.2f}), "
-            f"so intervals are too wide where it is low and too narrow where it is high. {advice}"
+            f"so intervals are too wide where it is low and too narrow where it is high.",
+            advice,
         )
     # Seeing no negative value is a surprise only if several were to be expected.
     if (
@@ -92,24 +98,25 @@ def _findings(fit: FitRecord) -> Iterator[str]:
         and not model.reader.zeros
         and (below := mixture.cdf(np.array(0.0))[0]).sum() > -math.log(_LEVEL)
     ):
-        yield (
+        yield Misfit(
             f"Every response is positive, but the model puts {below.mean():.0%} of its "
-            "probability below zero, so maps will have negative bounds. Try transform='two_power'."
+            "probability below zero, so maps will have negative bounds.",
+            "Try transform='two_power'.",
         )
 
 
-def _from_scores(model: Specification, scored: Pointwise, cure: str) -> Iterator[str]:
+def _from_scores(model: Specification, scored: Pointwise, cure: str) -> Iterator[Misfit]:
     yield from mean_findings(model, slice(None), scored)
     shares = np.random.default_rng(0).random(len(model.data.y))
     yield from coverage_findings((scored.below + shares * (scored.up_to - scored.below))[-1], cure)
 
 
-def coverage_findings(levels: Array, cure: str) -> Iterator[str]:
+def coverage_findings(levels: Array, cure: str) -> Iterator[Misfit]:
     """Caution if too many or too few of some predictive levels lie in the central 95%."""
     covered = int(np.sum(np.abs(levels - 0.5) < 0.475))
     if stats.binomtest(covered, len(levels), 0.95).pvalue < _LEVEL:
         share = covered / len(levels)
-        yield f"The 95% leave-one-out intervals cover {share:.0%} of the rows. {cure}"
+        yield Misfit(f"The 95% leave-one-out intervals cover {share:.0%} of the rows.", cure)
 
 
 def _normal_scores(levels: Array) -> Array:

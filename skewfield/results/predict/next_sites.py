@@ -4,13 +4,15 @@ Joint draws over the grid give the correlation between each cell and a sample at
 normal scores of their predictive laws. That is exact for a Gaussian field at known parameters.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, owens_t
 
-from skewfield.errors import InputError, whole_number
+from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.regions import cell_values
+from skewfield.results.predict.regional import cell_values
 from skewfield.results.predict.request import Request, check_levels
 from skewfield.results.stack import Stack
 
@@ -31,22 +33,44 @@ def next_sites(
     check_levels(0.95, (), threshold)
     request.check_threshold(threshold)
     cells = np.sort(rng.permutation(request.kept)[:_MOST_CELLS])
-    if whole_number(count, "count") > len(cells) // 2:
-        raise InputError(f"At most {len(cells) // 2:,} sites can be chosen from this grid.")
     some = Request(request.model, request.frame.iloc[cells], request.target)
+    is_open = _can_be_visited(some)
+    if whole_number(count, "count") > is_open.sum() // 2:
+        raise InputError(f"At most {is_open.sum() // 2:,} sites can be chosen from this grid.")
     values = np.hstack(list(cell_values(stack, some, _DRAWS, rng, progress)))
     scores = _normal_scores(values)
     losses = _squared_errors(values) if threshold is None else _wrong_sides(values, threshold)
     noise = _sampling_noise(stack, some, values)
-    chosen, left = _greedy(
-        scores @ scores.T / _DRAWS, noise, losses, count, len(cells) / len(request.kept)
-    )
-    if not left[0] > 0:
+    if np.ptp(values, axis=1).max() <= 1e-6 * np.abs(values - values.mean()).max():
         raise InputError(
-            "Every cell is certain to lie on one side of the threshold, so no sample would help."
+            "Every row given has been sampled, and with no nugget is known exactly, so no sample "
+            "would help. Give a grid of other places."
         )
+    if not losses[:, 0].sum() > 0:
+        what = "in its value" if threshold is None else "to lie on one side of the threshold"
+        raise InputError(f"Every cell is certain {what}, so no sample would help.")
+    correlations = scores @ scores.T / _DRAWS
+    chosen, left = _greedy(
+        correlations, noise, losses, count, len(cells) / len(request.kept), is_open
+    )
     gains = {"gain": -np.diff(left) / left[0], "total_gain": 1 - left[1:] / left[0]}
     return request.frame.iloc[cells[chosen]].assign(**gains)
+
+
+def _can_be_visited(request: Request) -> Array:
+    """Mark the rows that are not before the last sample's time. Earlier ones are only mapped."""
+    sites = request.model.sites
+    if not sites.has_time:
+        return np.ones(len(request.kept), dtype=bool)
+    is_open = request.rows.points[:, -1] >= sites.points[:, -1].max() - 1e-6
+    if not is_open.any():
+        warnings.warn(
+            "Every row of the grid is earlier than the last sample, so these sites are in the "
+            "past. For the next visit, give its time: make_grid(model, times=[...]), or --times.",
+            SkewfieldWarning,
+            stacklevel=4,
+        )
+    return is_open | ~is_open.any()
 
 
 def _normal_scores(values: Array) -> Array:
@@ -88,7 +112,7 @@ def _sampling_noise(stack: Stack, request: Request, values: Array) -> Array:
 
 
 def _greedy(
-    correlations: Array, noise: Array, losses: Array, count: int, own_weight: float
+    correlations: Array, noise: Array, losses: Array, count: int, own_weight: float, is_open: Array
 ) -> tuple[list[int], Array]:
     """Return the cells in order, and the expected loss before the first and after each.
 
@@ -107,7 +131,7 @@ def _greedy(
         below = np.minimum(position.astype(np.intp), _STEPS - 1)
         first, second = (np.take_along_axis(losses, k, axis=1) for k in (below, below + 1))
         totals = (first + (position - below) * (second - first)).sum(axis=0)
-        totals[chosen] = np.inf
+        totals[~is_open] = totals[chosen] = np.inf
         chosen.append(best := int(totals.argmin()))
         left.append(totals[best])
         explained += more[:, best]

@@ -1,40 +1,28 @@
-"""Each region's mean, total and share above a threshold, from joint draws over its cells."""
+"""Which of a grid's cells make up each region, and how much of each."""
 
 import warnings
-from collections.abc import Iterator
-from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from skewfield.data import columns
+from skewfield.data.grid_cells import Cells, Overlay
 from skewfield.data.layers import names_a_file
-from skewfield.data.polygons import inside, overlaps, read_polygons
-from skewfield.errors import InputError, SkewfieldWarning, list_some, whole_number
+from skewfield.data.polygons import inside, read_polygons
+from skewfield.errors import InputError, SkewfieldWarning, list_some
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.joint_draws import joint_draws_of
-from skewfield.results.predict.request import Request, check_levels
-from skewfield.results.stack import Stack
+from skewfield.results.predict.cell_areas import cells_of, row_areas
+from skewfield.results.predict.request import Request
 
-_MOST_DENSE = 1000
-
-
-class _Members(NamedTuple):
-    """A region's cells, and how much of each it holds."""
-
-    rows: Array
-    parts: Array
-
-    def among(self, is_wanted: Array) -> "_Members":
-        kept = is_wanted[self.rows]
-        return _Members(self.rows[kept], self.parts[kept])
+_NOTABLE_GAP = 0.01
+_NOTABLE_FRINGE = 0.1
 
 
 class Regions:
-    """Which of a request's rows lie in each region. Regions may overlap, and cells lie in none.
+    """The regions that `by` names on a request's rows. They may overlap, and leave cells out.
 
     Attributes
     ----------
@@ -42,160 +30,164 @@ class Regions:
         The regions' names; with times, each name at each time.
     weights : sparse array
         A row for each, which averages over its cells.
-    areas : ndarray or None
-        Each one's area, if the cells' were given.
+    areas : sparse array or None
+        A row for each, with the area that it has in each cell, if `area` was given.
+    cell_areas : ndarray
+        The whole area of each row's cell.
+    cells : ndarray
+        How many cells each has a part of.
+    polygons : dict
+        Their outlines by name, if they were given so.
     """
 
     def __init__(self, request: Request, by: Any, area: float | str | None = None) -> None:
-        model = request.model
-        frame = request.rows.frame
-        places = model.reader.places
+        self._request = request
+        self._wants_totals = area is not None
         self.polygons: dict[Any, Any] = {}
-        names, members = _members(request, by) or self._in_polygons(request, by)
-        self.index = names
-        if places.time:
-            times, when = np.unique(request.rows.points[:, -1], return_inverse=True)
-            members = [each.among(when == k) for each in members for k in range(len(times))]
-            times = places.spelt(times)
-            if not places.time_format.has_dates and (times == np.round(times)).all():
-                times = times.astype(int)  # Years then print as years.
-            keys = names.to_frame(index=False).merge(pd.DataFrame({places.time: times}), "cross")
-            self.index = pd.MultiIndex.from_frame(keys)
-        self.cells = np.array([len(each.rows) for each in members])
-        if not self.cells.any():
+        cells = cells_of(request)
+        names = _column_names(request.frame, by)
+        self.index, shares = self._in_polygons(cells, by) if names is None else self._named(names)
+        if request.model.reader.places.time:
+            self.index, shares = self._at_each_time(shares, names or [])
+        if names and isinstance(by, str):
+            self.index = _called_region(self.index, by, request.model.reader.places.time)
+        if not shares.nnz:
             raise InputError(
                 "No cell lies in any region. Check that they share a reference system."
             )
+        self.cell_areas = row_areas(request, cells, area)
+        region, row = shares.coords
+        repeats = self._repeats(region, row)
+        areas = shares.data * self.cell_areas[row] / repeats
+        self.areas = csr_array((areas, (region, row)), shares.shape) if area is not None else None
+        wholes = np.bincount(region, areas)[region]
+        self.weights = csr_array((areas / wholes, (region, row)), shares.shape)
+        self.cells = np.rint(np.bincount(region, 1 / repeats, len(self.index))).astype(int)
         if len(empty := self.index[self.cells == 0]):
-            message = f"No cell that can be predicted lies in {list_some(empty)}, or touches it."
-            warnings.warn(message, SkewfieldWarning, stacklevel=4)
-        of_cells = _cell_areas(request, area)
-        areas = [of_cells[each.rows] * each.parts for each in members]
-        self.areas = None if area is None else np.array([each.sum() for each in areas])
-        if area is not None and len(frame) < len(request.frame):
-            message = "The totals leave out the cells that lack a covariate, so they are too low."
-            warnings.warn(message, SkewfieldWarning, stacklevel=4)
-        shares = np.concatenate([each / each.sum() for each in areas])
-        rows = np.concatenate([each.rows for each in members])
-        entries = shares, rows, np.append(0, np.cumsum(self.cells))
-        self.weights = csr_array(entries, (len(members), len(frame)))
+            _warn(f"No cell that can be predicted lies in {list_some(empty)}, or touches it.")
+        if self._wants_totals and len(request.kept) < len(request.frame):
+            _warn("The totals leave out the cells that lack a covariate, so they are too low.")
 
-    def _in_polygons(self, request: Request, by: Any) -> tuple[pd.Index, list[_Members]]:
-        model = request.model
-        if len(model.settings.coords) != 2:
+    def _named(self, names: list[str]) -> tuple[pd.Index, coo_array]:
+        """Return the regions that columns of the grid name; with none, the whole grid."""
+        frame, kept = self._request.frame, self._request.kept
+        codes, labels = np.zeros(len(frame)), pd.Index(["all"], name="region")
+        if names:
+            grouped = columns.select(frame, names).groupby(names, observed=True)
+            codes, labels = grouped.ngroup().to_numpy(), grouped.size().index
+        rows = np.flatnonzero(codes[kept] >= 0)
+        entries = np.ones(len(rows)), (codes[kept][rows].astype(int), rows)
+        return labels, coo_array(entries, (len(labels), len(kept)))
+
+    def _in_polygons(self, cells: Cells | None, by: Any) -> tuple[pd.Index, coo_array]:
+        request = self._request
+        if cells is None or len(request.model.settings.coords) != 2:
             raise InputError("Polygons need two coordinates. Name a column of regions instead.")
-        polygons = read_polygons(by, model.survey)
+        polygons = read_polygons(by, request.model.survey)
         self.polygons = polygons.to_dict()
-        centres = model.reader.places.raw(request.rows.frame)
-        members = []
-        small = []
-        for name, polygon in polygons.items():
-            parts = inside(polygon, centres, model.settings.lonlat).astype(float)
-            if not parts.any():
-                parts = overlaps(polygon, centres, model.settings.lonlat)
-                small += [name] if parts.any() else []
-            members.append(_Members(np.flatnonzero(parts), parts[parts > 0]))
-        if small:
-            warnings.warn(
-                f"No cell has its centre in {list_some(small)}, so the cells that overlap there "
-                "were used. A finer grid would do better.",
-                SkewfieldWarning,
-                stacklevel=5,
+        overlay = cells.overlay(polygons.to_numpy(), "has_boundary" in request.frame.attrs)
+        self._warn_of_poor_fit(polygons, overlay)
+        shares = overlay.shares.tocsc()[:, cells.of_row[request.kept]]
+        return polygons.index.to_flat_index().rename("region"), shares.tocoo()
+
+    def _warn_of_poor_fit(self, polygons: pd.Series, overlay: Overlay) -> None:
+        places = self._request.model.reader.places
+        centres = places.raw(self._request.frame)
+        shares = overlay.shares.tocsr()
+        is_small = np.zeros(len(polygons), dtype=bool)
+        # Passing over those as large as four cells spares testing every centre against them.
+        for k in np.flatnonzero((overlay.covered > 0) & (shares.sum(axis=1) < 4)):
+            is_small[k] = not inside(polygons.iloc[k], centres, places.lonlat).any()
+        if is_small.any():
+            _warn(
+                f"No cell has its centre in {list_some(polygons.index[is_small])}, so the cells "
+                "that overlap there were used. A finer grid would do better."
             )
-        return polygons.index.to_flat_index().rename("region"), members
+        if not self._wants_totals:
+            return
+        if (is_short := (overlay.covered > 0) & (overlay.covered < 1 - _NOTABLE_GAP)).any():
+            _warn(
+                f"The cells cover only {_listed(overlay.covered, polygons.index, is_short)}, and "
+                "each total is of that part alone. make_grid(boundary=...) covers it all."
+            )
+        if (is_ragged := (overlay.fringe > _NOTABLE_FRINGE) & ~is_small).any():
+            _warn(
+                f"{_listed(overlay.fringe, polygons.index, is_ragged)} lies just outside the "
+                "cells, and took the nearest one's value. A finer grid would do better."
+            )
+
+    def _at_each_time(self, shares: coo_array, names: list[str]) -> tuple[pd.Index, coo_array]:
+        """Split each region by time. A column that only names times is not crossed with them."""
+        request = self._request
+        places = request.model.reader.places
+        times, when = np.unique(request.rows.points[:, -1], return_inverse=True)
+        spelt = places.spelt(times)
+        if not places.time_format.has_dates and (times == np.round(times)).all():
+            spelt = times.astype(int)  # Years then print as years.
+        label, time = np.divmod(np.arange(len(self.index) * len(times)), len(times))
+        keys = self.index.to_frame(index=False).iloc[label]
+        is_possible = np.ones(len(keys), dtype=bool)
+        for name in names:
+            by_time = columns.column(request.rows.frame, name).groupby(when)
+            if columns.folded(name) == columns.folded(str(places.time)):
+                keys = keys.drop(columns=name)
+            elif len(times) > 1 and (by_time.nunique() == 1).all():
+                is_possible &= keys[name].to_numpy() == by_time.first().to_numpy()[time]
+        keys = keys.assign(**{str(places.time): spelt[time]})
+        region, row = shares.coords
+        slot = region * len(times) + when[row]
+        if len(keys.columns) == len(names):  # The regions were already those of single times.
+            is_possible &= np.isin(np.arange(len(keys)), slot)
+        keys = keys[is_possible]
+        index = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
+        entries = shares.data, (np.cumsum(is_possible)[slot] - 1, row)
+        return index, coo_array(entries, (len(index), shares.shape[1]))
+
+    def _repeats(self, region: Array, row: Array) -> Array:
+        """Return how often each entry's cell is listed in its region, so that it counts once.
+
+        Rows at one place whose areas differ are parts of a cell, and each counts.
+        """
+        frame = self._request.rows.frame
+        place = np.unique(self._request.rows.points, axis=0, return_inverse=True)[1].ravel()
+        areas = pd.Series(self.cell_areas[row]).groupby([region, place[row]])
+        counts = areas.transform("size").to_numpy()
+        if counts.max() == 1:
+            return counts
+        are_parts = (areas.transform("nunique") > 1).to_numpy()
+        if self._wants_totals:
+            differs = frame.astype(str).groupby(place).nunique().max() > 1
+            cure = f" They differ in {list_some(frame.columns[differs])}: name that in by=."
+            treatment = "each counts once, at the mean of its rows"
+            if are_parts.any():
+                treatment += ", except that rows whose areas differ are added as its parts"
+            _warn(
+                f"The grid lists some cells up to {counts.max()} times. In a total {treatment}."
+                + cure * bool(differs.any())
+            )
+        return np.where(are_parts, 1, counts)
 
 
-def _cell_areas(request: Request, area: float | str | None) -> Array:
-    frame = request.rows.frame
-    places = request.model.reader.places
-    if area is None:  # Cells that are even in degrees shrink towards the poles.
-        return np.cos(np.radians(places.raw(frame)[:, 1])) if places.lonlat else np.ones(len(frame))
-    if request.target == "link" or request.target.startswith("field"):
-        raise InputError(f"A total is of the response or its rate, not of {request.target!r}.")
-    if not isinstance(area, str | Real):
-        raise InputError("area takes one number for every cell, or the name of a column.")
-    found = (
-        columns.numbers(columns.column(frame, area))
-        if isinstance(area, str)
-        else np.full(len(frame), float(area))
-    )
-    if not (np.isfinite(found) & (found > 0)).all():
-        raise InputError("Every cell's area must be a positive number.")
-    return found
-
-
-def _members(request: Request, by: Any) -> tuple[pd.Index, list[_Members]] | None:
-    """Return the regions that columns of the grid name, or None if `by` is polygons."""
+def _column_names(frame: pd.DataFrame, by: Any) -> list[str] | None:
+    """Return the grid's columns that `by` names, or None if it is polygons."""
     if by is None:
-        codes = np.zeros(len(request.frame))
-        labels = pd.Index(["all"], name="region")
-    elif isinstance(by, str) and (columns.has_column(request.frame, by) or not _is_path(by)):
-        codes, labels = pd.factorize(columns.column(request.frame, by), sort=True)
-        labels = pd.Index(labels, name="region")
-    elif isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by):
-        grouped = columns.select(request.frame, by).groupby(list(by), observed=True)
-        codes = grouped.ngroup().to_numpy()
-        labels = grouped.size().index
-    else:
-        return None
-    found = [np.flatnonzero(codes[request.kept] == k) for k in range(len(labels))]
-    return labels, [_Members(rows, np.ones(len(rows))) for rows in found]
+        return []
+    if isinstance(by, str):
+        is_path = bool(Path(by).suffix) or names_a_file(by)
+        return [by] if columns.has_column(frame, by) or not is_path else None
+    is_names = isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by)
+    return list(by) if is_names else None
 
 
-def _is_path(text: str) -> bool:
-    return bool(Path(text).suffix) or names_a_file(text)
+def _called_region(index: pd.Index, name: str, time: str | None) -> pd.Index:
+    """Return the index with one column's level named "region", unless that column is the time."""
+    return index.set_names(["region" if k == name != time else k for k in index.names])
 
 
-def cell_values(
-    stack: Stack, request: Request, count: int, rng: np.random.Generator, progress: bool
-) -> Iterator[Array]:
-    """Yield joint draws in the data's own units, a few columns at a time."""
-    for fit, share in stack.for_target(request.target).shares(count):
-        own = request.under(fit.model)
-        joint = joint_draws_of(fit, own, share, _MOST_DENSE)
-        quantity = [*own.quantities(joint.predictor.draws).values()][-1]
-        for draw, eta in joint.batches(rng, progress):
-            yield quantity.draw(eta, np.full(len(eta), draw), rng).T
+def _listed(shares: Array, names: pd.Index, which: Array) -> str:
+    pairs = zip(shares[which], names[which], strict=True)
+    return list_some(f"{share:.0%} of {name}" for share, name in pairs)
 
 
-def predict_regions(
-    stack: Stack,
-    request: Request,
-    regions: Regions,
-    threshold: float | None,
-    prob: float,
-    count: int,
-    rng: np.random.Generator,
-    progress: bool,
-) -> pd.DataFrame:
-    """Do the work of `Fit.predict_regions`."""
-    check_levels(prob, (), threshold)
-    request.check_threshold(threshold)
-    if request.target == "response" and not request.model.response.has_latent_field:
-        request.model.reader.require_inverse("A regional mean")
-    means = []
-    shares = []
-    for values in cell_values(stack, request, whole_number(count, "count", least=2), rng, progress):
-        means.append(regions.weights @ values)
-        shares += [] if threshold is None else [regions.weights @ (values > threshold)]
-    return summarise_regions(regions, means, shares, prob)
-
-
-def summarise_regions(
-    regions: Regions, means: list[Array], shares: list[Array], prob: float
-) -> pd.DataFrame:
-    """Return the table, from batches of each region's drawn means and any drawn shares."""
-    levels = [(1 - prob) / 2, (1 + prob) / 2]
-    draws = np.hstack(means)
-    table = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1)}
-    table["lower"], table["upper"] = np.quantile(draws, levels, axis=1)
-    if shares:
-        table["share_above"] = (draws := np.hstack(shares)).mean(axis=1)
-        table["share_lower"], table["share_upper"] = np.quantile(draws, levels, axis=1)
-    if regions.areas is not None:
-        for name, column in (("total", "mean"), ("total_lower", "lower"), ("total_upper", "upper")):
-            table[name] = regions.areas * table[column]
-    found = pd.DataFrame(table, regions.index).where(
-        pd.Series(regions.cells > 0, regions.index), axis=0
-    )
-    return found.assign(cells=regions.cells)
+def _warn(message: str) -> None:
+    warnings.warn(message, SkewfieldWarning, skip_file_prefixes=(str(Path(__file__).parents[2]),))

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from skewfield.errors import InputError, choose, name_rows
+from skewfield.models.known_errors import new_errors
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses.base import Pointwise
-from skewfield.wording import plain_number
+from skewfield.wording import printed_number
 
 _NAMES = ("elpd", "se", "rmse", "mspe", "rrmspe", "crps", "coverage")
 
@@ -29,6 +30,7 @@ class Scores:
         (randomised, for counts), and whether the 95% interval ``covered`` it. Leave-one-out adds
         ``pareto_k``, and refitting adds ``fold``. A censored row has no ``observed`` or ``crps``,
         so the error scores leave it out; its ``log_density`` is that of lying beyond its limit.
+        They leave out a row whose known error dwarfs the other rows' range, too.
     psis : arviz.ELPDData or None
         ArviZ's result, where importance sampling was used.
     """
@@ -88,7 +90,7 @@ class Scores:
         return pd.Series({name: getattr(self, name) for name in _NAMES})
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format=lambda value: plain_number(value, 5))
+        return self.summary().to_string(float_format=lambda value: printed_number(value, 5))
 
 
 def is_original(model: Specification, scale: str) -> bool:
@@ -225,6 +227,9 @@ def forecasts(
     if censoring:
         _, sides, is_zero = censoring.read(rows)
         y = np.where(is_zero, atom, np.where(sides, np.nan, y))
+    if doubtful := model.data.doubtful.tolist():
+        errors = new_errors(model.observed_frame, model.settings.errors)
+        y = np.where(new_errors(rows, model.settings.errors) >= errors[doubtful].min(), np.nan, y)
     each = replicates.shape[2]
     by_row = np.swapaxes(replicates, 0, 1).reshape(len(y), -1)
     shares = np.repeat(weights.T / each, each, axis=1)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from skewfield.data.limits import decimal_mark, flag_meanings, flag_words
+from skewfield.data.limits import decimal_mark, flag_meanings, flag_words, learn_flags
 from skewfield.data.qualifiers import LEFT, RIGHT
 from skewfield.data.times import TimeFormat
 from skewfield.errors import InputError, SkewfieldWarning
@@ -45,6 +45,21 @@ def migrate_format_2(model: Specification, groups: dict[str, xr.Dataset]) -> Non
         groups["log_likelihood"] = group.assign(y=group["y"] + own_scale_jacobian(model))
 
 
+def migrate_format_3(model: Specification, info: dict[str, Any]) -> None:
+    """Record in `info` what format 3's release got wrong, which only a refit can mend."""
+    doubts = []
+    data = model.data
+    if (flags := model.settings.censored) and data.hidden.size:
+        results = model.frame[model.reader.response_columns[0]]
+        with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):
+            if learn_flags(model.frame[flags], results) != flag_meanings(model.frame[flags]):
+                doubts.append(f"with the detected rows in {flags!r} taken as limits")
+    has_free_power = any(model.parameters.is_free(p.name) for p in model.response.parameters)
+    if data.errors is not None and has_free_power and np.quantile(data.errors / data.y, 0.9) > 0.1:
+        doubts.append("with errors so large that they may have swayed the transform's power")
+    _ask_for_a_refit(info, doubts)
+
+
 def _ask_for_a_refit(info: dict[str, Any], doubts: list[str]) -> None:
     if doubts:
         findings = [f"This fit was made {doubt}. Fit it again." for doubt in doubts]
@@ -72,7 +87,7 @@ def earlier_conventions(
 ) -> Conventions:
     """Return how formats 1 and 2 read a table, and note in `info` where that was wrong."""
     settings = described["settings"]
-    formula = parse_formula(settings["formula"])
+    formula = parse_formula(settings["formula"], splits_fields=False)
     doubts = []
     flags = {}
     if settings.get("censored"):
@@ -89,7 +104,14 @@ def earlier_conventions(
         doubts.append("with its offset all but ignored, because of the transform")
     _ask_for_a_refit(info, doubts)
     decimal = decimal_mark(table[next(iter(formula.response.uses))])
-    return Conventions(time_format, flags, decimal, merges_times=False, scales_by_offset=False)
+    return Conventions(
+        time_format,
+        flags,
+        decimal,
+        merges_times=False,
+        scales_by_offset=False,
+        is_from_format_3=True,
+    )
 
 
 def _earlier_time_format(column: pd.Series) -> tuple[TimeFormat, bool]:

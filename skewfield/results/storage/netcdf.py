@@ -23,14 +23,17 @@ from skewfield.results.storage.migration import (
     earlier_conventions,
     migrate_format_1,
     migrate_format_2,
+    migrate_format_3,
 )
 from skewfield.results.storage.table import decode_table, encode_table
 
-FORMAT = 3
+FORMAT = 4
 _DATA = "model_data"
 
 
-class _SavedModel(SpatialModel):
+class SavedModel(SpatialModel):
+    """A model that reads its table by the conventions that it was saved with."""
+
     _may_swap_coords = False  # The draws belong to the order that was fitted.
 
     def __init__(self, conventions: Conventions, **arguments: Any) -> None:
@@ -117,6 +120,8 @@ def single_model(contents: Contents) -> SpatialModel:
     if version < 3:
         described["conventions"] = earlier_conventions(described, table, info).to_json()
     model = rebuild(described, table)
+    if version < 4:
+        migrate_format_3(specification_of(model), info)
     if version < 3:
         migrate_format_2(specification_of(model), groups)
     if version == 1:
@@ -205,7 +210,7 @@ def rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
     conventions = Conventions.from_json(described["conventions"])
     with warnings.catch_warnings():  # These were given when the model was first made.
         warnings.simplefilter("ignore", SkewfieldWarning)
-        model = _SavedModel(conventions, data=data, priors=priors, **settings)
+        model = SavedModel(conventions, data=data, priors=priors, **settings)
     if model.terms != described["terms"]:
         raise ValueError("its formula no longer gives the terms that were fitted")
     model.citation = described["citation"]

@@ -4,11 +4,12 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.errors import list_some
+from skewfield.results.check import checks
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score import loo
 from skewfield.results.stack import Stack
 from skewfield.tables import Table
-from skewfield.wording import plain_number, with_plain_numbers
+from skewfield.wording import in_ascii, plain_number, with_plain_numbers
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
 from skewfield.workflow.choice.storage import pack
 
@@ -59,6 +60,10 @@ class Choice(Fit):
         """Each candidate's weight in the stack. They sum to 1."""
         return self.table["weight"][self.table.index.isin(list(self.fits))]
 
+    def check(self) -> checks.Checks:
+        """Check the best fit, as `Fit.check` does, but advise no model that was tried already."""
+        return checks.check(self._record, was_chosen=True)
+
     def in_words(self) -> str:
         """Return the ranking as a paragraph."""
         weights = self.weights[self.weights > 0].sort_values(ascending=False)
@@ -102,4 +107,4 @@ class Choice(Fit):
 
     def __repr__(self) -> str:
         shown = self.table[_SHOWN].dropna()
-        return f"{shown.to_string(float_format='{:.2f}'.format)}\n{self.in_words()}"
+        return f"{shown.to_string(float_format='{:.2f}'.format)}\n{in_ascii(self.in_words())}"
