@@ -18,7 +18,11 @@ from skewfield.covariance import Covariance, Sites
 from skewfield.errors import SkewfieldWarning
 from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import Array
-from skewfield.numerics.orthant.large import Propagated, propagate_together, sample_log_probability
+from skewfield.numerics.orthant.large import (
+    PropagatedOrthant,
+    propagate_together,
+    sample_log_probability,
+)
 from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.numerics.reuse import reused
 from skewfield.solvers import Factorisation, Solver
@@ -102,7 +106,7 @@ class _Axes:
         x_rate = (abs(x) < 7) / (phi * math.hypot(1, x))
         return 3 * math.asinh(x), y, x_rate, (1 / low + 1 / high) / self._width
 
-    def along(self, x: float, ys: Array) -> Iterator[tuple[Array, Array, Propagated]]:
+    def along(self, x: float, ys: Array) -> Iterator[tuple[Array, Array, PropagatedOrthant]]:
         """Yield R, t's covariance and EP's result at each node, starting each from the last."""
         phi = math.exp(self._middle + 3 * math.sinh(x / 3))
         found = None

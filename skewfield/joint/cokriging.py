@@ -12,7 +12,7 @@ from skewfield.errors import InputError, SkewfieldWarning, suggest
 from skewfield.joint.measurements import Measurements
 from skewfield.joint.model import JointModel
 from skewfield.joint.structure import Draw, Structure
-from skewfield.latent.terms import LEAST_NUGGET
+from skewfield.latent.blocks import LEAST_NUGGET
 from skewfield.models.latent_system import coefficient_term
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import symmetric_root

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.errors import InputError, whole_number
-from skewfield.inference.mcmc.chain import Settings
+from skewfield.inference.mcmc.chain import RunSettings
 from skewfield.inference.mcmc.nuts import NutsRun
 from skewfield.inference.methods import library_versions, resolve_seed
 from skewfield.inference.optimise import Optimum, curvature, maximise, whitening
@@ -131,7 +131,7 @@ def nuts(
     )
     target = _Whitened(objective)
     threads = min(core_count(), chains) if values > 150 else 1
-    run = NutsRun(target, Settings(*lengths, target_accept, threads), rng)
+    run = NutsRun(target, RunSettings(*lengths, target_accept, threads), rng)
     with progress_bar("nuts", chains * (tune + draws), progress) as advance:
         run.extend(draws, advance)
     found = run.chains()

@@ -12,11 +12,11 @@ import pandas as pd
 from skewfield.covariance import MAX_DENSE_SITES, Kernel, Matern
 from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, name_rows, suggest, whole_number
+from skewfield.formula.syntax import parse_formula
 from skewfield.joint.dense import DenseSolver
 from skewfield.joint.measurements import Measurements
 from skewfield.joint.vecchia import NeighbourSolver
 from skewfield.models.conventions import Conventions
-from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.results.storage.netcdf import SavedModel

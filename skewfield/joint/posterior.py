@@ -25,8 +25,8 @@ def as_group(model: JointModel, chains: Sequence[Sequence[Draw]]) -> xr.Dataset:
         own = each.parameters.values(
             np.array([[k.own[j].vector for k in chain] for chain in chains])
         )
-        group = group.assign_coords({f"{name} term": each.terms})
-        group[f"beta[{name}]"] = (*_SAMPLE, f"{name} term"), own.beta[..., : len(each.terms)]
+        group = group.assign_coords({f"{name} term": each.coefficients})
+        group[f"beta[{name}]"] = (*_SAMPLE, f"{name} term"), own.beta[..., : len(each.coefficients)]
         for k, parameter in enumerate(each.response.parameters):
             group[f"{parameter.name}[{name}]"] = _SAMPLE, own.response[..., k]
     group["phi"] = (*_SAMPLE, "range"), [[k.structure.ranges for k in chain] for chain in chains]
@@ -45,7 +45,7 @@ def draws_in(model: JointModel, group: xr.Dataset) -> list[Draw]:
     own = []
     for name, each in zip(model.responses, model.specifications, strict=True):
         values = each.parameters.values(np.tile(each.parameters.fixed.vector, (len(ranges), 1)))
-        values.beta[:, : len(each.terms)] = flat(f"beta[{name}]")
+        values.beta[:, : len(each.coefficients)] = flat(f"beta[{name}]")
         for k, parameter in enumerate(each.response.parameters):
             values.response[:, k] = flat(f"{parameter.name}[{name}]")
         own.append(values)
@@ -59,7 +59,7 @@ def reported(model: JointModel, draw: Draw) -> dict[str, float]:
     """Return each quantity that is estimated, by its label."""
     found = {}
     for name, each, values in zip(model.responses, model.specifications, draw.own, strict=True):
-        labels = {f"beta[{term}]": f"beta[{name}: {term}]" for term in each.terms}
+        labels = {f"beta[{term}]": f"beta[{name}: {term}]" for term in each.coefficients}
         labels |= {k.name: f"{k.name}[{name}]" for k in each.response.parameters}
         for label in filter(each.parameters.is_free, labels):
             found[labels[label]] = values.vector[each.parameters.position[label]]

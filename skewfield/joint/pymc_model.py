@@ -60,8 +60,8 @@ def _response(name: str, model: Specification, rows: Rows) -> tuple[Any, Any]:
     """Add a response's own variables; return its residuals and its transform's log Jacobian."""
     priors = model.parameters.priors
     name = variable_name(name)
-    with pm.Model(name, coords={f"{name} term": model.terms}):
-        beta = coefficients({k: priors[k] for k in beta_labels(model.terms)}, f"{name} term")
+    with pm.Model(name, coords={f"{name} term": model.coefficients}):
+        beta = coefficients({k: priors[k] for k in beta_labels(model.coefficients)}, f"{name} term")
         own = [variable(each.name, priors[each.name]) for each in model.response.parameters]
         z = pt.as_tensor(rows.per_size)
         log_jacobian = 0.0
@@ -75,7 +75,9 @@ def _response(name: str, model: Specification, rows: Rows) -> tuple[Any, Any]:
             z = z[rows.hidden].inc(
                 rows.sides * pm.HalfFlat("depth", shape=start.shape, initval=start)
             )
-    return z - model.data.offset - (model.data.terms @ beta if model.terms else 0.0), log_jacobian
+    return z - model.data.offset - (
+        model.data.covariates @ beta if model.coefficients else 0.0
+    ), log_jacobian
 
 
 def _correlations(kernel: Kernel, distances: Array, label: str, prior: Array, fixed: Any) -> Any:

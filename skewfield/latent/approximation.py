@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skewfield.latent.factorisation import Factorisation, State
+from skewfield.latent.factorisation import State, SystemFactor
 from skewfield.latent.likelihoods import RowDraws
-from skewfield.latent.system import Conditional
+from skewfield.latent.system import FixedSystem
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import matched_normals, symmetric_root
 from skewfield.parameters import Values
@@ -31,7 +31,7 @@ class Approximation:
     restart: Array
 
     def __init__(
-        self, conditional: Conditional, factorisation: Factorisation, state: State, slopes: Array
+        self, conditional: FixedSystem, factorisation: SystemFactor, state: State, slopes: Array
     ) -> None:
         self.system = conditional.system
         self.values = conditional.values
@@ -44,8 +44,8 @@ class Approximation:
 
     @cached_property
     def mean(self) -> Array:
-        """The terms' means, end to end."""
-        return np.concatenate([u for u, _ in self._by_term])
+        """The blocks' means, end to end."""
+        return np.concatenate([u for u, _ in self._by_block])
 
     @cached_property
     def moments(self) -> Array:
@@ -69,10 +69,10 @@ class Approximation:
         raise NotImplementedError
 
     def prior_gradient(self, adjoint: State | None = None) -> Values:
-        """Return the gradient through the terms' priors. `adjoint` carries the mode's movement."""
+        """Return the gradient through the blocks' priors. `adjoint` carries the mode's movement."""
         factorisation = self.factorisation
-        duals = [dual / 2 for _, dual in self._by_term]
-        for k, (_, dual) in enumerate(factorisation.by_term(adjoint) if adjoint else ()):
+        duals = [dual / 2 for _, dual in self._by_block]
+        for k, (_, dual) in enumerate(factorisation.by_block(adjoint) if adjoint else ()):
             duals[k] += dual
         gradient = self.values.zeros()
         by_determinant = factorisation.determinant_gradients()
@@ -89,8 +89,8 @@ class Approximation:
         self.rows.parameter_moves(self.slopes, of_means, of_variances)
         of_means[self.values.positions().beta] = self.system.design.T
         priors = self.factorisation.priors
-        for term, prior, moves in zip(self.system.terms, priors, self._moves, strict=True):
-            of_variances += (term.loading @ moves.T @ prior.jacobian).T
+        for block, prior, moves in zip(self.system.blocks, priors, self._moves, strict=True):
+            of_variances += (block.loading @ moves.T @ prior.jacobian).T
         own = self.values.positions().response
         moves = (of_means + of_variances)[wanted]
         weighted = self.weights[:, None] * moves.T
@@ -106,10 +106,10 @@ class Approximation:
         return (information + information.T) / 2
 
     def values_at_mean(self) -> Values:
-        """Return the parameters, with each term that has a place there at its mean."""
+        """Return the parameters, with each block that has a place there at its mean."""
         found = self.values.copy()
-        for term, span in zip(self.system.terms, self.system.stack.spans, strict=True):
-            term.record(self.mean[span, None], found.vector[None])
+        for block, span in zip(self.system.blocks, self.system.stack.spans, strict=True):
+            block.record(self.mean[span, None], found.vector[None])
         return found
 
     def covariance_of(self, span: slice) -> Array:
@@ -123,13 +123,13 @@ class Approximation:
     ) -> tuple[Array, Array | None]:
         """Draw the latent vector twice for each row of `theta`, the second mirroring the first.
 
-        With `match`, the draws of all terms but the field have exactly their covariance, if there
+        With `match`, the draws of all blocks but the field have exactly their covariance, if there
         are enough of them.
 
         Returns
         -------
         theta, latent : ndarray, (2, draw, ...)
-            The parameters with each term recorded, and `RowLikelihood.latent_values`.
+            The parameters with each block recorded, and `RowLikelihood.latent_values`.
         """
         stack = self.system.stack
         others = slice(0, stack.spans[-1].start)
@@ -156,21 +156,21 @@ class Approximation:
     ) -> tuple[Array, Array | None]:
         """Return what `draw` does, from columns of mirrored draws."""
         stack = self.system.stack
-        terms = self.system.terms
+        blocks = self.system.blocks
         both = np.tile(theta, (2, 1))
-        for term, span in zip(terms, stack.spans, strict=True):
-            term.record(draws[span], both)
+        for block, span in zip(blocks, stack.spans, strict=True):
+            block.record(draws[span], both)
         x = (self.x - self.state.deviation)[:, None] + stack.loading @ draws
-        at_rows = RowDraws(x, terms[-1].loading @ draws[stack.spans[-1]], self.values.like(both))
+        at_rows = RowDraws(x, blocks[-1].loading @ draws[stack.spans[-1]], self.values.like(both))
         latent = self.rows.latent_values(at_rows, self, rng)
         both = both.reshape(2, len(theta), -1)
         return both, None if latent is None else latent.reshape(2, len(theta), -1)
 
     @cached_property
-    def _by_term(self) -> list[tuple[Array, Array]]:
-        return self.factorisation.by_term(self.state)
+    def _by_block(self) -> list[tuple[Array, Array]]:
+        return self.factorisation.by_block(self.state)
 
     @cached_property
     def _moves(self) -> list[Array]:
-        parts = zip(self.factorisation.priors, self._by_term, strict=True)
+        parts = zip(self.factorisation.priors, self._by_block, strict=True)
         return [prior.covariance_slopes_times(u, dual) for prior, (u, dual) in parts]

@@ -1,7 +1,7 @@
 """The dense factorisation, which defines the answers that the others are held to.
 
-The correlated terms add up to one field over the rows that they can tell apart. The independent
-terms are few, and ride beside it as the columns D of a `Curvature`, whitened by their priors'
+The correlated blocks add up to one field over the rows that they can tell apart. The independent
+blocks are few, and ride beside it as the columns D of a `Curvature`, whitened by their priors'
 roots. So does a field that would tell apart many more rows than it has values.
 """
 
@@ -13,18 +13,18 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from skewfield.covariance import distinct_rows
+from skewfield.latent.blocks import Block
 from skewfield.latent.curvature import Curvature
-from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.factorisation import Factoriser, State, SystemFactor
 from skewfield.latent.forecasts import DenseForecaster, Forecaster
-from skewfield.latent.priors import TermPrior
-from skewfield.latent.terms import Term
+from skewfield.latent.priors import BlockPrior
 from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 
 
 class _Spread:
-    """The map Z from a correlated term's values to the sites, which is usually the identity."""
+    """The map Z from a correlated block's values to the sites, which is usually the identity."""
 
     def __init__(self, matrix: Any) -> None:
         size = matrix.shape[0]
@@ -39,45 +39,45 @@ class _Spread:
 
 
 class DenseFactoriser(Factoriser):
-    """Sorts the terms into those that are added up and those that ride as columns.
+    """Sorts the blocks into those that are added up and those that ride as columns.
 
     Attributes
     ----------
     spreads : dict
-        For each of the first, by its place among the terms, its map to the sites.
+        For each of the first, by its place among the blocks, its map to the sites.
     columns : dict
         For each of the others, its span of D's columns.
     """
 
     name = "dense"
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.sizes = [term.size for term in terms]
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.sizes = [block.size for block in blocks]
         self.columns: dict[int, slice] = {}
-        self._design = np.empty((terms[0].loading.shape[0], 0))
-        added = {len(terms) - 1: terms[-1].loading}
-        for k, term in enumerate(terms[:-1]):
-            is_independent = term.near is not None and term.near.shape[1] == 1
+        self._design = np.empty((blocks[0].loading.shape[0], 0))
+        added = {len(blocks) - 1: blocks[-1].loading}
+        for k, block in enumerate(blocks[:-1]):
+            is_independent = block.near is not None and block.near.shape[1] == 1
             before = _sites_of(added.values())[0].size
             if (
                 is_independent
-                or _sites_of([*added.values(), term.loading])[0].size > before + term.size
+                or _sites_of([*added.values(), block.loading])[0].size > before + block.size
             ):
-                self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + term.size)
-                self._design = np.hstack([self._design, term.loading.toarray()])
+                self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + block.size)
+                self._design = np.hstack([self._design, block.loading.toarray()])
             else:
-                added[k] = term.loading
+                added[k] = block.loading
         first, site_of = _sites_of(added.values())
         self.sites = Grouping(site_of, len(first))
         self.spreads = {k: _Spread(loading[first]) for k, loading in added.items()}
 
-    def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
+    def __call__(self, priors: Sequence[Any], weights: Array) -> SystemFactor:
         parts = [spread(spread(priors[k].covariance).T).T for k, spread in self.spreads.items()]
         design = self._design.copy()
         for k, span in self.columns.items():
             design[:, span] = design[:, span] @ priors[k].roots[0]
         curvature = Curvature(sum(parts[1:], parts[0]), self.sites, design, weights)
-        return _DenseFactorisation(self, priors, weights, curvature)
+        return _DenseSystemFactor(self, priors, weights, curvature)
 
 
 def _sites_of(loadings: Iterable[Any]) -> tuple[Array, Array]:
@@ -88,11 +88,11 @@ def _sites_of(loadings: Iterable[Any]) -> tuple[Array, Array]:
     return distinct_rows(np.column_stack(keys))
 
 
-class _DenseFactorisation(Factorisation):
+class _DenseSystemFactor(SystemFactor):
     def __init__(
         self,
         layout: DenseFactoriser,
-        priors: Sequence[TermPrior],
+        priors: Sequence[BlockPrior],
         weights: Array,
         curvature: Curvature,
     ) -> None:
@@ -109,7 +109,7 @@ class _DenseFactorisation(Factorisation):
     def row_variances(self) -> Array:  # type: ignore[override]
         return self._curvature.row_variances()
 
-    def by_term(self, state: State) -> list[tuple[Array, Array]]:
+    def by_block(self, state: State) -> list[tuple[Array, Array]]:
         layout = self._layout
         site_dual, b = np.split(state.dual, [layout.sites.count])
         found = {}
@@ -164,7 +164,7 @@ class _DenseFactorisation(Factorisation):
         return self._conditioned(unconditioned, dual, b)
 
     def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
-        duals = [dual for _, dual in self.by_term(state)]
+        duals = [dual for _, dual in self.by_block(state)]
         whiteners = {k: self.priors[k].roots[1] for k in self._layout.columns}
         return DenseForecaster(self._curvature, duals, self._layout.spreads, whiteners)
 

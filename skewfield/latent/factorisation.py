@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from skewfield.latent.priors import TermPrior
+from skewfield.latent.priors import BlockPrior
 from skewfield.numerics.jit import Array
 
 
@@ -38,7 +38,7 @@ class Solvable(Protocol):
         ...
 
 
-class Factorisation:
+class SystemFactor:
     """H at one value of the parameters and of the rows' weights W.
 
     Attributes
@@ -53,7 +53,7 @@ class Factorisation:
         The least share of a row's precision that can be trusted to come from the other rows.
     """
 
-    priors: Sequence[TermPrior]
+    priors: Sequence[BlockPrior]
     weights: Array
     log_determinant: float
     row_variances: Array
@@ -65,8 +65,8 @@ class Factorisation:
         """Return H⁻¹A' times a vector over the rows, or each column. `near` is a good guess."""
         raise NotImplementedError
 
-    def by_term(self, state: State) -> list[tuple[Array, Array]]:
-        """Return each term's values, and their product with its prior's precision."""
+    def by_block(self, state: State) -> list[tuple[Array, Array]]:
+        """Return each block's values, and their product with its prior's precision."""
         raise NotImplementedError
 
     def determinant_gradients(self) -> list[Array]:
@@ -74,11 +74,11 @@ class Factorisation:
         raise NotImplementedError
 
     def covariance_times(self, columns: Array) -> Array:
-        """Return H⁻¹ times columns that have the terms' values end to end."""
+        """Return H⁻¹ times columns that have the blocks' values end to end."""
         raise NotImplementedError
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw columns from N(0, H⁻¹), with the terms' values end to end."""
+        """Draw columns from N(0, H⁻¹), with the blocks' values end to end."""
         raise NotImplementedError
 
     def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Any:
@@ -92,6 +92,6 @@ class Factoriser:
     name: str
     is_exact = True
 
-    def __call__(self, priors: Sequence[TermPrior], weights: Array) -> Factorisation:
+    def __call__(self, priors: Sequence[BlockPrior], weights: Array) -> SystemFactor:
         """Return the factorisation, or raise FloatingPointError."""
         raise NotImplementedError

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
+from skewfield.latent.blocks import Block, Located
 from skewfield.latent.curvature import Curvature
-from skewfield.latent.terms import Located, Term
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 
@@ -17,21 +17,21 @@ class Forecaster:
     """What is kept of an approximation, for predictions."""
 
     def __call__(
-        self, terms: Sequence[Term], values: Values, located: Sequence[Located | None]
+        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
     ) -> tuple[Array, Array]:
-        """Return the mean and variance of the sum of the terms that were located."""
+        """Return the mean and variance of the sum of the blocks that were located."""
         raise NotImplementedError
 
 
 class DenseForecaster(Forecaster):
-    """Kriges from covariances, so that no term's is ever inverted.
+    """Kriges from covariances, so that no block's is ever inverted.
 
     Parameters
     ----------
     duals : list of ndarray
-        Each term's precision times its mean.
+        Each block's precision times its mean.
     spreads : dict
-        For each term that is part of the curvature's field, its map to the sites.
+        For each block that is part of the curvature's field, its map to the sites.
     whiteners : dict
         For each of the others, the inverse of its prior's root.
     """
@@ -52,17 +52,17 @@ class DenseForecaster(Forecaster):
         self._whiteners = whiteners
 
     def __call__(
-        self, terms: Sequence[Term], values: Values, located: Sequence[Located | None]
+        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
     ) -> tuple[Array, Array]:
         count = next(len(each.multipliers) for each in located if each)
         mean, variance = np.zeros((2, count))
         with_sites = np.zeros((len(self._factor), count))
         with_b = [np.empty((0, count))]
-        for k, (term, where) in enumerate(zip(terms, located, strict=True)):
-            cross = np.zeros((count, term.size))
+        for k, (block, where) in enumerate(zip(blocks, located, strict=True)):
+            cross = np.zeros((count, block.size))
             own = np.zeros(count)
             if where:
-                cross, own = term.new_covariances(values, where)
+                cross, own = block.new_covariances(values, where)
             mean += cross @ self._duals[k]
             variance += own
             if k in self._spreads:
@@ -83,19 +83,21 @@ def _squares(factor: Array, columns: Array) -> Array:
 
 
 class SparseForecaster(Forecaster):
-    """Kriges each term from its neighbours. `root` times its transpose stands for H⁻¹."""
+    """Kriges each block from its neighbours. `root` times its transpose stands for H⁻¹."""
 
     def __init__(self, mean: Array, root: Array) -> None:
         self._mean = mean
         self._root = root
 
     def __call__(
-        self, terms: Sequence[Term], values: Values, located: Sequence[Located | None]
+        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
     ) -> tuple[Array, Array]:
         count = next(len(each.multipliers) for each in located if each)
         parts = [
-            term.new_weights(values, where) if where else (sparse.csr_array((count, term.size)), 0)
-            for term, where in zip(terms, located, strict=True)
+            block.new_weights(values, where)
+            if where
+            else (sparse.csr_array((count, block.size)), 0)
+            for block, where in zip(blocks, located, strict=True)
         ]
         weights = sparse.hstack([each for each, _ in parts], format="csr")
         spread = weights @ self._root

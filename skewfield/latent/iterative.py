@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.blocks import Block
+from skewfield.latent.factorisation import Factoriser, State, SystemFactor
 from skewfield.latent.priors import SparsePrior
-from skewfield.latent.sparse import Stack, StackedFactorisation
-from skewfield.latent.terms import Term
+from skewfield.latent.sparse import BlockStack, StackedSystemFactor
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
 from skewfield.numerics.lanczos import conjugate_gradients, inverse_root_and_log_forms
@@ -32,19 +32,19 @@ class IterativeFactoriser(Factoriser):
     name = f"iteration, with {PROBES} probes"
     is_exact = False
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.stack = Stack(terms)
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.stack = BlockStack(blocks)
         self.squares = self.stack.transposed.power(2)
         self.probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.stack.size, PROBES))
-        # Given everything else, the largest term's value explains the most of a row's variance.
-        self.main = int(np.argmax([term.size for term in terms]))
-        self.main_loading = terms[self.main].loading
+        # Given everything else, the largest block's value explains the most of a row's variance.
+        self.main = int(np.argmax([block.size for block in blocks]))
+        self.main_loading = blocks[self.main].loading
 
-    def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
-        return _IterativeFactorisation(self, priors, weights)
+    def __call__(self, priors: Sequence[Any], weights: Array) -> SystemFactor:
+        return _IterativeSystemFactor(self, priors, weights)
 
 
-class _IterativeFactorisation(StackedFactorisation):
+class _IterativeSystemFactor(StackedSystemFactor):
     least_cavity = 0.05
     reuses = 0
 
@@ -137,7 +137,7 @@ class _IterativeFactorisation(StackedFactorisation):
         return thread_map(colour, blocks_of_columns(noise))
 
     def _each(self, function: Callable[..., Array], factors: list[Any], block: Array) -> Array:
-        """Apply a function of a triangular factor to each term's part of a block."""
+        """Apply a function of a triangular factor to each block's part of a block."""
         found = np.empty((len(block), WIDTH))
         for factor, span in zip(factors, self.stack.spans, strict=True):
             found[span] = function(factor, block[span])

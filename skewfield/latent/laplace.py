@@ -15,7 +15,7 @@ import numpy as np
 from skewfield.latent.approximation import Approximation
 from skewfield.latent.curvature import Curvature
 from skewfield.latent.factorisation import Solvable, State
-from skewfield.latent.system import Conditional
+from skewfield.latent.system import FixedSystem
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.responses import LatentFamily, Rows
@@ -94,7 +94,7 @@ class LaplaceApproximation(Approximation):
         `RowLikelihood.terms` at the mode.
     """
 
-    def __init__(self, conditional: Conditional, start: Array | None, tolerance: float) -> None:
+    def __init__(self, conditional: FixedSystem, start: Array | None, tolerance: float) -> None:
         rows = conditional.rows
         offset = conditional.offset
         if start is None:
@@ -121,7 +121,7 @@ class LaplaceApproximation(Approximation):
 
 
 def laplace(
-    conditional: Conditional, start: Array | None = None, tolerance: float = 1e-5
+    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-5
 ) -> LaplaceApproximation:
     """Return Laplace's approximation, with the mode to within `tolerance` posterior sds."""
     return LaplaceApproximation(conditional, start, tolerance**2 / 10)

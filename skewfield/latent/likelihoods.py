@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from skewfield.covariance import Covariance
-from skewfield.latent.terms import LEAST_NUGGET
+from skewfield.latent.blocks import LEAST_NUGGET
 from skewfield.numerics.count_terms import tilt_by_counts
 from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI

@@ -1,4 +1,4 @@
-"""A term's Gaussian prior at one value of the parameters, with its derivatives."""
+"""A block's Gaussian prior at one value of the parameters, with its derivatives."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,7 +14,7 @@ from skewfield.numerics.sparse_factor import SparseFactor
 from skewfield.solvers import Factorisation
 
 
-class TermPrior:
+class BlockPrior:
     """u ~ N(0, K), where K has a few parameters of its own.
 
     Attributes
@@ -52,7 +52,7 @@ class TermPrior:
         return -self.pull_back_covariance(explained) / 2
 
 
-class DensePrior(TermPrior):
+class DensePrior(BlockPrior):
     """K = s²C. Its parameters are log s, and then C's."""
 
     def __init__(self, correlation: Factorisation, scale: float, jacobian: Array) -> None:
@@ -70,7 +70,7 @@ class DensePrior(TermPrior):
         return np.append(by_scale, by_correlation)
 
 
-class SparsePrior(TermPrior):
+class SparsePrior(BlockPrior):
     """K⁻¹ = R'R, for a sparse triangular root R.
 
     Parameters
@@ -80,7 +80,7 @@ class SparsePrior(TermPrior):
     root_slopes : callable
         Returns the derivatives of R's weights, stacked by parameter.
     jacobian : ndarray
-        As for `TermPrior`.
+        As for `BlockPrior`.
     """
 
     def __init__(

@@ -10,7 +10,7 @@ import numpy as np
 
 from skewfield.latent.approximation import Approximation
 from skewfield.latent.factorisation import State
-from skewfield.latent.system import Conditional
+from skewfield.latent.system import FixedSystem
 from skewfield.numerics.fixed_point import settle
 from skewfield.numerics.jit import Array
 from skewfield.numerics.tilting import cavity_of
@@ -31,7 +31,7 @@ class Propagation(Approximation):
     """
 
     def __init__(
-        self, conditional: Conditional, exact_sites: Array, own_sites: Array, near: State | None
+        self, conditional: FixedSystem, exact_sites: Array, own_sites: Array, near: State | None
     ) -> None:
         rows = conditional.rows
         offset = conditional.offset
@@ -65,7 +65,7 @@ class Propagation(Approximation):
 
 
 def propagate(
-    conditional: Conditional, start: Array | None = None, tolerance: float = 1e-4
+    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-4
 ) -> Propagation:
     """Run EP until no row's mean or variance would move by `tolerance` of its own scale.
 

@@ -12,20 +12,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from skewfield.latent.blocks import SmoothFieldBlock
 from skewfield.latent.sparse import SparseFactoriser, has_cheap_factor
-from skewfield.latent.terms import SmoothFieldTerm
 from skewfield.numerics.jit import Array
 from skewfield.solvers import Graph, SingularError, VecchiaFactorisation, VecchiaSolver
 from skewfield.solvers.vecchia.neighbourhoods import LocalKriging, Neighbourhoods
 
 _LEAST_NUGGET = 1e-13
-_parts = WeakKeyDictionary[Graph, tuple[SmoothFieldTerm, SparseFactoriser] | None]()
+_parts = WeakKeyDictionary[Graph, tuple[SmoothFieldBlock, SparseFactoriser] | None]()
 
 
-def smooth_term(graph: Graph) -> SmoothFieldTerm:
+def smooth_block(graph: Graph) -> SmoothFieldBlock:
     """Return the field without its nugget, over a graph's distinct places."""
     places, place_of = graph.distinct
-    return SmoothFieldTerm(VecchiaSolver(places), place_of)
+    return SmoothFieldBlock(VecchiaSolver(places), place_of)
 
 
 def gaussian_solver(graph: Graph, basis: Array | None) -> VecchiaSolver:
@@ -35,10 +35,10 @@ def gaussian_solver(graph: Graph, basis: Array | None) -> VecchiaSolver:
     """
     if graph not in _parts:
         _parts[graph] = None
-        term = smooth_term(graph)
+        block = smooth_block(graph)
         own_cost = len(graph.sites) * 2 * graph.neighbours**3 / 3
-        if has_cheap_factor(term.near, own_cost, always_cheap=5e7):  # type: ignore[arg-type]
-            _parts[graph] = term, SparseFactoriser([term])
+        if has_cheap_factor(block.near, own_cost, always_cheap=5e7):  # type: ignore[arg-type]
+            _parts[graph] = block, SparseFactoriser([block])
     parts = _parts[graph]
     return VecchiaSolver(graph, basis) if parts is None else LatentSolver(graph, basis, *parts)
 
@@ -47,17 +47,21 @@ class LatentSolver(VecchiaSolver):
     """Computes with C through the sparse factor of H = R'R/(1 - g) + Z'Z/g."""
 
     def __init__(
-        self, graph: Graph, basis: Array | None, term: SmoothFieldTerm, factoriser: SparseFactoriser
+        self,
+        graph: Graph,
+        basis: Array | None,
+        block: SmoothFieldBlock,
+        factoriser: SparseFactoriser,
     ) -> None:
         super().__init__(graph, basis)
-        self.term = term
+        self.block = block
         self.factoriser = factoriser
 
     def factorise(self, values: Array, with_gradient: bool) -> "LatentFactorisation":
         return LatentFactorisation(self, values, with_gradient)
 
     def locate(self, points: Array) -> Neighbourhoods:
-        return self.term.solver.locate(points)
+        return self.block.solver.locate(points)
 
     def describe(self) -> str:
         return f"{super().describe()}, of the field without its nugget"
@@ -68,7 +72,7 @@ class LatentFactorisation(VecchiaFactorisation):
 
     def __init__(self, solver: LatentSolver, values: Array, with_gradient: bool) -> None:
         super().__init__(solver, values, with_gradient)
-        self._term = solver.term
+        self._block = solver.block
         self._factoriser = solver.factoriser
         self._nugget = float(self.covariance.nugget(values))
 
@@ -77,8 +81,8 @@ class LatentFactorisation(VecchiaFactorisation):
         """The factorisation of H."""
         if not _LEAST_NUGGET < self._nugget < 1:
             raise SingularError
-        smooth = self._term.smooth(self.values)
-        prior = self._term.scaled(
+        smooth = self._block.smooth(self.values)
+        prior = self._block.scaled(
             (1 - self._nugget) ** 0.5, smooth, np.empty(0), self.with_gradient
         )
         try:
@@ -136,12 +140,12 @@ class LatentFactorisation(VecchiaFactorisation):
 
         The variance is that of kriging from the neighbourhood's own averages, so it errs upwards.
         """
-        grouping = self._term.grouping
+        grouping = self._block.grouping
         inverse = located.graph.inverse
         repeats = np.bincount(grouping.site_of)[inverse]
         found = LocalKriging(located, self.values, own, False, repeats)
         smooth = LocalKriging(
-            located, self._term.smooth(self.values), np.ones(len(own)), False
+            located, self._block.smooth(self.values), np.ones(len(own)), False
         ).weights
 
         def krige(w: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The sparse factorisation, for terms whose priors all have sparse roots.
+"""The sparse factorisation, for blocks whose priors all have sparse roots.
 
-Stack the roots R above the loading A, as B. Then H = B' diag(1, W) B, and every gradient and
+BlockStack the roots R above the loading A, as B. Then H = B' diag(1, W) B, and every gradient and
 variance needs only B H⁻¹ at B's own entries.
 """
 
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skewfield.latent.factorisation import Factorisation, Factoriser, State
+from skewfield.latent.blocks import Block
+from skewfield.latent.factorisation import Factoriser, State, SystemFactor
 from skewfield.latent.forecasts import Forecaster, SparseForecaster
 from skewfield.latent.priors import SparsePrior
-from skewfield.latent.terms import Term
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.numerics.sparse_ldl import GramPattern
@@ -23,31 +23,31 @@ _FIRST_PATCH = 1500
 _FEW_VALUES = 1000
 
 
-class Stack:
+class BlockStack:
     """Terms end to end.
 
     Attributes
     ----------
     spans : list of slice
-        Where each term is in u.
+        Where each block is in u.
     loading, transposed : sparse array
         A and A'.
     """
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        ends = np.cumsum([term.size for term in terms]).tolist()
-        self.spans = [slice(end - term.size, end) for end, term in zip(ends, terms, strict=True)]
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        ends = np.cumsum([block.size for block in blocks]).tolist()
+        self.spans = [slice(end - block.size, end) for end, block in zip(ends, blocks, strict=True)]
         self.size = ends[-1]
-        self.loading = sparse.hstack([term.loading for term in terms], format="csr")
+        self.loading = sparse.hstack([block.loading for block in blocks], format="csr")
         self.transposed = self.loading.T.tocsr()
 
 
-class StackedFactorisation(Factorisation):
-    """A factorisation whose coordinates are the terms' own values."""
+class StackedSystemFactor(SystemFactor):
+    """A factorisation whose coordinates are the blocks' own values."""
 
     priors: Sequence[SparsePrior]
 
-    def __init__(self, stack: Stack, priors: Sequence[SparsePrior], weights: Array) -> None:
+    def __init__(self, stack: BlockStack, priors: Sequence[SparsePrior], weights: Array) -> None:
         self.stack = stack
         self.priors = priors
         self.weights = weights
@@ -58,7 +58,7 @@ class StackedFactorisation(Factorisation):
         dual = np.concatenate([prior.matrix.T @ (prior.matrix @ u[span]) for prior, span in parts])
         return State(u, dual, self.stack.loading @ u)
 
-    def by_term(self, state: State) -> list[tuple[Array, Array]]:
+    def by_block(self, state: State) -> list[tuple[Array, Array]]:
         return [(state.u[span], state.dual[span]) for span in self.stack.spans]
 
     def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
@@ -75,25 +75,25 @@ class SparseFactoriser(Factoriser):
 
     name = "a sparse factor"
 
-    def __init__(self, terms: Sequence[Any]) -> None:
-        self._stack = stack = Stack(terms)
-        lengths = [np.full(term.size, term.near.shape[1]) for term in terms]
+    def __init__(self, blocks: Sequence[Any]) -> None:
+        self._stack = stack = BlockStack(blocks)
+        lengths = [np.full(block.size, block.near.shape[1]) for block in blocks]
         starts = np.cumsum(np.concatenate([[0], *lengths, np.diff(stack.loading.indptr)]))
         columns = [
-            term.near.ravel().astype(np.int64) + span.start
-            for term, span in zip(terms, stack.spans, strict=True)
+            block.near.ravel().astype(np.int64) + span.start
+            for block, span in zip(blocks, stack.spans, strict=True)
         ]
         self._pattern = GramPattern(
             starts, np.concatenate([*columns, stack.loading.indices]), stack.size
         )
 
-    def __call__(self, priors: Sequence[Any], weights: Array) -> Factorisation:
-        return _SparseFactorisation(self._stack, self._pattern, priors, weights)
+    def __call__(self, priors: Sequence[Any], weights: Array) -> SystemFactor:
+        return _SparseSystemFactor(self._stack, self._pattern, priors, weights)
 
 
-class _SparseFactorisation(StackedFactorisation):
+class _SparseSystemFactor(StackedSystemFactor):
     def __init__(
-        self, stack: Stack, pattern: GramPattern, priors: Sequence[SparsePrior], weights: Array
+        self, stack: BlockStack, pattern: GramPattern, priors: Sequence[SparsePrior], weights: Array
     ) -> None:
         super().__init__(stack, priors, weights)
         entries = np.concatenate([*(p.root.weights.ravel() for p in priors), stack.loading.data])

@@ -1,4 +1,4 @@
-"""Some terms and a row likelihood, with the factorisation that suits them."""
+"""Some blocks and a row likelihood, with the factorisation that suits them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skewfield.latent.blocks import Block
 from skewfield.latent.dense import DenseFactoriser
-from skewfield.latent.factorisation import Factorisation, Factoriser
+from skewfield.latent.factorisation import Factoriser, SystemFactor
 from skewfield.latent.iterative import IterativeFactoriser
 from skewfield.latent.likelihoods import RowLikelihood
-from skewfield.latent.sparse import SparseFactoriser, Stack, has_cheap_factor
-from skewfield.latent.terms import Term
+from skewfield.latent.sparse import BlockStack, SparseFactoriser, has_cheap_factor
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 
@@ -19,7 +19,7 @@ _BUDGET_PER_SITE = 1e4
 """The multiplications that a sparse factor may take. Beyond them, iteration is quicker."""
 
 
-class Conditional(NamedTuple):
+class FixedSystem(NamedTuple):
     """A system at one value of the parameters.
 
     Attributes
@@ -34,7 +34,7 @@ class Conditional(NamedTuple):
     values: Values
     rows: RowLikelihood
     offset: Array
-    factorise: Callable[[Array], Factorisation]
+    factorise: Callable[[Array], SystemFactor]
 
 
 class LatentSystem:
@@ -42,7 +42,7 @@ class LatentSystem:
 
     Parameters
     ----------
-    terms : sequence of Term
+    blocks : sequence of Block
         The blocks of u. The last is the field.
     likelihood : callable
         Returns the rows' likelihood at some values of the parameters.
@@ -54,36 +54,36 @@ class LatentSystem:
 
     def __init__(
         self,
-        terms: Sequence[Term],
+        blocks: Sequence[Block],
         likelihood: Callable[[Values], RowLikelihood],
         design: Array,
-        factoriser: Callable[[Sequence[Term]], Factoriser] | None = None,
+        factoriser: Callable[[Sequence[Block]], Factoriser] | None = None,
     ) -> None:
-        self.terms = terms
+        self.blocks = blocks
         self.likelihood = likelihood
         self.design = design
-        self.stack = Stack(terms)
-        self.factoriser = (factoriser or factoriser_for)(terms)
+        self.stack = BlockStack(blocks)
+        self.factoriser = (factoriser or factoriser_for)(blocks)
 
     def describe(self) -> str:
         """Say how the field and the system are computed with."""
-        field = self.terms[-1].solver.describe()  # type: ignore[attr-defined]
+        field = self.blocks[-1].solver.describe()  # type: ignore[attr-defined]
         return "; ".join(dict.fromkeys([field, self.factoriser.name]))
 
-    def at(self, values: Values, with_gradient: bool = True) -> Conditional:
+    def at(self, values: Values, with_gradient: bool = True) -> FixedSystem:
         """Fix the parameters, or raise FloatingPointError."""
         rows = self.likelihood(values)
-        priors = [term.prior(values, with_gradient) for term in self.terms]
+        priors = [block.prior(values, with_gradient) for block in self.blocks]
         offset = self.design @ values.beta - rows.anchor
         if not np.isfinite(offset.sum()):
             raise FloatingPointError("the trend or the transform overflows")
-        return Conditional(self, values, rows, offset, partial(self.factoriser, priors))
+        return FixedSystem(self, values, rows, offset, partial(self.factoriser, priors))
 
 
-def factoriser_for(terms: Sequence[Term]) -> Factoriser:
-    """Return the dense factoriser if a term is dense, and else the quicker of the other two."""
-    if any(term.near is None for term in terms):
-        return DenseFactoriser(terms)
-    largest = max(terms, key=lambda term: term.near.size)  # type: ignore[union-attr]
+def factoriser_for(blocks: Sequence[Block]) -> Factoriser:
+    """Return the dense factoriser if a block is dense, and else the quicker of the other two."""
+    if any(block.near is None for block in blocks):
+        return DenseFactoriser(blocks)
+    largest = max(blocks, key=lambda block: block.near.size)  # type: ignore[union-attr]
     is_sparse = has_cheap_factor(largest.near, _BUDGET_PER_SITE * largest.size)  # type: ignore[arg-type]
-    return (SparseFactoriser if is_sparse else IterativeFactoriser)(terms)
+    return (SparseFactoriser if is_sparse else IterativeFactoriser)(blocks)

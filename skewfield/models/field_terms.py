@@ -10,8 +10,8 @@ import pandas as pd
 from skewfield.covariance import Covariance, Kernel, Sites, distinct_rows
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError
-from skewfield.models.formula_syntax import FieldSyntax
-from skewfield.models.slopes import slope_design
+from skewfield.formula.slopes import slope_design
+from skewfield.formula.syntax import FieldSyntax
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values
 

@@ -11,8 +11,8 @@ from skewfield.data import columns
 from skewfield.data.levels import TimeColumn
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError
-from skewfield.models.formula_syntax import GroupSyntax
-from skewfield.models.slopes import slope_design
+from skewfield.formula.slopes import slope_design
+from skewfield.formula.syntax import GroupSyntax
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values
 

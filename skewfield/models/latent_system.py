@@ -7,16 +7,16 @@ import numpy as np
 
 from skewfield.covariance import Covariance, distinct_rows
 from skewfield.latent import (
+    Block,
     CountRows,
-    FieldTerm,
-    FurtherFieldTerm,
+    FieldBlock,
+    FurtherFieldBlock,
     GaussianRows,
     IndependentTerm,
     LatentSystem,
-    SmoothFieldTerm,
-    Term,
+    SmoothFieldBlock,
 )
-from skewfield.latent.solver import smooth_term
+from skewfield.latent.solver import smooth_block
 from skewfield.models.field_terms import places_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import density_of
@@ -25,7 +25,7 @@ from skewfield.solvers import Graph, Solver, VecchiaSolver
 
 
 def latent_system(
-    model: Specification, first_terms: Sequence[Term] = (), rows: Rows | None = None
+    model: Specification, first_terms: Sequence[Block] = (), rows: Rows | None = None
 ) -> LatentSystem:
     """Return the system of a model, taking its field to be Gaussian.
 
@@ -34,13 +34,13 @@ def latent_system(
     rows = rows or model.data
     terms = [*first_terms, *_group_terms(model), *_further_fields(model)]
     if model.response.has_latent_field:
-        field = FieldTerm(model.solver(), rows.site_of)
+        field = FieldBlock(model.solver(), rows.site_of)
         return LatentSystem([*terms, field], partial(CountRows, model.family, rows), rows.design)
     likelihood = partial(GaussianRows, model.continuous, model.covariance, rows)
     return LatentSystem([*terms, _smooth_field(model)], likelihood, rows.design)
 
 
-def _group_terms(model: Specification) -> list[Term]:
+def _group_terms(model: Specification) -> list[Block]:
     position = model.parameters.position
     return [
         IndependentTerm(model.data.design[:, span], np.r_[span], position[sd.name])
@@ -48,7 +48,7 @@ def _group_terms(model: Specification) -> list[Term]:
     ]
 
 
-def _further_fields(model: Specification) -> list[Term]:
+def _further_fields(model: Specification) -> list[Block]:
     if not model.fields:
         return []
     places, place_of = places_of(model.sites.points, model.sites.has_time)
@@ -57,7 +57,7 @@ def _further_fields(model: Specification) -> list[Term]:
     positions = model.parameters.fixed.positions().fields.reshape(-1, 2)
     multipliers = model.fields.multipliers(model.observed_frame)
     return [
-        FurtherFieldTerm(
+        FurtherFieldBlock(
             VecchiaSolver(graph) if graph else Solver(places, covariance),
             place_of[model.data.site_of],
             name,
@@ -88,8 +88,8 @@ def coefficient_term(model: Specification) -> tuple[IndependentTerm, dict[str, f
     return term, {label: mean for label, (mean, _) in priors.items()}
 
 
-def _smooth_field(model: Specification) -> Term:
+def _smooth_field(model: Specification) -> Block:
     if model.neighbours:
-        return smooth_term(model.graph)
+        return smooth_block(model.graph)
     first, place_of = distinct_rows(model.sites.points)
-    return SmoothFieldTerm(Solver(model.sites.take(first), model.covariance), place_of)
+    return SmoothFieldBlock(Solver(model.sites.take(first), model.covariance), place_of)

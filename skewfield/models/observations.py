@@ -11,12 +11,12 @@ from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.formula.design import Design, check_identifiable
+from skewfield.formula.syntax import ParsedFormula
 from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
-from skewfield.models.design import Design, check_identifiable
 from skewfield.models.field_terms import ExtraField, FieldTerms
-from skewfield.models.formula_syntax import ParsedFormula
 from skewfield.models.groups import Group, Groups
 from skewfield.models.known_errors import doubtful_rows, training_errors
 from skewfield.models.response_scale import Logarithm, ResponseScale, response_scale
@@ -230,7 +230,7 @@ class Observations(Rows):
             self.errors = stated * reader.slope_at(original)
             if not conventions.is_from_format_3:
                 self.doubtful = doubtful_rows(original, stated)
-        check_identifiable(self.terms, reader.design.names)
+        check_identifiable(self.covariates, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)
         if not np.ptp(self.sites.places, axis=0).any():

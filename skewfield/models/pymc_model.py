@@ -18,12 +18,12 @@ def build_pymc_model(model: Specification) -> pm.Model:
     """Return the PyMC model with the same priors and likelihood."""
     data = model.data
     priors = dict(model.parameters.priors)
-    coords = {"term": model.terms, "row": range(len(data.y)), "site": range(len(data.sites))}
+    coords = {"term": model.coefficients, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
-        beta = coefficients({label: priors.pop(label) for label in beta_labels(model.terms)})
+        beta = coefficients({label: priors.pop(label) for label in beta_labels(model.coefficients)})
         given = {name: variable(variable_name(name), prior) for name, prior in priors.items()}
         own = [given.pop(each.name) for each in model.response.parameters]
-        trend = data.terms @ beta if model.terms else 0.0
+        trend = data.covariates @ beta if model.coefficients else 0.0
         trend = trend + data.offset if data.has_offset else trend
         for name, levels in model.groups.levels.items():
             built.add_coord(dim := variable_name(f"{name} level"), levels)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.models.expressions import Expression, called
+from skewfield.formula.expressions import Expression, called
 from skewfield.numerics.jit import Array
 
 _LOG_BASES = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}

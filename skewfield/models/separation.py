@@ -33,7 +33,7 @@ def find_separation(data: Observations, family: Response, parameters: Parameters
     if not found.success or not (rows := gains @ found.x > 1e-5).any():
         return None
     beta = np.abs(np.linalg.solve(triangle, directions @ found.x))
-    terms = np.array(parameters.terms)[free][beta > 1e-6 * beta.max()]
+    terms = np.array(parameters.coefficients)[free][beta > 1e-6 * beta.max()]
     return (
         f"The data show separation: a combination of {list_some(terms)} predicts the response "
         f"perfectly in {name_rows(data.index[rows])}, so the likelihood has no maximum."

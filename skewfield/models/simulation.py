@@ -11,10 +11,10 @@ from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
 from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
-from skewfield.latent.terms import LEAST_NUGGET
-from skewfield.models.expressions import Expression
+from skewfield.formula.expressions import Expression
+from skewfield.formula.syntax import parse_formula
+from skewfield.latent.blocks import LEAST_NUGGET
 from skewfield.models.field_terms import places_of
-from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of

@@ -179,7 +179,7 @@ class SpatialModel:
         self.exposure = exposure
         self.trials = trials
         self.data = model.frame
-        self.terms = model.terms
+        self.terms = model.coefficients
         self.transform = transform
         self.neighbours = model.neighbours
         self.missing_rows = self.data.index[~model.is_observed]

@@ -26,13 +26,13 @@ from skewfield.data.polygons import Survey
 from skewfield.data.reprojection import warn_if_other_crs
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
 from skewfield.fields import Field, IndependentField, as_field
+from skewfield.formula.syntax import ParsedFormula, parse_formula
 from skewfield.latent.solver import gaussian_solver
 from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions, learn_conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
 from skewfield.models.features import FEATURES, refuse_clashes
-from skewfield.models.formula_syntax import ParsedFormula, parse_formula
 from skewfield.models.known_errors import new_errors
 from skewfield.models.lab_sheet import LabSheet
 from skewfield.models.observations import Observations, RowReader
@@ -158,7 +158,7 @@ class Specification:
             self.reader, self.observed_frame, settings.errors, self.conventions
         )
         self.sites = self.data.sites
-        self.terms = self.reader.design.names
+        self.coefficients = self.reader.design.names
         settings.coords = places.names
         settings.lonlat = places.lonlat
         settings.crs = self._crs()
@@ -171,7 +171,7 @@ class Specification:
         self.neighbours = self._neighbours()
         self.parts = self.covariance, self.field, self.response, self.groups, self.fields
         self.parameters = Parameters(
-            self.terms, self.parts, self._resolve_priors(), self.reader.columns
+            self.coefficients, self.parts, self._resolve_priors(), self.reader.columns
         )
         if settings.errors and settings.transform and not self.conventions.is_from_format_3:
             start = self.parameters.fixed.copy()
@@ -266,7 +266,7 @@ class Specification:
     def _rough_field(self) -> Array:
         data = self.data
         rough = self.response.empirical_predictor(data) - data.offset
-        rough = rough - data.terms @ least_squares(data.terms, rough)
+        rough = rough - data.covariates @ least_squares(data.covariates, rough)
         return data.by_site(rough) / np.bincount(data.site_of)
 
     @cached_property
@@ -447,12 +447,12 @@ class Specification:
             level=float(np.abs(np.delete(self.data.y, self.data.doubtful)).mean()),
         )
         absent = () if self.settings.nugget else ("nugget",)
-        priors = coefficient_priors(self.data.terms, self.terms, scales)
+        priors = coefficient_priors(self.data.covariates, self.coefficients, scales)
         for each in declared_by(*self.parts):
             priors |= {} if each.name in absent else {each.name: each.prior(scales)}
         priors |= paper_priors(scales) if self.is_from_paper else {}
         given = {label: prior for label, prior in self.given_priors.items() if label not in absent}
-        return priors | by_label(given, self.terms, list(priors))
+        return priors | by_label(given, self.coefficients, list(priors))
 
     def _warn(self) -> None:
         warn_of_suspect_rows(self.reader, self.data, self.table[self.is_observed])

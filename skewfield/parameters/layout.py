@@ -139,7 +139,7 @@ class Parameters:
     ) -> None:
         self._columns = columns
         width = len(terms) + len(columns)
-        self.terms = terms
+        self.coefficients = terms
         self._parts = parts
         self._blocks = blocks_of(width, *parts)
         declared = declared_by(*parts)
@@ -178,7 +178,7 @@ class Parameters:
 
     def read(self, values: Mapping[str, Any]) -> Values:
         """Check a user's values by label, which must cover every free parameter."""
-        given = by_label(values, self.terms, list(self.priors))
+        given = by_label(values, self.coefficients, list(self.priors))
         if missing := [label for label in self.free_priors if label not in given]:
             raise InputError(f"Give a value for {', '.join(missing)}.")
         found = self.fixed.copy()
@@ -189,10 +189,10 @@ class Parameters:
     def set_priors(self, priors: Mapping[str, Prior | float]) -> None:
         """Check the priors and fixed values, and take them on."""
         self.priors, self.fixed = dict(priors), self.values(np.zeros(len(self.labels)))
-        self.fixed.beta[len(self.terms) :] = list(self._columns.values())
+        self.fixed.beta[len(self.coefficients) :] = list(self._columns.values())
         self.free_priors = {k: prior for k, prior in priors.items() if isinstance(prior, Prior)}
         self.free = np.array([self.position[label] for label in self.free_priors], dtype=np.int64)
-        self.free_beta = self.free[self.free < len(self.terms)]
+        self.free_beta = self.free[self.free < len(self.coefficients)]
         for label, prior in priors.items():
             at = self.position[label]
             if not isinstance(prior, Prior):

@@ -48,10 +48,12 @@ def typical_error(fit: Fit, scores: Scores) -> str:
     if data.hidden.size or data.has_offset:  # A plain regression would be no fair rival.
         return sentence
     y = model.reader.original(model.observed_frame) if is_original else data.y
-    misses = (y - regression_left_out(data.terms, y, data.sizes))[
+    misses = (y - regression_left_out(data.covariates, y, data.sizes))[
         data.index.isin(scores.pointwise.index)
     ]
-    rival = "The covariates alone" if set(model.terms) - {"Intercept"} else "The plain average"
+    rival = (
+        "The covariates alone" if set(model.coefficients) - {"Intercept"} else "The plain average"
+    )
     return f"{sentence} {rival} would miss by {plain_number(np.sqrt(np.mean(misses**2)), 3)}."
 
 

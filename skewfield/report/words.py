@@ -19,7 +19,7 @@ from skewfield.wording import plain_number
 def describe_model(model: Specification) -> str:
     """Say what the model is."""
     subject = model.response.describe(model.reader.response_name)
-    covariates = [term for term in model.terms if term != "Intercept"]
+    covariates = [term for term in model.coefficients if term != "Intercept"]
     trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
     return (
         f"{subject} is {trend}, plus {model.field.description}. Nearby sites are alike: their "

@@ -118,7 +118,7 @@ class Continuous(Response):
             )
 
     def scales(self, rows: Rows) -> tuple[float, float, float]:
-        q = np.linalg.qr(rows.terms)[0]
+        q = np.linalg.qr(rows.covariates)[0]
         y = self.empirical_predictor(rows) - rows.offset
         widen = len(y) / len(rows.measured)  # Limits vary less than the values behind them.
         spread = math.sqrt(np.mean((y - q @ (q.T @ y)) ** 2))

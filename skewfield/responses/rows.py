@@ -33,7 +33,7 @@ class Rows:
     """The powers of a transform whose slopes carry the errors over; None for the current ones."""
 
     @property
-    def terms(self) -> Array:
+    def covariates(self) -> Array:
         """The design's columns that have coefficients. Any offset and groups follow them."""
         return self.design[:, : self.term_count]
 

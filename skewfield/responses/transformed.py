@@ -169,7 +169,7 @@ class Transformed(Continuous):
 
     def starting_values(self, rows: Rows) -> Array:
         """Return the best of some powers, for a regression with no field."""
-        q = np.linalg.qr(rows.terms)[0]
+        q = np.linalg.qr(rows.covariates)[0]
         trials = self.trial_powers()
         powers = trials.T[..., None]
         z = self.transform.forward(rows.plausible, *powers)

@@ -93,11 +93,13 @@ def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
         raise InputError("The posterior needs the dimensions chain and draw, with 4 draws or more.")
     theta = np.tile(parameters.fixed.vector, (*shape, 1))
     if parameters.free_beta.size or "beta" in posterior:
-        parameters.values(theta).beta[..., : len(model.terms)] = _read(
-            posterior, "beta", (len(model.terms),)
+        parameters.values(theta).beta[..., : len(model.coefficients)] = _read(
+            posterior, "beta", (len(model.coefficients),)
         )
-        if "term" in posterior.coords and list(posterior["term"].values) != list(model.terms):
-            raise _mismatch(f"their terms are not {', '.join(model.terms)}")
+        if "term" in posterior.coords and list(posterior["term"].values) != list(
+            model.coefficients
+        ):
+            raise _mismatch(f"their terms are not {', '.join(model.coefficients)}")
     for name, span in model.groups.spans.items():
         effects = _read(posterior, f"effect[{name}]", (span.stop - span.start,))
         parameters.values(theta).beta[..., span] = effects

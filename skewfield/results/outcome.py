@@ -52,10 +52,10 @@ class Outcome:
         shown = parameters.free_priors or parameters.priors
         posterior = xr.Dataset(coords=coords)
         if any(label.startswith("beta[") for label in shown):
-            posterior = posterior.assign_coords(term=model.terms)
+            posterior = posterior.assign_coords(term=model.coefficients)
             posterior["beta"] = (
                 (*sample, "term"),
-                parameters.values(self.theta).beta[..., : len(model.terms)],
+                parameters.values(self.theta).beta[..., : len(model.coefficients)],
             )
         for label in (label for label in shown if not label.startswith("beta[")):
             draws = self.theta[..., parameters.position[label]]

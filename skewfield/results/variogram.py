@@ -167,7 +167,7 @@ def variogram(
 def _residuals(model: Specification) -> Array:
     data = model.data
     values = model.response.empirical_predictor(model.data)
-    columns = np.hstack([data.terms, data.design[:, model.groups.span]])
+    columns = np.hstack([data.covariates, data.design[:, model.groups.span]])
     design, measured = (np.delete(x, data.hidden, axis=0) for x in (columns, values - data.offset))
     values = values - data.offset - columns @ least_squares(design, measured)
     values[data.hidden] = np.nan

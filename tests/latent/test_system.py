@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 import skewfield as sf
 from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.starting import starting_space
-from skewfield.latent import LatentSystem, RowLikelihood, SparsePrior, Term, laplace, propagate
+from skewfield.latent import Block, LatentSystem, RowLikelihood, SparsePrior, laplace, propagate
 from skewfield.latent.iterative import IterativeFactoriser
 from skewfield.models.latent_system import latent_system
 from skewfield.models.spatial_model import specification_of
@@ -130,7 +130,7 @@ def test_the_sparse_factor_equals_the_dense_one(case):
 @pytest.mark.parametrize("case", ["limits", "counts", "counts by EP"])
 def test_iteration_is_within_its_monte_carlo_error_of_the_sparse_factor(case):
     system, values, approximator, model = build(case, 10, survey(500, 600))
-    iterative = LatentSystem(system.terms, system.likelihood, system.design, IterativeFactoriser)
+    iterative = LatentSystem(system.blocks, system.likelihood, system.design, IterativeFactoriser)
     exact, found = (approximator(each.at(values), None, 1e-3) for each in (system, iterative))
     assert found.log_marginal == pytest.approx(exact.log_marginal, abs=1)
     free = model.parameters.free
@@ -139,7 +139,7 @@ def test_iteration_is_within_its_monte_carlo_error_of_the_sparse_factor(case):
     assert np.sqrt(np.mean((found.x - exact.x) ** 2 / exact.moments[1])) < 0.05
 
 
-class Autoregression(Term):
+class Autoregression(Block):
     """A new kind of term: an AR(1) series over the times, with a correlation of 0.7."""
 
     def __init__(self, times, sd_position):
@@ -177,7 +177,7 @@ def test_a_new_term_and_a_new_likelihood_need_no_edit(neighbours):
     options = {"family": "poisson", "field": "gaussian", "priors": {"phi": 2.5}}
     model = specification_of(sf.SpatialModel("z ~ (1|t)", data, neighbours=neighbours, **options))
     series = Autoregression(data.t.to_numpy(), model.parameters.position["sd[t]"])
-    terms = [series, latent_system(model).terms[-1]]
+    terms = [series, latent_system(model).blocks[-1]]
     system = LatentSystem(terms, partial(LogisticRows, data.z.to_numpy()), model.data.design)
     start = model.parameters.read({"beta": 9, "sigma": 1, "sd[t]": 1})
     space = starting_space(model, start, use_priors=False)

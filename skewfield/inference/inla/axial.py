@@ -13,7 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import ndtr
 
-from skewfield.inference.inla.design import Design, LogDensity
+from skewfield.inference.inla.design import IntegrationDesign, LogDensity
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import matched_normals
 from skewfield.numerics.orthant.probability import sobol_points
@@ -82,7 +82,7 @@ def _highest_across(
     return max(((point, log_density(point)) for point in points), key=lambda each: each[1])
 
 
-def axial_design(log_density: LogDensity, slope: Slope, size: int) -> Design:
+def axial_design(log_density: LogDensity, slope: Slope, size: int) -> IntegrationDesign:
     """Return the design, which is incomplete if the product misses the posterior."""
     optimum = log_density(np.zeros(size))
     profiles = thread_map(lambda axis: _Profile(log_density, axis, optimum), np.eye(size))
@@ -103,4 +103,6 @@ def axial_design(log_density: LogDensity, slope: Slope, size: int) -> Design:
     log_integral = optimum + sum(each.log_integral for each in profiles) + misfits.mean()
     is_complete = all(each.is_complete for each in profiles) and misfits.std() <= MOST_MISFIT
     cloud = placed(sobol_points(size, _CLOUD))[0], np.full(_CLOUD, 1 / _CLOUD)
-    return Design("axial", points, weights, log_integral, *cloud, is_complete, (points, weights))
+    return IntegrationDesign(
+        "axial", points, weights, log_integral, *cloud, is_complete, (points, weights)
+    )

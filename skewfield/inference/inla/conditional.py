@@ -88,7 +88,7 @@ class Joint:
         stack = conditionals.system.stack
         field = stack.spans[-1]
         others = slice(0, field.start)
-        sites = conditionals.system.terms[-1].grouping  # type: ignore[attr-defined]
+        sites = conditionals.system.blocks[-1].grouping  # type: ignore[attr-defined]
         self._site_of = sites.site_of
         loading = stack.loading[:, others].toarray()
         self._averages = sites.total(loading) / np.bincount(sites.site_of)[:, None]

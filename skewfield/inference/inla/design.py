@@ -31,7 +31,7 @@ type LogDensity = Callable[[Array], float]
 
 
 @dataclass
-class Design:
+class IntegrationDesign:
     """Weighted points that integrate over the hyperparameters, and a cloud for their shape."""
 
     name: str
@@ -49,7 +49,7 @@ class Design:
         return self.sample or (self.cloud, self.cloud_weights)
 
 
-def explore(log_density: LogDensity, scale: Array, further: LogDensity) -> Design:
+def explore(log_density: LogDensity, scale: Array, further: LogDensity) -> IntegrationDesign:
     """Use a grid, or importance sampling when there are too many axes for one.
 
     `scale` has a row for each parameter, which gives it from a point.
@@ -59,13 +59,13 @@ def explore(log_density: LogDensity, scale: Array, further: LogDensity) -> Desig
     if not size:
         point = np.empty((1, 0))
         one = np.ones(1)
-        return Design("none", point, one, log_density(point[0]), point, one)
+        return IntegrationDesign("none", point, one, log_density(point[0]), point, one)
     if size > MOST_FOR_A_GRID:
         return _importance(log_density, scale)
     return _grid(log_density, size, further)
 
 
-def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
+def _grid(log_density: LogDensity, size: int, further: LogDensity) -> IntegrationDesign:
     """Step along and between the axes until the log density has dropped by a set amount."""
     step = (0.5, 0.9, 1.0)[size - 1]
     origin = (0,) * size
@@ -95,7 +95,7 @@ def _grid(log_density: LogDensity, size: int, further: LogDensity) -> Design:
     )
     cloud_weights = np.exp(smooth(cloud)) / shares[cell]
     log_integral = total + size * math.log(step)
-    return Design(
+    return IntegrationDesign(
         "grid",
         points,
         weights,
@@ -138,7 +138,7 @@ def _long_tails(log_density: LogDensity, centre: Array, spread: Array, scale: Ar
     return [point for point in far if log_density(point) > least]
 
 
-def _importance(log_density: LogDensity, scale: Array) -> Design:
+def _importance(log_density: LogDensity, scale: Array) -> IntegrationDesign:
     """Weight Sobol points from a Student-t, which pilot runs move and stretch to the posterior.
 
     The logarithm of an sd that may be zero has a long tail on one side, which that would miss. So
@@ -165,4 +165,6 @@ def _importance(log_density: LogDensity, scale: Array) -> Design:
         points, logs = _pooled(batches)
     weights = softmax(logs)
     is_complete = weights @ weights < 1 / 100
-    return Design("importance", points, weights, logsumexp(logs), points, weights, is_complete)
+    return IntegrationDesign(
+        "importance", points, weights, logsumexp(logs), points, weights, is_complete
+    )

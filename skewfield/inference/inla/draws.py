@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from skewfield.inference.inla import correction
 from skewfield.inference.inla.conditional import Conditionals, Joint
-from skewfield.inference.inla.design import Design
+from skewfield.inference.inla.design import IntegrationDesign
 from skewfield.inference.space import Space
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
@@ -52,7 +52,7 @@ def corrected_at_point(
 def latent_posterior(
     conditionals: Conditionals,
     space: Space,
-    design: Design,
+    design: IntegrationDesign,
     at_point: AtPoint,
     pairs: int,
     rng: np.random.Generator,

@@ -83,7 +83,7 @@ def propagation_check(
         field = conditionals.system.stack.spans[-1]
         rows = np.zeros(len(found.x))
         rows[found.rows.inexact] = found.skewness
-        sites = conditionals.system.terms[-1].grouping.total(rows)  # type: ignore[attr-defined]
+        sites = conditionals.system.blocks[-1].grouping.total(rows)  # type: ignore[attr-defined]
         cov = Joint(conditionals, found).cov[field, field]
         return skewness_correction(cov, sites) + (sites @ sites - rows @ rows) / 12
 

@@ -11,7 +11,7 @@ from skewfield.covariance import Covariance
 from skewfield.errors import choose, whole_number
 from skewfield.inference.inla.axial import axial_design
 from skewfield.inference.inla.conditional import Conditionals
-from skewfield.inference.inla.design import Design, LogDensity, explore
+from skewfield.inference.inla.design import IntegrationDesign, LogDensity, explore
 from skewfield.inference.inla.draws import corrected_at_point, gaussian_at_point, latent_posterior
 from skewfield.inference.inla.importance import (
     importance_check,
@@ -153,7 +153,7 @@ def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
     )
 
 
-def _hyper_marginals(space: Space, design: Design) -> dict[str, Marginal]:
+def _hyper_marginals(space: Space, design: IntegrationDesign) -> dict[str, Marginal]:
     points = design.points
     weights = design.weights
     if design.sample or (space.ellipse and design.name == "grid"):  # The points alone are too few.
@@ -197,7 +197,7 @@ def _groups(found: dict[str, Marginal]) -> dict[str, xr.Dataset]:
 
 
 def _info(
-    space: Space, design: Design, found_mode: bool, check: dict[str, float]
+    space: Space, design: IntegrationDesign, found_mode: bool, check: dict[str, float]
 ) -> dict[str, Any]:
     failures = []
     if not (found_mode and design.is_complete):

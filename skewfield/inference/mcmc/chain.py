@@ -15,7 +15,7 @@ type Draw = tuple[Array, dict[str, float]]
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """The length and tuning of a run."""
 
     draws: int
@@ -37,7 +37,7 @@ class Chains:
 class Run(ABC):
     """Chains that can be drawn from again. What they have drawn survives an interruption."""
 
-    def __init__(self, target: Any, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, target: Any, settings: RunSettings, rng: np.random.Generator) -> None:
         self.target = target
         self.settings = settings
         self.rng = rng

@@ -12,7 +12,7 @@ import numpy as np
 
 from skewfield.errors import InputError, whole_number
 from skewfield.inference.mcmc import gibbs, hmc, interweaving, metropolis, nuts
-from skewfield.inference.mcmc.chain import Draw, Run, Settings
+from skewfield.inference.mcmc.chain import Draw, Run, RunSettings
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
@@ -27,14 +27,14 @@ from skewfield.runtime import Advance, core_count, progress_bar, thread_map
 DRAWS = 1000
 MOST_DRAWS = 8000
 _MOST_RESTARTS = 2
-type Chain = Callable[[Any, Settings, np.random.Generator], Iterator[Draw]]
+type Chain = Callable[[Any, RunSettings, np.random.Generator], Iterator[Draw]]
 
 
 class StepwiseRun(Run):
     """Runs endless chains that yield one draw at a time."""
 
     def __init__(
-        self, chain: Chain, target: Any, settings: Settings, rng: np.random.Generator
+        self, chain: Chain, target: Any, settings: RunSettings, rng: np.random.Generator
     ) -> None:
         super().__init__(target, settings, rng)
         self._chains = [chain(target, settings, own) for own in rng.spawn(settings.chains)]
@@ -71,7 +71,7 @@ class Sampler:
     """A way of drawing chains, callable as a fitting method."""
 
     name: str
-    start: Callable[[Any, Settings, np.random.Generator], Run]
+    start: Callable[[Any, RunSettings, np.random.Generator], Run]
     usual_accept: Callable[[Any], float]
     """Gives the acceptance rate to tune for on a target."""
     make_target: Callable[[Specification], Any] = posterior_of
@@ -105,7 +105,7 @@ class Sampler:
             target = self.make_target(model)
         accept = float(target_accept or self.usual_accept(target))
         threads = threads if target.is_worth_threads else 1
-        settings = Settings(length, tune, chains, accept, threads, depth)
+        settings = RunSettings(length, tune, chains, accept, threads, depth)
         run = self.start(target, settings, rng)
         runs = 0
         restarts_left = _MOST_RESTARTS if target_accept is None else 0
@@ -152,8 +152,8 @@ def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
 
 
 def _next_run(
-    model: Specification, outcome: Outcome, settings: Settings, may_retune: bool, most_draws: int
-) -> Settings | None:
+    model: Specification, outcome: Outcome, settings: RunSettings, may_retune: bool, most_draws: int
+) -> RunSettings | None:
     """Return better settings if the run fell short and they might mend it."""
     bulk, tail, rhat = chain_diagnostics(outcome.theta[..., model.parameters.free]).T
     ess = np.minimum(bulk, tail)
@@ -179,7 +179,7 @@ def _nuts_accept(target: Target) -> float:
     return _hamiltonian_accept(target)
 
 
-def _start_nuts(target: Target, settings: Settings, rng: np.random.Generator) -> Run:
+def _start_nuts(target: Target, settings: RunSettings, rng: np.random.Generator) -> Run:
     if move := interweaving.move_for(target):
         return StepwiseRun(partial(interweaving.chain, move), target, settings, rng)
     return nuts.NutsRun(target, settings, rng)
@@ -188,4 +188,6 @@ def _start_nuts(target: Target, settings: Settings, rng: np.random.Generator) ->
 NUTS = Sampler("nuts", _start_nuts, _nuts_accept)
 HMC = Sampler("hmc", partial(StepwiseRun, hmc.chain), _hamiltonian_accept)
 METROPOLIS = Sampler("metropolis", partial(StepwiseRun, metropolis.chain), lambda target: 0.25)
-GIBBS = Sampler("gibbs", partial(StepwiseRun, gibbs.chain), lambda target: 0.3, gibbs.Conditionals)
+GIBBS = Sampler(
+    "gibbs", partial(StepwiseRun, gibbs.chain), lambda target: 0.3, gibbs.FullConditionals
+)

@@ -9,7 +9,7 @@ import numpy as np
 
 from skewfield.errors import InputError
 from skewfield.inference.leapfrog import acceptance
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import RunSettings, StepSize, Warmup
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.space import Space
 from skewfield.models.specification import Specification
@@ -55,7 +55,7 @@ def _update_sites(
                 z[i] += step * column[i]
 
 
-class Conditionals:
+class FullConditionals:
     """What the full conditionals need. A position is θ followed by the field."""
 
     is_worth_threads = False
@@ -112,7 +112,7 @@ class Conditionals:
 
 
 def chain(
-    target: Conditionals, settings: Settings, rng: np.random.Generator
+    target: FullConditionals, settings: RunSettings, rng: np.random.Generator
 ) -> Iterator[tuple[Array, dict[str, float]]]:
     """Yield positions and statistics, with several sweeps between kept draws."""
     joint = target.joint

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skewfield.inference.leapfrog import transition
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import RunSettings, StepSize, Warmup
 from skewfield.inference.mcmc.metric import Metric
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
@@ -18,7 +18,7 @@ _PATH = (0.8, 3.0)
 
 
 def chain(
-    target: Target, settings: Settings, rng: np.random.Generator
+    target: Target, settings: RunSettings, rng: np.random.Generator
 ) -> Iterator[tuple[Array, dict[str, float]]]:
     """Yield positions and statistics, adapting a dense metric for the parameters in warm-up."""
     warmup = Warmup(settings.tune, target.space.size, target.latent_size)

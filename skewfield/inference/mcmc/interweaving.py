@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Draw, Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import Draw, RunSettings, StepSize, Warmup
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.mcmc.metric import Metric
 from skewfield.inference.mcmc.no_u_turn import transition
@@ -43,7 +43,7 @@ def move_for(target: Target) -> MoveMaker | None:
 
 
 def chain(
-    make_move: MoveMaker, target: LatentTarget, settings: Settings, rng: np.random.Generator
+    make_move: MoveMaker, target: LatentTarget, settings: RunSettings, rng: np.random.Generator
 ) -> Iterator[Draw]:
     """Yield positions, and the statistics of the NUTS steps."""
     move = make_move(target, settings.tune, rng)

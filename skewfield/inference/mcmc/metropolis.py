@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skewfield.inference.leapfrog import acceptance
-from skewfield.inference.mcmc.chain import Settings, StepSize, Warmup
+from skewfield.inference.mcmc.chain import RunSettings, StepSize, Warmup
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 
@@ -22,7 +22,7 @@ def crank_nicolson(latent: Array, step: float, rng: np.random.Generator) -> tupl
 
 
 def chain(
-    target: Target, settings: Settings, rng: np.random.Generator
+    target: Target, settings: RunSettings, rng: np.random.Generator
 ) -> Iterator[tuple[Array, dict[str, float]]]:
     """Yield positions and statistics.
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.inference.mcmc.chain import Draw, Run, Settings
+from skewfield.inference.mcmc.chain import Draw, Run, RunSettings
 from skewfield.inference.posterior.target import Target
 from skewfield.numerics.jit import Array
 from skewfield.runtime import Advance
@@ -86,7 +86,7 @@ def _keep(chains: list[list[Draw]], trace: Any, errors: list[Exception]) -> None
 
 def _begin(
     target: Target,
-    settings: Settings,
+    settings: RunSettings,
     seed: int,
     first: Array | None,
     advance: Advance,

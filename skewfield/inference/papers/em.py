@@ -74,8 +74,8 @@ def skewed_starts(
     """
     for start in (starts := law_starts(model, values, sample, least_skew=1.5)):
         start.sigma /= model.field.innovation_moments(start.law)[1]
-        if "Intercept" in model.terms:
-            start.beta[model.terms.index("Intercept")] -= start.sigma * shift(start)
+        if "Intercept" in model.coefficients:
+            start.beta[model.coefficients.index("Intercept")] -= start.sigma * shift(start)
     return starts
 
 

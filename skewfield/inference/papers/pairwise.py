@@ -91,7 +91,7 @@ class PairwiseEStep(EStep):
         """Return the position whose intercept is the model's own, without the law's `level`."""
         if not (level := self.law.level(theta := self.space.values(position))):
             return position
-        theta.beta[self.model.terms.index("Intercept")] -= level
+        theta.beta[self.model.coefficients.index("Intercept")] -= level
         found = position.copy()
         count = len(self.space.parameters.free_beta)
         found[:count] = self.space.position(theta)[:count]

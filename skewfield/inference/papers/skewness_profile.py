@@ -57,7 +57,7 @@ class SkewnessProfile:
         self._is_unbounded = math.isinf(model.parameters.upper[self._at])
         self._limit = model.parameters.declared[self.name].search_limit or 1.0
         has_intercept = model.parameters.is_free("beta[Intercept]")
-        self._intercept = [model.terms.index("Intercept")] if has_intercept else []
+        self._intercept = [model.coefficients.index("Intercept")] if has_intercept else []
         (start := values.copy()).vector[self._at] = 0.0
         centre, axes = self._climb(PropagatedLikelihood(model, 1e-2), start, None, -math.inf)
         if not math.isfinite(centre.loglik):

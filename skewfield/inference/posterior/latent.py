@@ -76,8 +76,8 @@ def count_log_likelihood(
 
 def _are_all_free(space: Space, model: Specification) -> bool:
     """Say whether every weight on the design is an unbounded coefficient: no offset or effect."""
-    is_whole = model.data.design.shape[1] == len(model.terms)
-    return is_whole and all(space.is_unbounded(f"beta[{term}]") for term in model.terms)
+    is_whole = model.data.design.shape[1] == len(model.coefficients)
+    return is_whole and all(space.is_unbounded(f"beta[{term}]") for term in model.coefficients)
 
 
 class LatentTarget(Target):
@@ -165,7 +165,7 @@ class LatentTarget(Target):
         values, match, slope = self.parameters_at(found)
         if self.stretch:
             beta = self.parameters_at(position)[0].beta
-            terms = self.model.terms
+            terms = self.model.coefficients
             back = np.eye(space.size)[space.coordinate("beta[Intercept]")]
             back *= (beta - values.beta)[terms.index("Intercept")] / slope
             found[: space.size] += np.linalg.solve(space.scale, back)

@@ -16,7 +16,7 @@ from skewfield.numerics.tilting import Tilted, cavity_of, skewness_correction, t
 _BLOCK = 32
 
 
-class Propagated(NamedTuple):
+class PropagatedOrthant(NamedTuple):
     """EP's sites, mean and covariance; its log probability, and that with its leading error."""
 
     sites: Array
@@ -28,7 +28,7 @@ class Propagated(NamedTuple):
     """The log integral of the normal times the sites."""
 
 
-def propagate_together(omega: Array, start: Array | None = None) -> Propagated:
+def propagate_together(omega: Array, start: Array | None = None) -> PropagatedOrthant:
     """Run EP from some sites, or raise FloatingPointError."""
     n = len(omega)
     work = np.empty(omega.shape)
@@ -61,7 +61,7 @@ def propagate_together(omega: Array, start: Array | None = None) -> Propagated:
     cov = -(half.T @ half)
     np.fill_diagonal(cov, variance)
     corrected = value + skewness_correction(cov, found[4])
-    return Propagated(sites, mean, cov, value, corrected, log_gaussian)
+    return PropagatedOrthant(sites, mean, cov, value, corrected, log_gaussian)
 
 
 @compiled
@@ -83,7 +83,9 @@ def _extend(m: Array, gaps: Array, sites: Array, uniforms: Array, logs: Array) -
     return gaps
 
 
-def sample_log_probability(omega: Array, guide: Propagated, error: float) -> tuple[float, float]:
+def sample_log_probability(
+    omega: Array, guide: PropagatedOrthant, error: float
+) -> tuple[float, float]:
     """Estimate the log probability by sequential Monte Carlo; return it and its standard error.
 
     Particles are added until that is under `error`, or there are 32,768. Resampling keeps the

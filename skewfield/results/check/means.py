@@ -43,7 +43,7 @@ def mean_findings(
         yield from _total_findings(y[rows], means)
     of_mean = rmse(means)
     of_median = rmse(medians)
-    of_trend = rmse(regression_left_out(data.terms, y, data.sizes)[rows])
+    of_trend = rmse(regression_left_out(data.covariates, y, data.sizes)[rows])
     cure = "sf.choose (--auto) sets such models aside."
     if not of_mean <= _CLEARLY * of_median:
         yield Misfit(

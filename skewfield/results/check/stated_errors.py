@@ -20,10 +20,10 @@ def error_findings(fit: FitRecord) -> Iterator[str]:
     values = fit.draws.like(np.median(fit.draws.vector, axis=0))
     errors = fit.model.continuous.modelled_errors(data, values.response)[0]
     rows = np.setdiff1d(np.flatnonzero(errors > 0), [*data.hidden, *data.doubtful])
-    if (freedom := len(rows) - data.terms.shape[1]) < 1:
+    if (freedom := len(rows) - data.covariates.shape[1]) < 1:
         return
     y = fit.model.continuous.modelled(data.per_size, values.response) - data.offset
-    scores, terms = y[rows] / errors[rows], data.terms[rows] / errors[rows, None]
+    scores, terms = y[rows] / errors[rows], data.covariates[rows] / errors[rows, None]
     scatter = np.sum((scores - terms @ least_squares(terms, scores)) ** 2)
     name = fit.model.settings.errors
     cure = "Check that they are standard deviations in the response's units, and not variances."

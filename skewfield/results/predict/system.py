@@ -14,8 +14,8 @@ import numpy as np
 from skewfield.errors import whole_number
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.latent import Approximation, laplace, propagate
+from skewfield.latent.blocks import NewSites
 from skewfield.latent.forecasts import Forecaster
-from skewfield.latent.terms import NewSites
 from skewfield.models.latent_system import coefficient_term, latent_system
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.predictor import NewRows, Predictor
@@ -108,7 +108,7 @@ class SystemPredictor(Predictor):
         else:
             self.posterior = _KEPT.get(fit) or _KEPT.setdefault(fit, SystemPosterior(fit, None))
         self.draws = self.posterior.draws
-        self.terms = self.posterior.system.terms
+        self.terms = self.posterior.system.blocks
         self.grid_points = fit.model.field.grid_points(self.draws.law)
 
     def chunk_size(self) -> int:

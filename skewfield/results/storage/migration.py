@@ -14,8 +14,8 @@ from skewfield.data.limits import decimal_mark, flag_meanings, flag_words, learn
 from skewfield.data.qualifiers import LEFT, RIGHT
 from skewfield.data.times import TimeFormat
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.formula.syntax import parse_formula
 from skewfield.models.conventions import Conventions
-from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.specification import Specification
 from skewfield.results.score.scores import own_scale_jacobian
 
@@ -32,7 +32,9 @@ def migrate_format_1(
     doubts = []
     if model.reader.places.is_swapped:
         doubts.append("with the latitude taken as the longitude")
-    quoted = set(re.findall("`([^`]+)`", " ".join(t for t in model.terms if _LEARNT.search(t))))
+    quoted = set(
+        re.findall("`([^`]+)`", " ".join(t for t in model.coefficients if _LEARNT.search(t)))
+    )
     if len({re.sub(r"\W", "_", name) for name in quoted}) < len(quoted):
         doubts.append("with a transform that confused two columns whose names are alike")
     _ask_for_a_refit(info, doubts)

@@ -10,8 +10,8 @@ import pandas as pd
 from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, suggest
 from skewfield.fields import FIELDS
+from skewfield.formula.syntax import parse_formula
 from skewfield.inference.methods import METHODS, check_method
-from skewfield.models.formula_syntax import parse_formula
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.matrices import least_squares
@@ -112,7 +112,7 @@ class Candidates:
         """Add a twin with slopes by least squares, for each plain candidate of a known scale."""
         model = specification_of(self.first)
         has_own_priors = any(label.startswith("beta") for label in self._priors)
-        if has_own_priors or model.latent_size or not set(model.terms) - {"Intercept"}:
+        if has_own_priors or model.latent_size or not set(model.coefficients) - {"Intercept"}:
             return
         plainest = next(iter(self.models)).field
         for candidate in list(self.models):
@@ -174,8 +174,8 @@ def arguments_of(model: SpatialModel) -> dict[str, Any]:
 def _least_squares_slopes(model: Specification) -> dict[str, float]:
     data = model.data
     response = model.continuous.modelled(data.per_size, model.parameters.fixed.response)
-    found = least_squares(data.terms, response - data.offset).tolist()
-    pairs = zip(model.terms, found, strict=True)
+    found = least_squares(data.covariates, response - data.offset).tolist()
+    pairs = zip(model.coefficients, found, strict=True)
     return {f"beta[{term}]": value for term, value in pairs if term != "Intercept"}
 
 

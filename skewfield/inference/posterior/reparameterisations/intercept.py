@@ -25,7 +25,7 @@ class NonCentredIntercept:
     """
 
     def __init__(self, model: Specification, noise: float) -> None:
-        self._index = model.terms.index("Intercept")
+        self._index = model.coefficients.index("Intercept")
         self._covariates = model.data.design.mean(axis=0)
         self._covariates[model.groups.span] = 0.0
         self._average = VarianceCurves(model.sites, model.covariance)

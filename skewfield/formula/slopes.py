@@ -4,8 +4,8 @@ import pandas as pd
 
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError, list_some
-from skewfield.models.design import Design
-from skewfield.models.formula_syntax import Side
+from skewfield.formula.design import Design
+from skewfield.formula.syntax import Side
 
 
 def slope_design(side: Side, term: str, training: pd.DataFrame, times: TimeColumn) -> Design:

@@ -13,7 +13,7 @@ from skewfield.data import columns
 from skewfield.data.levels import TimeColumn, warn_if_dates
 from skewfield.data.suspects import warn_of_similar_levels
 from skewfield.errors import InputError, list_some, name_rows
-from skewfield.models.formula_syntax import Side
+from skewfield.formula.syntax import Side
 from skewfield.numerics.jit import Array
 
 MAX_COEFFICIENTS = 500

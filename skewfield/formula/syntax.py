@@ -20,7 +20,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 
 from skewfield.errors import InputError, SkewfieldWarning
-from skewfield.models.expressions import Expression
+from skewfield.formula.expressions import Expression
 
 MAX_LENGTH = 10_000
 MAX_TERMS = 5_000

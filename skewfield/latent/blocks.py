@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from skewfield.errors import InputError
-from skewfield.latent.priors import DensePrior, SparsePrior, TermPrior
+from skewfield.latent.priors import BlockPrior, DensePrior, SparsePrior
 from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
 from skewfield.numerics.sparse_factor import SparseFactor
@@ -29,7 +29,7 @@ class NewSites(NamedTuple):
 
 
 class Located(NamedTuple):
-    """What one term needs to know of new rows, whatever the parameters."""
+    """What one block needs to know of new rows, whatever the parameters."""
 
     multipliers: Array
     separations: Any = None
@@ -37,10 +37,10 @@ class Located(NamedTuple):
 
 
 type Simulator = Callable[[Values, Array, np.random.Generator], Array]
-"""Returns what a term adds to new rows, a column for each column of its own values."""
+"""Returns what a block adds to new rows, a column for each column of its own values."""
 
 
-class Term:
+class Block:
     """A block of u.
 
     Attributes
@@ -60,7 +60,7 @@ class Term:
         """How many values it has."""
         return self.loading.shape[1]
 
-    def prior(self, values: Values, with_gradient: bool) -> TermPrior:
+    def prior(self, values: Values, with_gradient: bool) -> BlockPrior:
         """Return its prior. `with_gradient` says that derivatives will be asked for."""
         raise NotImplementedError
 
@@ -84,7 +84,7 @@ class Term:
         raise NotImplementedError
 
 
-class IndependentTerm(Term):
+class IndependentTerm(Block):
     """Independent normal values, which weight some columns of the design.
 
     Parameters
@@ -113,7 +113,7 @@ class IndependentTerm(Term):
         self._sequence = np.arange(self.size)
         self.near = self._sequence[:, None].astype(np.uint32)
 
-    def prior(self, values: Values, with_gradient: bool) -> TermPrior:
+    def prior(self, values: Values, with_gradient: bool) -> BlockPrior:
         assert self.near is not None
         jacobian = np.zeros((1, len(values)))
         sd = 1.0
@@ -141,7 +141,7 @@ class IndependentTerm(Term):
         return where and (lambda values, own, rng: where.multipliers @ own)
 
 
-class FieldTerm(Term):
+class FieldBlock(Block):
     """The field σw at a solver's sites, with its nugget. `site_of` gives each row's site."""
 
     name = "field"
@@ -158,7 +158,7 @@ class FieldTerm(Term):
     def loading(self) -> csr_array:  # type: ignore[override]
         return self.grouping.indicators
 
-    def prior(self, values: Values, with_gradient: bool) -> TermPrior:
+    def prior(self, values: Values, with_gradient: bool) -> BlockPrior:
         return self.scaled(*self.shape(values), self._jacobian(values), with_gradient)
 
     def shape(self, values: Values) -> tuple[float, Array]:
@@ -217,7 +217,7 @@ class FieldTerm(Term):
 
     def scaled(
         self, scale: float, correlation: Array, jacobian: Array, with_gradient: bool
-    ) -> TermPrior:
+    ) -> BlockPrior:
         """Return the prior whose parameters are log `scale`, and then the `correlation`'s."""
         factor = self.solver.at(correlation, with_gradient)
         if self.near is None:
@@ -237,7 +237,7 @@ class FieldTerm(Term):
         return jacobian
 
 
-class SmoothFieldTerm(FieldTerm):
+class SmoothFieldBlock(FieldBlock):
     """The field without its nugget, which is then the rows' noise. Rows at a site share a value."""
 
     def shape(self, values: Values) -> tuple[float, Array]:
@@ -258,7 +258,7 @@ class SmoothFieldTerm(FieldTerm):
         return self.solver.covariance.with_nugget(correlation, nugget)
 
 
-class FurtherFieldTerm(FieldTerm):
+class FurtherFieldBlock(FieldBlock):
     """A field over the places, times each row's multiplier. `positions` has its sd and range."""
 
     def __init__(
