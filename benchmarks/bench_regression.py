@@ -29,11 +29,13 @@ def gradient() -> None:
     """Time one gradient of `model.pymc`, and of the samplers' own density."""
     from baselines import eigh_regression
 
-    from skewfield.inference.mcmc.driver import posterior_of
+    from skewfield.inference.mcmc.driver import target_of
+    from skewfield.inference.plans import for_sampler
 
     on_grid = sf.models.fcsn_regression("z ~ c", sf.simulate("z ~ c", TRUTH, unit_grid(20), seed=1))
     for name, model, least in (("meuse", _meuse(), 150), ("20 x 20 grid", on_grid, 800)):
-        target = posterior_of(specification_of(model))
+        source = specification_of(model)
+        target = target_of(source.planned(for_sampler(source)))
         beta, rest = np.split(target.unpack(np.zeros(target.size))[0], [len(model.terms)])
         point = np.concatenate([beta, np.log(rest[:2]), rest[3:4]])
         plain, ours = (

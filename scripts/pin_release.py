@@ -17,7 +17,7 @@ import pandas as pd
 import skewfield as sf
 from skewfield.cli.arguments import parser
 from skewfield.inference.methods import METHODS
-from skewfield.joint.fit import JointFit
+from skewfield.results.several.fit import JointFit
 from skewfield.workflow.choice.result import Choice
 
 SIDS = {"family": "poisson", "exposure": "births74"}
@@ -146,7 +146,8 @@ def members(prefix: str, owner: Any, names: list[str]) -> dict[str, Any]:
             found |= members(path, thing, thing.__all__)
         elif inspect.isclass(thing) and not issubclass(thing, Exception):
             found[path] = None if name == "Fit" else arguments(thing)
-            own = [k for k in vars(thing) if not k.startswith(("_", "rv_"))]
+            ours = [kind for kind in thing.__mro__ if kind.__module__.startswith("skewfield")]
+            own = [k for kind in ours for k in vars(kind) if not k.startswith(("_", "rv_"))]
             found |= members(path, thing, own)
     return found
 

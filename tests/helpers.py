@@ -4,6 +4,7 @@ import json
 import resource
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,10 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import skewfield as sf
+from skewfield.inference.mcmc.driver import target_of
+from skewfield.inference.methods import METHODS, run_method
+from skewfield.models.joint_model import model_of
+from skewfield.results.several.fit import JointFit
 
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 SKEWS = {
@@ -102,6 +107,22 @@ def quietly():
 def fit(model, method="nuts", seed=1, **options):
     with quietly():
         return sf.fit(model, method, seed=seed, progress=False, **options)
+
+
+def planned(model, method, **forced):
+    """A model's specification under a method's plan, with some of its choices replaced."""
+    source = model_of(model)
+    return source.planned(replace(METHODS[method].plan(source), **forced))
+
+
+def sampled_target(model):
+    return target_of(planned(model, "nuts"))
+
+
+def fit_by_plan(model, method, forced, **options):
+    kind = JointFit if isinstance(model, sf.JointModel) else sf.Fit
+    with quietly():
+        return kind(model, *run_method(model_of(model), method, 1, False, options, forced))
 
 
 def assert_agree(first, second, tolerance=4):

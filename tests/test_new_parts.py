@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import correlation, finite_differences, fit, power, quietly, scattered
+from helpers import correlation, finite_differences, fit, power, quietly, sampled_target, scattered
 from scipy import special, stats
 
 import skewfield as sf
 from skewfield.fields import IndependentField
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.inference.methods import METHODS
-from skewfield.models.spatial_model import specification_of
 from skewfield.parameters import Parameter
 from skewfield.responses import CountFamily
 from skewfield.results.fit import record_of
@@ -143,9 +141,7 @@ def test_new_parts_together_fit_predict_score_and_simulate(family, method, tmp_p
     data = sf.simulate("z ~ c", TRUTH | {"df": 4, "nugget": 0.2}, scattered(80), seed=1, **options)
     model = sf.SpatialModel("z ~ c", data, nugget=True, **options)
     # Larger tables are in single precision, whose rounding would swamp a finite difference.
-    target = posterior_of(
-        specification_of(sf.SpatialModel("z ~ c", data[:40], nugget=True, **options))
-    )
+    target = sampled_target(sf.SpatialModel("z ~ c", data[:40], nugget=True, **options))
     position = target.start(np.random.default_rng(0)) / 4
     np.testing.assert_allclose(
         target(position)[1], finite_differences(lambda x: target(x)[0], position), atol=1e-4

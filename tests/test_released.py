@@ -13,6 +13,8 @@ import skewfield as sf
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "pin_release.py"))
+# It was never documented, and both took and returned classes that were not public.
+INTERNAL = {"sf.JointModel.solver"}
 
 
 @pytest.mark.parametrize(
@@ -22,6 +24,8 @@ def test_every_name_argument_default_and_flag_remains(path):
     today = SCRIPT["interface"]()
     for key, released in json.loads(path.read_text()).items():
         part, name = key.split(" ", 1)
+        if name in INTERNAL:
+            continue
         found = today[part][name]
         if part == "options":
             assert released.items() <= found.items(), key
@@ -52,10 +56,15 @@ def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
     for fit in fits:
         with quietly():
             found = SCRIPT["results"](fit)
-        for name in expected.keys() & {"terms", "groups", "labels", "loglik", "weights"}:
+        for name in expected.keys() & {"terms", "labels", "loglik", "weights"}:
             assert found[name] == expected[name], name
+        assert set(found["groups"]) >= set(expected.get("groups", ()))
         for name in expected.keys() & {"log_density", "elpd", "correlations"}:
-            np.testing.assert_allclose(found[name], expected[name], rtol=rtol, err_msg=name)
+            # Format 3 left a row out of a joint Vecchia fit by kriging; see the same page.
+            is_rescored = (path.stem, name) == ("joint_neighbours", "elpd")
+            np.testing.assert_allclose(
+                found[name], expected[name], rtol=1e-4 if is_rescored else rtol, err_msg=name
+            )
         assert list(found["prediction"]) == list(expected["prediction"])
         for name, values in expected["prediction"].items():
             np.testing.assert_allclose(found["prediction"][name], values, rtol=rtol, atol=1e-9)

@@ -42,7 +42,7 @@ _MODEL: Flags = {
     "--lonlat": ("the coordinates are longitude and latitude", _SWITCH),
     "--crs": ("their reference system, such as EPSG:28992", {}),
     "--family": (_FAMILIES, {"default": "gaussian"}),
-    "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn", {"default": "fcsn"}),
+    "--field": ("fcsn (default), gaussian, nig, stationary_csn, csn, or none", {"default": "fcsn"}),
     "--transform": ("boxcox or two_power; with several formulas, also zinc=boxcox,lead=...", {}),
     "--kernel": (
         f"{_KERNELS}, a Matérn smoothness such as 0.8, or matern to estimate it",
@@ -70,7 +70,10 @@ _METHOD: Flags = {
     "--option": ("any other option of the method, such as radius=3; repeatable", _REPEATED),
 }
 _MAP: Flags = {
-    "--target": ("response, field, field(x), rate or link (default: the response, or a rate)", {}),
+    "--target": (
+        "response, rate, link, field or a term's name (default: the response, or a rate)",
+        {},
+    ),
     "--threshold": ("also map the probability of exceeding this", {"type": float, "metavar": "X"}),
     "--thresholds": ("with several formulas, each one's own", _MANY | {"metavar": "NAME=X"}),
     "--quantiles": ("further levels, such as 0.1 0.9", _MANY | {"type": float, "metavar": "LEVEL"}),
@@ -147,7 +150,12 @@ def parser() -> argparse.ArgumentParser:
         _add(each.add_argument_group("the map"), {"--predict": (rows, {"dest": "grid"})} | _MAP)
         _add(each.add_argument_group("reading DATA, or a GRID that is ambiguous"), _FILES)
 
-    fit.add_argument("more", nargs="*", metavar="MORE", help="further formulas, to cokrige")
+    fit.add_argument(
+        "more",
+        nargs="*",
+        metavar="MORE",
+        help="further formulas, to cokrige. Each may have its own options: --family n=poisson",
+    )
     predict = command("predict", "Predict new rows from a saved fit.")
     predict.add_argument("fit", metavar="FIT", type=Path, help="a fit.nc")
     predict.add_argument("grid", metavar="GRID", help="a file, or a bundled name: meuse_grid")

@@ -6,22 +6,25 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from skewfield import studies
-from skewfield.cli import inputs, joint, mapping, outputs
+from skewfield.cli import inputs, mapping, outputs
 from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly
-from skewfield.joint.fit import JointFit
-from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.joint_model import JointModel, model_of
+from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import answer, html, plots, words
 from skewfield.report.folder import Folder
+from skewfield.report.style import as_png
 from skewfield.results.check.residuals import has_residuals
 from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.fitted import margins_of, write_draws
 from skewfield.results.outcome import Interrupted
 from skewfield.results.score.scores import best_scale
-from skewfield.results.storage import netcdf
+from skewfield.results.several.fit import JointFit
 from skewfield.studies.figures import figures as study_figures
 from skewfield.studies.figures import is_calibration
 from skewfield.studies.ledger import holds_a_study
@@ -36,26 +39,24 @@ _RANKING = ["weight", "elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "p
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit one model, or with --auto choose among several."""
-    if arguments.more:
-        joint.fit(arguments)
-        return
-    if arguments.ranges:
+    """Fit one model, of one response or of several; or with --auto choose among some."""
+    if arguments.ranges and not arguments.more:
         raise InputError("--ranges goes with several formulas. For one, add field(1) to it.")
-    settings = inputs.model_arguments(arguments)
+    settings = (inputs.joint_arguments if arguments.more else inputs.model_arguments)(arguments)
     options = inputs.method_options(arguments)
     method = arguments.method
     progress = not arguments.quiet
     if arguments.auto:
         candidates = Candidates(settings, method, options)
-        model = candidates.first
+        model: Any = candidates.first
     else:
-        check_method(model := SpatialModel(**settings), method, options)
-    wanted = mapping.Map(model, arguments)
+        model = (JointModel if arguments.more else SpatialModel)(**settings)
+        check_method(model, method, options)
+    wanted = mapping.map_of(model, arguments)
     with _folder(arguments, model, ["fit.nc", *["choice.csv"] * arguments.auto]) as folder:
         if arguments.auto:
             _announce(arguments, f"Choosing among {len(candidates.models)} candidates")
-            result: Fit = Contest(candidates, wanted.grid, arguments.seed, progress).run()
+            result: Any = Contest(candidates, wanted.grid, arguments.seed, progress).run()
         else:
             print(model, end="\n\n")
             _announce(arguments, f"Fitting by {method}")
@@ -76,7 +77,7 @@ def compare(arguments: Namespace) -> None:
     """Fit several samplers."""
     model = SpatialModel(**inputs.model_arguments(arguments))
     options = inputs.method_options(arguments)
-    wanted = mapping.Map(model, arguments)
+    wanted = mapping.map_of(model, arguments)
     saved = {name: f"fit-{name}.nc" for name in arguments.methods}
     running = fit_each(
         model, arguments.methods, seed=arguments.seed, progress=not arguments.quiet, **options
@@ -104,10 +105,7 @@ def compare(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Predict from a saved fit."""
     result = load(arguments.fit)
-    if isinstance(result, JointFit):
-        joint.from_saved(result, arguments)
-        return
-    wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
+    wanted = _map_of_fit(result, arguments)
     with outputs.results_folder(arguments, outputs.of_the_map(arguments), outputs.MAP) as folder:
         if not result.converged:
             print(f"warning: {words.verdict(result)}", file=sys.stderr)
@@ -120,11 +118,12 @@ def predict(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     """Report on a saved fit, such as one made in Python."""
-    result = load(arguments.fit)
-    if isinstance(result, JointFit):
-        joint.from_saved(result, arguments)
-        return
-    wanted = mapping.Map(result.model, arguments, stack_of(result).usual_target)
+    report_on(load(arguments.fit), arguments)
+
+
+def report_on(result: Fit | JointFit, arguments: Namespace) -> None:
+    """Write the map and the report of any fit."""
+    wanted = _map_of_fit(result, arguments)
     with _folder(arguments, result.model, []) as folder:
         folder.table("summary.csv", result.summary().rename_axis("parameter").reset_index())
         _finish({result.method: result}, None, wanted, folder, arguments)
@@ -152,14 +151,23 @@ def study(arguments: Namespace) -> None:
     print(f"Wrote {arguments.out / 'table.csv'}, with the replicates and figures beside it.")
 
 
+def _map_of_fit(result: Fit | JointFit, arguments: Namespace) -> mapping.Map:
+    usual_target = stack_of(result).usual_target if isinstance(result, Fit) else ""
+    return mapping.map_of(result.model, arguments, usual_target)
+
+
 def _folder(
-    arguments: Namespace, model: SpatialModel, fits: list[str]
+    arguments: Namespace, model: SpatialModel | JointModel, fits: list[str]
 ) -> AbstractContextManager[Folder]:
     """Return the folder of a command that writes a map, a report and these files of its fits."""
-    source = specification_of(model)
+    source = model_of(model)
     writes = [*fits, *outputs.REPORT, *outputs.of_the_map(arguments)]
-    writes += ["censored.csv"] if source.data.hidden.size else []
-    writes += ["effects.csv"] if source.groups else []
+    writes += (
+        outputs.JOINT_TABLES
+        if isinstance(model, JointModel)
+        else ["censored.csv"] * source.has_limits
+    )
+    writes += ["effects.csv"] if source.effect_count else []
     return outputs.results_folder(arguments, writes, [*outputs.MAP, *outputs.TABLES_OF_PARTS])
 
 
@@ -169,20 +177,55 @@ def _draws_kept(path: Path) -> Iterator[None]:
     try:
         yield
     except Interrupted as stopped:
-        kept = stopped.result
-        netcdf.write(path, kept.model, record_of(kept).groups, kept.info)
+        write_draws(stopped.result, path)
         print(f"The draws so far are in {path}. See 'skewfield report'.", file=sys.stderr)
         raise
 
 
-def _save(result: Fit, path: Path) -> None:
+def _save(result: Fit | JointFit, path: Path) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    netcdf.write(path, result.model, record_of(result).groups, result.info)
+    write_draws(result, path)
     result.save(path)
 
 
+def _write_tables(result: Any, folder: Folder) -> None:
+    """Write the tables that only some kinds of model have."""
+    model = model_of(result.model)
+    if isinstance(result, JointFit):
+        folder.table("correlations.csv", result.correlations().reset_index())
+        folder.table("scores.csv", result.loo().reset_index())
+    elif model.has_limits and len(hidden := result.censored()):
+        folder.table("censored.csv", hidden.rename_axis("row").reset_index())
+    if model.effect_count:
+        folder.table("effects.csv", result.effects().reset_index())
+
+
+def _responses_of(result: Any, folder: Folder, progress: bool) -> list[html.ResponseSection]:
+    """Score and plot each response. One response's plots are files too."""
+    if isinstance(result, JointFit):
+        sections = []
+        for (name, model), margin in zip(
+            result.model.marginals.items(), margins_of(result), strict=True
+        ):
+            scores = result.left_out[name, "row"]
+            images = {"sites": as_png(plots.sites(model)), "pit": as_png(plots.pit(scores))}
+            sections.append(html.ResponseSection(margin, scores, images))
+        return sections
+    record = record_of(result)
+    scale = best_scale(record.model)
+    scores = (
+        result.scores if isinstance(result, Choice) else result.loo(scale=scale, progress=progress)
+    )
+    figures = {"sites": plots.sites(result.model)} if result.model.coords else {}
+    figures["pit"] = plots.pit(scores)
+    if has_residuals(record):
+        figures["residuals"] = plots.residuals(result)
+    images = {name: folder.figure(name, figure) for name, figure in figures.items()}
+    return [html.ResponseSection(record, scores, images)]
+
+
 def _finish(
-    fits: dict[str, Fit],
+    fits: dict[str, Any],
     samplers: pd.DataFrame | None,
     wanted: mapping.Map,
     folder: Folder,
@@ -192,41 +235,39 @@ def _finish(
     for each in fits.values():
         print(words.verdict(each), *(f"  - {finding}" for finding in each.check()), sep="\n")
     first = next(iter(fits.values()))
-    if record_of(first).model.data.hidden.size and len(hidden := first.censored()):
-        folder.table("censored.csv", hidden.rename_axis("row").reset_index())
-    if record_of(first).model.groups:
-        folder.table("effects.csv", first.effects().reset_index())
+    _write_tables(first, folder)
     _announce(arguments, "Mapping, cross-validating and writing the report")
     images = wanted.write(first, folder)
     if len(wanted.regions):
         _show(wanted.regions)
-    chosen = first if isinstance(first, Choice) else None
-    scale = best_scale(record_of(first).model)
-    scores = chosen.scores if chosen else first.loo(scale=scale, progress=not arguments.quiet)
-    figures = {
-        "sites": plots.sites(first.model),
-        "variogram": plots.variogram(first),
-        "pit": plots.pit(scores),
-    }
-    if first.model.anisotropic or "anisotropic=True" in str(first.check()):
+    responses = _responses_of(first, folder, not arguments.quiet)
+    figures = {"variogram": plots.variogram(first)} if model_of(first.model).has_field else {}
+    is_directed = first.model.anisotropic or "anisotropic=True" in str(first.check())
+    if is_directed and isinstance(first, Fit):
         figures["directions"] = plots.directions(first)
-    kinds = {each.kind for each in map(record_of, fits.values()) if each.model.parameters.free.size}
-    if has_residuals(record_of(first)):
-        figures["residuals"] = plots.residuals(first)
+    kinds = {each.plan.kind for each in fits.values() if model_of(each.model).parameters.free.size}
     if kinds & {"mcmc", "approximate"}:
         figures["densities"] = plots.densities(fits)
     if "mcmc" in kinds:
         figures["traces"] = plots.traces(fits)
     images |= {name: folder.figure(name, figure) for name, figure in figures.items()}
+    chosen = first if isinstance(first, Choice) else None
     seed = ["--seed", str(first.info["seed"])] if vars(arguments).get("seed", 0) is None else []
-    command = shlex.join(["skewfield", *arguments.words, *seed])
-    opening = [answer.next_step(first, wanted.advised, arguments.threshold)]
+    command = vars(arguments).get("call") or shlex.join(["skewfield", *arguments.words, *seed])
+    opening = [answer.next_step(first, wanted.advised, wanted.threshold)]
     if first.converged:  # A failed fit's scores would mislead, so it gets the warning alone.
-        quality = answer.typical_error(first, scores), answer.trust_in_intervals(scores)
+        quality = [
+            sentence
+            for margin, scores, _ in responses
+            for sentence in (
+                answer.typical_error(margin, scores),
+                answer.trust_in_intervals(scores),
+            )
+        ]
         opening = [wanted.area_above, *quality, *opening]
     page = html.render(
         fits,
-        scores,
+        responses,
         images,
         samplers=samplers,
         answer=[*filter(None, opening)],

@@ -36,6 +36,8 @@ def table(source: str, arguments: Namespace | None) -> pd.DataFrame:
 
 def grid(arguments: Namespace) -> pd.DataFrame:
     """Return the rows to predict. The flags for DATA apply too, if the grid needs any."""
+    if (rows := vars(arguments).get("grid_rows")) is not None:
+        return rows
     if arguments.command != "predict":
         with suppress(InputError):
             return table(arguments.grid, None)
@@ -70,23 +72,64 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
         parse_crs(arguments.crs)
     plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
     plain += " anisotropic time time_format neighbours errors"
-    found = {name: getattr(arguments, name) for name in plain.split()}
-    found["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
-    found["detection_limit"] = number_or_column(arguments.detection_limit)
+    settings = {name: getattr(arguments, name) for name in plain.split()}
+    settings["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
+    settings["field"] = None if arguments.field.lower() == "none" else arguments.field
+    settings["detection_limit"] = number_or_column(arguments.detection_limit)
     crs = arguments.crs or ("EPSG:4326" if arguments.lonlat else None)
-    found |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
-    found |= {
+    settings |= {"kernel": Matern()} if arguments.kernel == "matern" else {}
+    settings |= {
         "data": with_covariates(table(arguments.data, arguments), arguments, arguments.coords, crs),
         "priors": dict(map(_prior, arguments.prior)),
     }
     if getattr(arguments, "auto", False):  # It chooses whichever of these was not typed.
-        typed = {word.partition("=")[0] for word in arguments.words}
+        typed = typed_flags(arguments)
         return {
             k: v
-            for k, v in found.items()
+            for k, v in settings.items()
             if k not in ("field", "transform", "zeros", "anisotropic") or f"--{k}" in typed
         }
-    return found
+    return settings
+
+
+def typed_flags(arguments: Namespace) -> set[str]:
+    """Return the flags that were given, as opposed to left at their defaults."""
+    return {word.partition("=")[0] for word in arguments.words}
+
+
+def joint_arguments(arguments: Namespace) -> dict[str, Any]:
+    """Return those of a `JointModel`. Each response's own may be given as NAME=VALUE,..."""
+    if arguments.auto:
+        raise InputError("--auto goes with one formula. Fit each joint model, and use sf.compare.")
+    settings = model_arguments(arguments)
+    settings |= {"formulas": [settings.pop("formula"), *arguments.more], "ranges": arguments.ranges}
+    if "--field" not in typed_flags(arguments):
+        del settings["field"]
+    for name in (
+        "family",
+        "transform",
+        "censored",
+        "detection_limit",
+        "errors",
+        "exposure",
+        "trials",
+    ):
+        if isinstance(text := settings[name], str) and "=" in text:
+            read = number_or_column if name == "detection_limit" else str
+            settings[name] = {
+                k: read(v) for k, _, v in (each.partition("=") for each in text.split(","))
+            }
+    return settings
+
+
+def thresholds(arguments: Namespace) -> dict[str, float]:
+    """Return each response's own threshold."""
+    try:
+        return {k: float(v) for k, _, v in (each.rpartition("=") for each in arguments.thresholds)}
+    except ValueError as error:
+        raise InputError(
+            "--thresholds takes NAME=VALUE for each response, as in zinc=500."
+        ) from error
 
 
 def method_options(arguments: Namespace) -> dict[str, Any]:
@@ -111,14 +154,14 @@ def _prior(text: str) -> tuple[str, Any]:
     """Read NAME=Family(key=number, ...) or NAME=number, evaluating nothing but literals."""
     try:
         # A term's own name may hold "=", as in beta[bs(x, df=3)[1]].
-        if found := re.fullmatch(r"\s*((?:beta|sd|sigma|phi)\[.*\]|\w+)\s*=\s*(.+)", text):
-            match ast.parse(found[2], mode="eval").body:
+        if parts := re.fullmatch(r"\s*(\w+\[.*\]|\w+)\s*=\s*(.+)", text):
+            match ast.parse(parts[2], mode="eval").body:
                 case ast.Call(ast.Name(family), [], keywords):
-                    return found[1], Prior(
+                    return parts[1], Prior(
                         family, **{str(k.arg): ast.literal_eval(k.value) for k in keywords}
                     )
                 case value:
-                    return found[1], ast.literal_eval(value)
+                    return parts[1], ast.literal_eval(value)
     except InputError:
         raise
     except (ValueError, SyntaxError):

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -22,19 +23,26 @@ from skewfield.data.rasters import (
     write_raster,
 )
 from skewfield.errors import InputError, import_extra
+from skewfield.models.base import Model
 from skewfield.models.grids import make_grid
-from skewfield.models.spatial_model import SpatialModel, specification_of
-from skewfield.models.specification import Specification
+from skewfield.models.joint_model import JointModel, model_of
+from skewfield.models.joint_specification import JointSpecification
+from skewfield.models.spatial_model import SpatialModel
+from skewfield.models.specification import Specification, one_response
+from skewfield.numerics.jit import Array
 from skewfield.report import answer, explorer, plots
 from skewfield.report.folder import Folder
 from skewfield.report.maps import separate_maps
 from skewfield.report.style import as_png
 from skewfield.report.totals import totals_over_time
 from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.fitted import FittedModel
+from skewfield.results.posterior import posterior_of
 from skewfield.results.predict.prediction import joined, tiles
 from skewfield.results.predict.regional import predict_regions
 from skewfield.results.predict.regions import Regions
-from skewfield.results.predict.request import Request, Wanted, check_levels
+from skewfield.results.request import Request, Wanted, check_levels
+from skewfield.results.several.cokriging import JointRequest
 from skewfield.workflow.choice.result import Choice
 
 _CELLS_FOR_AREA = 5000
@@ -42,14 +50,19 @@ _NOTABLE_SHARE = 0.05
 
 
 class Map:
-    """What to predict, and where. With no grid given, a grid over the sites."""
+    """What to predict, and where. With no grid given, a grid over the sites.
 
-    def __init__(self, given: SpatialModel, arguments: Namespace, usual_target: str = "") -> None:
+    Attributes
+    ----------
+    threshold : float, dict or None
+        As the fit's methods take it.
+    """
+
+    def __init__(self, given: Any, arguments: Namespace, usual_target: str = "") -> None:
         self._arguments = arguments
-        model = specification_of(given)
-        self.target = arguments.target or usual_target or model.response.usual_target
-        if arguments.thresholds:
-            raise InputError("--thresholds goes with several formulas. For one, use --threshold.")
+        self._model = model = model_of(given)
+        self.threshold = self._threshold()
+        self.target = arguments.target or usual_target or self._usual_target()
         if arguments.grid and (arguments.times or arguments.spacing):
             raise InputError("--times and --spacing are for the default grid, and GRID was given.")
         self.caption = "Predictions. Dots mark the sites, and pale cells lie beyond the data."
@@ -59,23 +72,18 @@ class Map:
         self.explorer: dict[str, Any] | None = None
         self.grid = inputs.with_covariates(self._cells(given), arguments, given.coords, given.crs)
         if not arguments.grid:
-            self._fall_back_on_the_field(given)
+            self._fall_back_on_the_field()
         check_levels(0.95, arguments.quantiles, arguments.threshold)
-        try:
-            request = Request(model, self.grid, self.target)
-        except InputError as error:
-            raise InputError(f"Cannot predict {arguments.grid or 'the map'}. {error}") from error
-        request.check_threshold(arguments.threshold)
-        rows = request.rows
-        rows.warn_if_misplaced(model.sites)
-        self._request = request
+        self._request = request = self._checked_request()
         self._regions = None
         if arguments.regions or arguments.area:
             area = inputs.number_or_column(arguments.area)
             self._regions = Regions(request, regions_asked(arguments, model), area)
         if arguments.raster:
+            request.places.require("A raster")
+            rows = request.rows
             Lattice(
-                model.reader.places.raw(rows.frame),
+                model.places.raw(rows.frame),
                 given.lonlat,
                 rows.points[:, -1] if given.time else None,
             )
@@ -84,71 +92,125 @@ class Map:
             if given.crs:
                 parse_crs(given.crs)
 
-    def notes(self, fit: Fit) -> list[str]:
+    def _margins(self) -> list[Specification]:
+        return [one_response(self._model)]
+
+    def _threshold(self) -> Any:
+        if self._arguments.thresholds:
+            raise InputError("--thresholds goes with several formulas. For one, use --threshold.")
+        return self._arguments.threshold
+
+    def _usual_target(self) -> str:
+        return "rate" if self._model.has_counts else "response"
+
+    def _checked_request(self) -> Request:
+        with self._naming_the_grid():
+            request = Request(one_response(self._model), self.grid, self.target)
+        request.check_threshold(self.threshold)
+        request.rows.warn_if_misplaced(self._model)
+        return request
+
+    @contextmanager
+    def _naming_the_grid(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(
+                f"Cannot predict {self._arguments.grid or 'the map'}. {error}"
+            ) from error
+
+    def notes(self, fit: FittedModel) -> list[str]:
         """Return what the report should say of where the map lies."""
         return _beyond_the_data(self._request, isinstance(fit, Choice))
 
-    def write(self, fit: Fit, folder: Folder) -> dict[str, bytes]:
+    def write(self, fit: Any, folder: Folder) -> dict[str, bytes]:
         """Predict, write the files, and return the report's pictures."""
         arguments = self._arguments
-        request = Request(record_of(fit).model, self.grid, self.target)
-        prediction = self._predict(fit, request, folder)
+        prediction = self._predict(fit, folder)
         for suffix in arguments.raster:
             write_raster(prediction, folder.claim(f"predictions.{suffix}"))
-        folder.figure("map", plots.maps(prediction, fit.model))
-        shared: dict[str, Any] = {"threshold": arguments.threshold, "progress": not arguments.quiet}
+        has_map = bool(self._request.places.names)
+        whole = folder.figure("map", plots.maps(prediction, fit.model)) if has_map else b""
+        shared: dict[str, Any] = {"threshold": self.threshold, "progress": not arguments.quiet}
         shared["seed"] = fit.info["seed"] or 0
-        outlines: Any = {}
         if self._regions:
-            rng = np.random.default_rng(shared["seed"])
-            settings = arguments.threshold, 0.95, 1000, rng, not arguments.quiet
-            self.regions = predict_regions(stack_of(fit), request, self._regions, *settings)
+            self.regions = self._by_region(fit, self._regions, shared)
             folder.table("regions.csv", self.regions.reset_index())
-            outlines = self._regions.polygons
         advised = np.empty((0, len(fit.model.coords)))
         if arguments.next_sites:
             self.advised = fit.next_sites(self.grid, arguments.next_sites, **shared)
             folder.table("next_sites.csv", self.advised)
-            advised = request.model.reader.places.raw(self.advised)
-        if arguments.command == "predict":
+            advised = self._request.places.raw(self.advised)
+        if arguments.command == "predict" or not has_map:
             return {}
-        sites = request.model.data.coordinates
+        sites = self._model.places.raw(self._model.observed_frame)
         self.explorer = explorer.contents(self._explored, len(self.grid), sites, advised)
-        if arguments.threshold is not None and not record_of(fit).is_pairwise:
-            self.area_above = self._area_above(fit, request, prediction, shared)
+        return self._pictures(fit, prediction, advised, folder, shared) or {"map 0": whole}
+
+    def _by_region(self, fit: Any, regions: Regions, shared: dict[str, Any]) -> pd.DataFrame:
+        request = self._request.under(record_of(fit).model)
+        settings = (
+            self.threshold,
+            0.95,
+            1000,
+            np.random.default_rng(shared["seed"]),
+            shared["progress"],
+        )
+        return predict_regions(stack_of(fit), request, regions, *settings)
+
+    def _pictures(
+        self,
+        fit: Any,
+        prediction: xr.Dataset,
+        advised: Array,
+        folder: Folder,
+        shared: dict[str, Any],
+    ) -> dict[str, bytes]:
+        """Return the page's maps, if it has others than the one in map.png."""
+        if self.threshold is not None and posterior_of(record_of(fit)).has_joint_draws:
+            self.area_above = self._area_above(fit, self._request, prediction, shared)
+        outlines = self._regions.polygons if self._regions else {}
         panels = separate_maps(prediction, fit.model, outlines, advised)
         images = {f"map {k}": as_png(panel, 130) for k, panel in enumerate(panels)}
         if "total" in self.regions and fit.model.time:
             images["totals"] = folder.figure("totals", totals_over_time(self.regions))
         return images
 
-    def _predict(self, fit: Fit, request: Request, folder: Folder) -> xr.Dataset:
+    def _rows_to_explore(self) -> Array:
+        places, frame = self._request.places, self._request.frame
+        if not places.names:
+            return np.arange(len(frame))
+        times = places.times(frame) if places.time else None
+        return explorer.rows_to_show(places.raw(frame), times, len(self._margins()))
+
+    def _predict(self, fit: Any, folder: Folder) -> xr.Dataset:
         """Write the table a tile at a time, and keep what the interactive map needs too."""
         arguments = self._arguments
-        places = request.model.reader.places
-        times = places.times(request.frame) if places.time else None
-        shown = explorer.rows_to_show(places.raw(request.frame), times, 1)
+        shown = self._rows_to_explore()
         has_report = arguments.command != "predict"
         in_one_pass = has_report and len(shown) == len(self.grid)
         levels = [*arguments.quantiles, *explorer.LEVELS * in_one_pass]
-        wanted = Wanted.of(request, 0.95, levels, arguments.threshold, None)
         parts = []
 
         def pieces() -> Iterator[pd.DataFrame]:
-            for tile in tiles(
-                stack_of(fit), request, wanted, not arguments.quiet, arguments.scheduler
-            ):
+            for tile in self._tiles(fit, levels):
                 parts.append(tile)
                 yield as_table(at_levels(tile, arguments.quantiles))
 
         folder.table_in_pieces("predictions.csv", pieces())
         self._explored = prediction = joined(parts)
         if has_report and not in_one_pass:
-            settings = {"quantiles": explorer.LEVELS, "threshold": arguments.threshold}
+            settings = {"quantiles": explorer.LEVELS, "threshold": self.threshold}
             self._explored = fit.predict(
                 self.grid.iloc[shown], target=self.target, progress=not arguments.quiet, **settings
             )
         return at_levels(prediction, arguments.quantiles)
+
+    def _tiles(self, fit: Any, levels: list[float]) -> Iterator[xr.Dataset]:
+        arguments = self._arguments
+        request = self._request.under(record_of(fit).model)
+        wanted = Wanted.of(request, 0.95, levels, self.threshold, None)
+        return tiles(stack_of(fit), request, wanted, not arguments.quiet, arguments.scheduler)
 
     def _area_above(
         self, fit: Fit, request: Request, prediction: xr.Dataset, shared: dict[str, Any]
@@ -162,8 +224,11 @@ class Map:
         quantity = prediction.attrs.get("original_quantity", prediction.attrs["quantity"])
         return answer.area_above(whole, quantity, shared["threshold"])
 
-    def _cells(self, model: SpatialModel) -> pd.DataFrame:
+    def _cells(self, model: Any) -> pd.DataFrame:
         arguments = self._arguments
+        places = self._model.places
+        if not (arguments.grid or self._model.has_field):  # With no field, the rows are the map.
+            return model.data
         if not arguments.grid:
             cells = 5000 if arguments.boundary or arguments.regions else 1500
             area = arguments.boundary or (
@@ -176,29 +241,30 @@ class Map:
                 boundary=area,
                 times=arguments.times or None,
             )
-        grid = specification_of(model).reader.places.reprojected(inputs.grid(arguments), model.crs)
+        grid = inputs.grid(arguments)
+        grid = places.in_table(grid).reprojected(grid, model.crs)
         if not arguments.boundary:
             return grid
-        points = specification_of(model).reader.places.raw(grid)
+        points = places.raw(grid)
         return grid[
             np.any(
                 [
                     inside(each, points, model.lonlat)
-                    for each in read_polygons(arguments.boundary, specification_of(model).survey)
+                    for each in read_polygons(arguments.boundary, self._model.survey)
                 ],
                 axis=0,
             )
         ]
 
-    def _fall_back_on_the_field(self, model: SpatialModel) -> None:
+    def _fall_back_on_the_field(self) -> None:
         arguments = self._arguments
-        covariates = [
-            name for name in specification_of(model).reader.covariates if name not in self.grid
-        ]
-        if not covariates or self.target.startswith("field"):
+        margins = self._margins()
+        needed = dict.fromkeys(name for margin in margins for name in margin.reader.covariates)
+        covariates = [name for name in needed if name not in self.grid]
+        if not covariates or margins[0].is_a_term(self.target):
             return
         needs = arguments.target or arguments.regions or arguments.area or arguments.next_sites
-        if needs or arguments.threshold is not None:
+        if needs or self.threshold is not None:
             raise InputError(
                 f"That map needs {', '.join(covariates)} at every cell. Give them with --predict "
                 "GRID, or --covariate NAME=FILE."
@@ -210,7 +276,58 @@ class Map:
         )
 
 
-def regions_asked(arguments: Namespace, model: Specification) -> Any:
+class JointMap(Map):
+    """The same for several responses, each of which may have a threshold."""
+
+    _model: JointSpecification
+
+    def _margins(self) -> list[Specification]:
+        return self._model.margins
+
+    def _threshold(self) -> Any:
+        if self._arguments.threshold is not None or self._arguments.scheduler:
+            flag = "--scheduler" if self._arguments.scheduler else "--threshold"
+            raise InputError(f"{flag} goes with one formula. Several take --thresholds NAME=VALUE.")
+        return inputs.thresholds(self._arguments) or None
+
+    def _checked_request(self) -> Request:
+        with self._naming_the_grid():
+            request = JointRequest(self._model, self.grid, self.target)
+        request.thresholds(self.threshold)
+        self.caption = (
+            "A row for each response, in its own units." if self.target != "field" else self.caption
+        )
+        return request.base
+
+    def _tiles(self, fit: Any, levels: list[float]) -> Iterator[xr.Dataset]:
+        # Each row's responses inform the others', so the rows cannot be taken in pieces.
+        settings = {"target": self.target, "threshold": self.threshold}
+        yield fit.predict(
+            self.grid, quantiles=levels, progress=not self._arguments.quiet, **settings
+        )
+
+    def _by_region(self, fit: Any, regions: Regions, shared: dict[str, Any]) -> pd.DataFrame:
+        by = regions_asked(self._arguments, self._model)
+        area = inputs.number_or_column(self._arguments.area)
+        return fit.predict_regions(self.grid, by, area=area, target=self.target, **shared)
+
+    def _pictures(
+        self,
+        fit: Any,
+        prediction: xr.Dataset,
+        advised: Array,
+        folder: Folder,
+        shared: dict[str, Any],
+    ) -> dict[str, bytes]:
+        return {}
+
+
+def map_of(model: SpatialModel | JointModel, arguments: Namespace, usual_target: str = "") -> Map:
+    """Return the map that the flags ask of a model."""
+    return (JointMap if isinstance(model, JointModel) else Map)(model, arguments, usual_target)
+
+
+def regions_asked(arguments: Namespace, model: Model) -> Any:
     """Return --regions, or without it all that --boundary encloses, or else the whole grid."""
     if arguments.regions or not arguments.boundary:
         return arguments.regions

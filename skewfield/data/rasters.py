@@ -65,7 +65,8 @@ def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float6
         if name
         not in ("row", "quantile", "response", "threshold", *MARKS, prediction.attrs.get("time"))
     ]
-    return names, np.column_stack([prediction[name] for name in names])
+    none = np.empty((prediction.sizes["row"], 0))
+    return names, np.column_stack([none, *(prediction[name] for name in names)])
 
 
 def times_of(prediction: xr.Dataset) -> NDArray[Any] | None:

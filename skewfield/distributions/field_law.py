@@ -17,7 +17,7 @@ from skewfield.distributions.ops import apply
 from skewfield.distributions.parameters import fixed_value
 from skewfield.distributions.routine import Routine, require_size
 from skewfield.fields import Field
-from skewfield.latent.solver import gaussian_solver
+from skewfield.latent.solver import LatentSolver, suits_latent_solver
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, blocks_of, declared_by
 from skewfield.responses.continuous import Residuals
@@ -63,8 +63,9 @@ class FieldLaw(Law):
 
     def solver_for(self, basis: Array | None, is_tabulated: bool = True) -> Solver:
         """Return the quickest solver that suits the field."""
-        if self.graph and self.field.is_gaussian and self.is_centred and self.fixed_nugget != 0:
-            return gaussian_solver(self.graph, basis)
+        has_noise = self.field.is_gaussian and self.is_centred and self.fixed_nugget != 0
+        if self.graph and has_noise and suits_latent_solver(self.graph):
+            return LatentSolver(self.graph, basis)
         if self.graph:
             return VecchiaSolver(self.graph, basis)
         if is_tabulated and self.covariance.is_plain:

@@ -109,6 +109,7 @@ class FieldSyntax:
     """A further field, which may multiply a `slope`."""
 
     slope: Side | None
+    columns: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -128,14 +129,12 @@ class ParsedFormula:
     trend_text: str
     """All that follows the "~"."""
     offset: Side | None = None
-    groups: tuple[GroupSyntax, ...] = ()
-    fields: tuple[FieldSyntax, ...] = ()
+    terms: tuple[GroupSyntax | FieldSyntax, ...] = ()
 
     @property
     def covariates(self) -> list[str]:
         """The columns that every row needs for its trend."""
-        sides = [self.trend, self.offset, *(group.slope for group in self.groups)]
-        sides += [each.slope for each in self.fields]
+        sides = [self.trend, self.offset, *(term.slope for term in self.terms)]
         return list(dict.fromkeys(name for side in sides if side for name in side.uses))
 
 
@@ -182,8 +181,7 @@ def parse_formula(formula: str, splits_fields: bool = True) -> ParsedFormula:
         trend,
         formula[tilde + 1 :],
         offset,
-        tuple(groups.values()),
-        fields,
+        (*groups.values(), *fields),
     )
 
 

@@ -3,8 +3,8 @@
 import secrets
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from inspect import Parameter, signature
@@ -15,133 +15,135 @@ import xarray as xr
 
 from skewfield import __version__
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
+from skewfield.inference import plans, scope
 from skewfield.inference.inla.method import inla
 from skewfield.inference.mcmc import driver
 from skewfield.inference.mle import methods as mle
 from skewfield.inference.papers import approximate_em, monte_carlo, pairwise
 from skewfield.inference.plug_in import plug_in
-from skewfield.models.features import FEATURES
+from skewfield.models.base import Model
+from skewfield.models.joint_model import JointModel, model_of
+from skewfield.models.joint_specification import JointSpecification
+from skewfield.models.plan import Plan
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
-from skewfield.models.specification import Specification
 from skewfield.results.fit import Fit
 from skewfield.results.outcome import Interrupted, Outcome
+from skewfield.results.several.fit import JointFit
 from skewfield.runtime import single_threaded_blas
 
-
-def tabulated_limit(model: Specification) -> int:
-    """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
-    if model.has_several_parts:  # They have no table, so each gradient takes a factorisation.
-        return 400 if model.parameters.free.size else MAX_LATENT_SITES
-    if model.latent_size:
-        return min(model.field.max_sites, 1000 if model.fixed_nugget is None else 2000)
-    return (
-        model.field.max_vecchia_sites if "neighbours" in model.features else model.field.max_sites
-    )
-
-
-def likelihood_limit(model: Specification) -> int:
-    """Return the most sites for `ml`."""
-    is_latent_system = model.field.is_gaussian and model.has_latent_values
-    return MAX_LATENT_SITES if is_latent_system else tabulated_limit(model)
+type Result = tuple[dict[str, xr.Dataset], dict[str, Any], Plan]
+"""The groups, the info and the plan of a fit."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """A fitting function, and what it needs of a model.
+    """A fitting function, its plan, and what it needs of a model.
 
-    `run` takes the model, a random generator and whether to show progress, then keyword options.
+    `run` takes the planned model, a random generator and whether to show progress, then keyword
+    options.
     """
 
     run: Callable[..., Outcome]
+    plan: Callable[[Model], Plan]
+    beyond: Callable[[Model], list[str]]
+    """Names whatever a model has that it cannot fit."""
+    max_sites: Callable[[Model], int] = scope.most_for_samplers
     needs: tuple[str, ...] = ()
-    """Each is one of `Field.traits`, or of `Response.traits`."""
-    max_sites: Callable[[Specification], int] = tabulated_limit
-    allows: tuple[str, ...] = ()
-    """Which of `Specification.features` it can fit, over any field that it takes."""
-    allows_all_if_gaussian: bool = False
+    """Each is among the model's `traits`, which are its field's and its response's."""
 
-    @property
-    def allows_zeros(self) -> bool:
-        """Whether it can give zeros a point mass, over some field."""
-        return self.allows_all_if_gaussian or "censoring" in self.allows
-
-    def beyond(self, model: Specification) -> list[str]:
-        """Name the model's features that it cannot fit."""
-        if self.allows_all_if_gaussian and model.field.is_gaussian:
-            return []
-        return [phrase for key, phrase in model.features.items() if key not in self.allows]
-
-    def supports(self, model: Specification) -> bool:
+    def supports(self, model: Model) -> bool:
         """Say whether the method is defined for a model, whatever its size."""
-        return not self.beyond(model) and {*self.needs} <= {
-            *model.field.traits,
-            *model.response.traits,
-        }
+        return {*self.needs} <= model.traits and not self.beyond(model)
 
 
-_RICHER = "anisotropy", "smoothness", "time", "groups"
+def _sampler(run: Callable[..., Outcome]) -> Method:
+    return Method(run, plans.for_sampler, scope.beyond_samplers)
+
+
+def _of_the_system(
+    run: Callable[..., Outcome], plan: Callable[[Model], Plan], *needs: str
+) -> Method:
+    most = _up_to(scope.MAX_LATENT_SITES)
+    return Method(run, plan, scope.beyond_the_system, most, ("gaussian field", *needs))
+
+
+def _of_a_paper(
+    run: Callable[..., Outcome], plan: Callable[[Model], Plan], *needs: str, most: int | None = None
+) -> Method:
+    max_sites = _up_to(most) if most else scope.most_for_samplers
+    return Method(run, plan, scope.beyond_the_papers, max_sites, ("counts", *needs))
+
+
+def _up_to(sites: int) -> Callable[[Model], int]:
+    return lambda model: sites
+
+
 _SAMPLERS = "nuts", "hmc", "metropolis"
-_SAMPLED = "censoring", "neighbours", "errors", "field terms", *_RICHER
-_VECCHIA = {"neighbours", "count neighbours"}
-_GAUSSIAN_COUNTS = "counts", "gaussian field"
-MAX_LATENT_SITES = 500_000
-MAX_PAIRWISE_SITES = 1_000_000
 METHODS = {
-    "nuts": Method(driver.NUTS, allows=_SAMPLED),
-    "hmc": Method(driver.HMC, allows=_SAMPLED),
-    "metropolis": Method(driver.METROPOLIS, allows=_SAMPLED),
-    "gibbs": Method(driver.GIBBS, _GAUSSIAN_COUNTS),
-    "inla": Method(inla, ("gaussian field",), lambda model: MAX_LATENT_SITES, (*FEATURES,)),
+    "nuts": _sampler(driver.NUTS),
+    "hmc": _sampler(driver.HMC),
+    "metropolis": _sampler(driver.METROPOLIS),
+    "gibbs": _of_a_paper(driver.GIBBS, plans.for_sampler, "gaussian field"),
+    "inla": _of_the_system(inla, plans.for_inla),
     "ml": Method(
-        mle.ml, ("a continuous response",), likelihood_limit, ("neighbours", *_RICHER), True
+        mle.ml,
+        plans.for_maximum,
+        scope.beyond_maximum_likelihood,
+        scope.most_for_maximum_likelihood,
+        ("a continuous response",),
     ),
-    "laplace": Method(
-        mle.laplace,
-        ("a latent field", "gaussian field"),
-        lambda model: MAX_LATENT_SITES,
-        (*FEATURES,),
+    "laplace": _of_the_system(mle.laplace, plans.for_maximum, "a latent field"),
+    "mcemg": _of_a_paper(monte_carlo.mcemg, plans.for_monte_carlo_em),
+    "hmcemg": _of_a_paper(monte_carlo.hmcemg, plans.for_monte_carlo_em),
+    "aemg": _of_a_paper(approximate_em.aemg, plans.for_approximate_em, "gaussian field", most=3000),
+    "qpem": _of_a_paper(
+        pairwise.qpem, plans.for_pairs, "gaussian field", most=scope.MAX_PAIRWISE_SITES
     ),
-    "mcemg": Method(monte_carlo.mcemg, ("counts",)),
-    "hmcemg": Method(monte_carlo.hmcemg, ("counts",)),
-    "aemg": Method(approximate_em.aemg, _GAUSSIAN_COUNTS, lambda model: 3000),
-    "qpem": Method(pairwise.qpem, _GAUSSIAN_COUNTS, lambda model: MAX_PAIRWISE_SITES),
-    "apem": Method(
-        pairwise.apem, ("counts", "skew-normal pair law"), lambda model: MAX_PAIRWISE_SITES
+    "apem": _of_a_paper(
+        pairwise.apem, plans.for_pairs, "skew-normal pair law", most=scope.MAX_PAIRWISE_SITES
     ),
 }
 
 
-def check_method(given: SpatialModel, name: str, options: dict[str, Any]) -> None:
+def check_method(given: SpatialModel | JointModel, name: str, options: dict[str, Any]) -> None:
     """Say at once why a method cannot run, and which can."""
+    require_able(model_of(given), name, options)
+    if isinstance(given, JointModel):
+        return
     model = specification_of(given)
+    is_pairwise = METHODS[name].plan is plans.for_pairs
+    if model.neighbours and not (model.settings.neighbours or is_pairwise):
+        warnings.warn(
+            f"{len(model.sites):,} sites are too many for an exact fit, so this one uses Vecchia's "
+            f"approximation, with {model.neighbours} neighbours. Give neighbours= to choose.",
+            SkewfieldWarning,
+            stacklevel=4,
+        )
+    warn_if_pymc_edited(given)
+
+
+def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
+    """Refuse a method that cannot fit a model, or an option that it lacks."""
     method = choose(METHODS, name, "method")
     sites = len(model.sites)
     able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
     instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
-    if not (model.field.is_gaussian or sites > MAX_LATENT_SITES or {"ml", *_SAMPLERS} & {*able}):
-        point = "laplace" if model.response.has_latent_field else "ml"
+    if not (
+        model.field.is_gaussian or sites > scope.MAX_LATENT_SITES or {"ml", *_SAMPLERS} & {*able}
+    ):
+        point = "laplace" if model.has_counts else "ml"
         gaussian = f"With field='gaussian', {point} and inla fit this model."
         instead = f"{instead} {gaussian}" if able else f"{gaussian} Or fit a subsample."
     if beyond := method.beyond(model):
         raise InputError(f"{name} cannot fit a model with {' and '.join(beyond)}. {instead}")
     if not method.supports(model):
-        raise InputError(
-            f"{name} cannot fit {model.response.kind} over the {model.field.name} field. {instead}"
-        )
+        raise InputError(f"{name} cannot fit {model.in_brief}. {instead}")
     if sites > (limit := method.max_sites(model)):
         raise InputError(f"{sites:,} sites is over {name}'s limit of {limit:,} here. {instead}")
     if unknown := sorted(options.keys() - (known := option_names(name))):
         raise InputError(
             f"{name} has no option {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."
         )
-    if model.neighbours and not model.settings.neighbours and {*method.allows} & _VECCHIA:
-        warnings.warn(
-            f"{sites:,} sites are too many for an exact fit, so this one uses Vecchia's "
-            f"approximation, with {model.neighbours} neighbours. Give neighbours= to choose.",
-            SkewfieldWarning,
-            stacklevel=4,
-        )
-    warn_if_pymc_edited(given)
 
 
 def option_names(name: str) -> list[str]:
@@ -151,34 +153,63 @@ def option_names(name: str) -> list[str]:
 
 
 def fit_quietly(
-    model: SpatialModel, method: str, *, seed: int | None, progress: bool = False, **options: Any
-) -> Fit:
+    model: SpatialModel | JointModel,
+    method: str,
+    *,
+    seed: int | None,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
     """Do the work of `fit`, for callers that report the checks in their own way."""
     check_method(model, method, options)
+    kind: Any = JointFit if isinstance(model, JointModel) else Fit
     try:
-        return Fit(model, *run_method(specification_of(model), method, seed, progress, options))
+        return kind(model, *run_method(model_of(model), method, seed, progress, options))
     except Interrupted as stopped:
-        raise Interrupted(Fit(model, *stopped.result)) from None
+        raise Interrupted(kind(model, *stopped.result)) from None
+
+
+def _with_joint_defaults(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Shorten a sampler's first run, since each step is dear, and let a climb take more steps."""
+    if "tune" not in option_names(method):
+        return (
+            {"max_iterations": 1000} | options
+            if "max_iterations" in option_names(method)
+            else options
+        )
+    if options.get("draws") is not None:
+        return {"tune": 300} | options
+    return (
+        {"tune": 300}
+        | options
+        | {"draws": 500, "max_draws": options.get("max_draws") or driver.MOST_DRAWS}
+    )
 
 
 def run_method(
-    model: Specification, method: str, seed: int | None, progress: bool, options: dict[str, Any]
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """Run a method that has been checked; return the groups and the info of its fit."""
+    model: Model,
+    method: str,
+    seed: int | None,
+    progress: bool,
+    options: dict[str, Any],
+    forced: Mapping[str, Any] | None = None,
+) -> Result:
+    """Run a method that has been checked. `forced` replaces some of its plan's choices."""
     seed = resolve_seed(seed)
     began = time.perf_counter()
+    if isinstance(model, JointSpecification):
+        options = _with_joint_defaults(method, options)
 
-    def recorded(name: str, outcome: Outcome) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-        info = {
-            "method": name,
-            "kind": outcome.kind,
-            "seed": seed,
-            "versions": dict(library_versions()),
-        }
+    def recorded(name: str, outcome: Outcome) -> Result:
+        plan = outcome.plan or model.plan
+        info = {"method": name, "kind": plan.kind, "seed": seed}
+        info["versions"] = dict(library_versions())
         seconds = {"seconds": time.perf_counter() - began}
-        return outcome.to_groups(model), info | outcome.info | seconds
+        return outcome.to_groups(model), info | outcome.info | seconds, plan
 
     with single_threaded_blas():
+        make_plan = METHODS[method].plan if model.has_unknowns else plans.for_fixed_values
+        model = model.planned(replace(make_plan(model), **forced or {}))
         if not model.has_unknowns:
             return recorded("plug-in", plug_in(model))
         try:

@@ -202,7 +202,8 @@ class Space:
         """Return the log prior, or without priors any shrinkage, and add its gradient."""
         if self.use_priors:
             return add_log_prior(values.vector, gradient.vector, self.free, self._spec)
-        total = 0.0
+        penalty = self.parameters.penalty
+        total = penalty(values, gradient) if penalty else 0.0
         for at, sd in self._shrunk:  # A normal penalty on an ellipse's vector.
             scaled = math.log(values.vector[at]) / sd
             gradient.vector[at] -= scaled / (sd * values.vector[at])
@@ -225,9 +226,9 @@ class Space:
         return found + slopes[2:].T @ self.frame[list(self.ellipse[:2])] if self.ellipse else found
 
     def project(self, information: Array, position: Array) -> Array:
-        """Turn an information matrix for θ into one for the position."""
+        """Turn an information matrix for the free parameters into one for the position."""
         jacobian = self.jacobian(position)
-        return jacobian.T @ information[np.ix_(self.free, self.free)] @ jacobian
+        return jacobian.T @ information @ jacobian
 
     def position(self, theta: Values) -> Array:
         """Return θ's position; a value outside its prior's bounds becomes that prior's median."""

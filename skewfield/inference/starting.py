@@ -6,23 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from skewfield.inference.space import Space
+from skewfield.models.base import Model
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameters, Values
-
-
-def starting_values(model: Specification) -> tuple[Values, Array]:
-    """Return values from a non-spatial fit, which keep any that are fixed, and its rough field."""
-    parameters = model.parameters
-    values = model.parameters.fixed.copy()
-    values.response[:] = model.response.starting_values(model.data)
-    values = parameters.with_fixed(values)
-    residual = model.response.fit_without_field(model.data, values, parameters.free_beta)
-    values.covariance[:] = model.covariance.starting_values(model.sites, residual)
-    values.groups[:] = values.sigma / 2 / model.groups.scales(model.data.design)
-    values.fields[:] = model.fields.starting_values(values.sigma, values.covariance[0], model.sites)
-    values.law[:] = model.field.starting_values(residual)[0]
-    return parameters.with_fixed(values), residual
 
 
 def law_starts(
@@ -38,12 +25,12 @@ def law_starts(
 
 
 def starting_space(
-    model: Specification, theta: Values, *, use_priors: bool, parameters: Parameters | None = None
+    model: Model, theta: Values, *, use_priors: bool, parameters: Parameters | None = None
 ) -> Space:
     """Return a space centred on θ, where a unit step is roughly one standard error."""
     space = Space(parameters or model.parameters, use_priors=use_priors)
     space = space.moved(space.position(theta))
-    design = model.data.design
+    design = model.trend.design
     slopes = np.diag(space.jacobian(np.zeros(space.size)))
     free_beta = space.parameters.free_beta
     count = len(free_beta)
@@ -51,9 +38,9 @@ def starting_space(
     scale = np.eye(space.size) * max(0.25, 2 / math.sqrt(rows))
     scale *= _units(space)
     if count:
-        triangle = np.linalg.qr(design[:, free_beta] * slopes[:count], mode="r")
-        spread = 2 * theta.sigma * math.sqrt(len(design) / rows)
-        scale[:count, :count] = spread * np.linalg.inv(triangle)
+        scaled = design[:, free_beta] * slopes[:count] / model.spreads(theta)[:, None]
+        triangle = np.linalg.qr(scaled, mode="r")
+        scale[:count, :count] = 2 * math.sqrt(len(design) / rows) * np.linalg.inv(triangle)
     return space.moved(np.zeros(space.size), scale)
 
 

@@ -1,11 +1,13 @@
 """A Gaussian law for the latent vector given the rows, and what follows from it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from skewfield.latent.factorisation import State, SystemFactor
 from skewfield.latent.likelihoods import RowDraws
+from skewfield.latent.priors import BlockValue
 from skewfield.latent.system import FixedSystem
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import matched_normals, symmetric_root
@@ -45,7 +47,7 @@ class Approximation:
     @cached_property
     def mean(self) -> Array:
         """The blocks' means, end to end."""
-        return np.concatenate([u for u, _ in self._by_block])
+        return np.concatenate([u for u, _ in self.by_block])
 
     @cached_property
     def moments(self) -> Array:
@@ -60,57 +62,92 @@ class Approximation:
     def left_out(self) -> tuple[Array, Array]:
         """Return the mean and variance of each row's η, with any noise, given the other rows."""
         mean, variance = self.moments
-        share = np.maximum(1 - self.weights * variance, self.factorisation.least_cavity)
-        variance = variance / share
+        variance = variance / self.factorisation.left_out_shares(variance)
         return self.rows.anchor + mean - self.slopes * variance, variance + self.rows.noise
+
+    def left_out_by_set(self, sets: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Return `left_out`, and the same with each row's whole set left out.
+
+        `sets` has a row of members for each, with -1 in any unused places.
+        """
+        is_member = sets >= 0
+        is_pair = is_member[:, :, None] & is_member[:, None]
+        first, second = (
+            np.broadcast_to(k, is_pair.shape)[is_pair] for k in (sets[:, :, None], sets[:, None])
+        )
+        precisions = np.tile(np.eye(sets.shape[1]), (len(sets), 1, 1))
+        precisions[is_pair] = self.factorisation.working_precisions(first, second)
+        alone = np.eye(sets.shape[1]) / precisions.diagonal(axis1=1, axis2=2)[:, None]
+        working = self.rows.anchor + self.x + self.slopes / self.weights
+        slopes = np.where(is_member, self.slopes[sets], 0.0)
+        laws = np.empty((2, 2, len(self.x)))
+        for law, covariances in zip(laws, (alone, np.linalg.inv(precisions)), strict=True):
+            law[0, sets[is_member]] = -(covariances @ slopes[..., None])[is_member, 0]
+            law[1, sets[is_member]] = covariances.diagonal(axis1=1, axis2=2)[is_member]
+        laws[:, 0] += working
+        laws[:, 1] = np.maximum(laws[:, 1] - 1 / self.weights, 0) + self.rows.noise
+        return tuple(laws[0]), tuple(laws[1])
 
     def gradient(self) -> Values:
         """Return the gradient of `log_marginal` in the parameters."""
         raise NotImplementedError
 
-    def prior_gradient(self, adjoint: State | None = None) -> Values:
-        """Return the gradient through the blocks' priors. `adjoint` carries the mode's movement."""
+    def prior_gradient(
+        self, adjoint: State | None = None, further: Sequence[Array] | None = None
+    ) -> Values:
+        """Return the gradient through the blocks' priors.
+
+        `adjoint` carries the mode's movement, and `further` is added to each prior's entries'.
+        """
         factorisation = self.factorisation
-        duals = [dual / 2 for _, dual in self._by_block]
-        for k, (_, dual) in enumerate(factorisation.by_block(adjoint) if adjoint else ()):
-            duals[k] += dual
+        lefts = [BlockValue(u / 2, dual / 2) for u, dual in self.by_block]
+        for k, moved in enumerate(factorisation.by_block(adjoint) if adjoint else ()):
+            lefts[k] = BlockValue(lefts[k].u + moved.u, lefts[k].dual + moved.dual)
         gradient = self.values.zeros()
         by_determinant = factorisation.determinant_gradients()
         for k, prior in enumerate(factorisation.priors):
-            gradient.vector += (self._moves[k] @ duals[k] + by_determinant[k]) @ prior.jacobian
+            entries_grad = prior.form_gradient(lefts[k], self.by_block[k]) + by_determinant[k]
+            if further:
+                entries_grad += further[k]
+            gradient.vector += prior.pull_back(entries_grad) @ prior.jacobian
         return gradient
 
     def information(self, wanted: Array) -> Array:
         """Estimate the information about the parameters at some positions, to scale steps by.
 
-        It is the average information of Gilmour, Thompson and Cullis (1995), and is zero elsewhere.
+        It is the average information of Gilmour, Thompson and Cullis (1995).
         """
-        of_means, of_variances = np.zeros((2, len(self.values), len(self.x)))
-        self.rows.parameter_moves(self.slopes, of_means, of_variances)
-        of_means[self.values.positions().beta] = self.system.design.T
-        priors = self.factorisation.priors
-        for block, prior, moves in zip(self.system.blocks, priors, self._moves, strict=True):
-            of_variances += (block.loading @ moves.T @ prior.jacobian).T
-        own = self.values.positions().response
-        moves = (of_means + of_variances)[wanted]
+        of_means, of_variances = np.zeros((2, len(wanted), len(self.x)))
+        place_of = {position: k for k, position in enumerate(wanted.tolist())}
+        for position, of_mean, of_variance in self.rows.parameter_moves(self.slopes):
+            if position in place_of:
+                of_means[place_of[position]] += of_mean
+                of_variances[place_of[position]] += of_variance
+        design = self.system.trend.design
+        is_coefficient = wanted < design.shape[1]
+        of_means[is_coefficient] = design[:, wanted[is_coefficient]].T
+        parts = zip(self.system.blocks, self.factorisation.priors, self.by_block, strict=True)
+        for block, prior, value in parts:
+            of_variances += (block.loading @ prior.moves(value).T @ prior.jacobian[:, wanted]).T
+        moves = of_means + of_variances
         weighted = self.weights[:, None] * moves.T
         weighted -= self.weights[:, None] * self.factorisation.solve(weighted).deviation
         # Variances carry half the information, and on average share none with the coefficients.
-        is_variance = of_variances[wanted].any(axis=1)
-        is_coefficient = ~is_variance & ~np.isin(wanted, own)
+        is_variance = of_variances.any(axis=1)
         shares = 1 - np.outer(is_variance, is_variance) / 2
         shares -= np.outer(is_variance, is_coefficient) + np.outer(is_coefficient, is_variance)
-        information = np.zeros((len(self.values),) * 2)
-        information[np.ix_(wanted, wanted)] = shares * (moves @ weighted)
-        information[np.ix_(own, own)] += self.rows.own_curvature(self.x, self.slopes)
+        information = shares * (moves @ weighted)
+        own = self.values.positions().response
+        selector = (own[:, None] == wanted).astype(float)
+        information += selector.T @ self.rows.own_curvature(self.x, self.slopes) @ selector
         return (information + information.T) / 2
 
     def values_at_mean(self) -> Values:
         """Return the parameters, with each block that has a place there at its mean."""
-        found = self.values.copy()
+        values = self.values.copy()
         for block, span in zip(self.system.blocks, self.system.stack.spans, strict=True):
-            block.record(self.mean[span, None], found.vector[None])
-        return found
+            block.record(self.mean[span, None], values.vector[None])
+        return values
 
     def covariance_of(self, span: slice) -> Array:
         """Return the columns of H⁻¹ that belong to a span of the latent vector."""
@@ -155,22 +192,21 @@ class Approximation:
         self, draws: Array, theta: Array, rng: np.random.Generator
     ) -> tuple[Array, Array | None]:
         """Return what `draw` does, from columns of mirrored draws."""
-        stack = self.system.stack
-        blocks = self.system.blocks
         both = np.tile(theta, (2, 1))
-        for block, span in zip(blocks, stack.spans, strict=True):
-            block.record(draws[span], both)
-        x = (self.x - self.state.deviation)[:, None] + stack.loading @ draws
-        at_rows = RowDraws(x, blocks[-1].loading @ draws[stack.spans[-1]], self.values.like(both))
-        latent = self.rows.latent_values(at_rows, self, rng)
+        latent = self.rows.latent_values(self.at_rows(draws, both), self, rng)
         both = both.reshape(2, len(theta), -1)
         return both, None if latent is None else latent.reshape(2, len(theta), -1)
 
-    @cached_property
-    def _by_block(self) -> list[tuple[Array, Array]]:
-        return self.factorisation.by_block(self.state)
+    def at_rows(self, draws: Array, theta: Array) -> RowDraws:
+        """Record columns of draws in rows of `theta`, and return what they give the rows."""
+        stack = self.system.stack
+        blocks = self.system.blocks
+        for block, span in zip(blocks, stack.spans, strict=True):
+            block.record(draws[span], theta)
+        x = (self.x - self.state.deviation)[:, None] + stack.loading @ draws
+        return RowDraws(x, blocks[-1].loading @ draws[stack.spans[-1]], self.values.like(theta))
 
     @cached_property
-    def _moves(self) -> list[Array]:
-        parts = zip(self.factorisation.priors, self._by_block, strict=True)
-        return [prior.covariance_slopes_times(u, dual) for prior, (u, dual) in parts]
+    def by_block(self) -> list[BlockValue]:
+        """Each block's mean."""
+        return self.factorisation.by_block(self.state)

@@ -1,39 +1,38 @@
-"""The blocks of the latent vector: fields, groups' effects, and coefficients with normal priors."""
+"""The blocks of the latent vector: what every one does, and those that weight the trend."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
-from skewfield.errors import InputError
-from skewfield.latent.priors import BlockPrior, DensePrior, SparsePrior
-from skewfield.numerics.grouping import Grouping
+from skewfield.latent.priors import BlockPrior, PrecisionPrior
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sparse_factor import SparseFactor
+from skewfield.numerics.sparse_symmetric import SymmetricPattern
 from skewfield.parameters import Values
-from skewfield.solvers import Solver, VecchiaSolver
-from skewfield.solvers.vecchia.conditional import ConditionalSimulation
-
-LEAST_NUGGET = 1e-8
-"""The share of the variance that stands for none, where a precision would be infinite."""
 
 
 class NewSites(NamedTuple):
-    """New rows. Without a design only fields are wanted; `multipliers` has those, by name."""
+    """New rows of one response.
+
+    Attributes
+    ----------
+    design : ndarray or None
+        None if one term is wanted by itself, without trend or nugget.
+    by_term : dict
+        For each term that is wanted, what it has read from the rows.
+    """
 
     points: Array
     design: Array | None
-    multipliers: dict[str, Array]
+    by_term: Mapping[str, Any]
 
 
-class Located(NamedTuple):
-    """What one block needs to know of new rows, whatever the parameters."""
+class Noise(NamedTuple):
+    """The variance that a field leaves to a continuous response's rows, and its gradient."""
 
-    multipliers: Array
-    separations: Any = None
-    has_nugget: bool = False
+    variance: float
+    slopes: Array
 
 
 type Simulator = Callable[[Values, Array, np.random.Generator], Array]
@@ -47,13 +46,15 @@ class Block:
     ----------
     loading : sparse array
         Its columns of A: what each of its values adds to each row's η.
-    near : ndarray of int, or None
-        The columns of each row of its prior's sparse root, ending with the row's own. It is None
-        if the prior is a dense covariance.
+    pattern : tuple of ndarray, or None
+        The starts and columns of B, if its prior is a `SparsePrior`.
+    is_spatial : bool
+        Whether it is a field, whose covariance is better added to others' than factorised.
     """
 
     loading: csr_array
-    near: Array | None
+    pattern: tuple[Array, Array] | None = None
+    is_spatial = False
 
     @property
     def size(self) -> int:
@@ -64,217 +65,161 @@ class Block:
         """Return its prior. `with_gradient` says that derivatives will be asked for."""
         raise NotImplementedError
 
+    def describe(self) -> str:
+        """Say how its prior is computed with, if there is a choice."""
+        return ""
+
     def record(self, draws: Array, theta: Array) -> None:
         """Write columns of its draws into rows of parameter vectors, if they have a place there."""
 
-    def locate(self, new: NewSites) -> Located | None:
-        """Prepare to predict new rows, or return None if it adds nothing to them."""
+    def locate(self, new: Any) -> Any:
+        """Return what it needs of new rows at any parameters, or None if it adds nothing."""
         raise NotImplementedError
 
-    def new_covariances(self, values: Values, where: Located) -> tuple[Array, Array]:
+    def new_covariances(self, values: Values, where: Any) -> tuple[Array, Array]:
         """Return the covariances of what it adds to new rows with its values, and the variances."""
         raise NotImplementedError
 
-    def new_weights(self, values: Values, where: Located) -> tuple[csr_array, Array | float]:
+    def new_weights(self, values: Values, where: Any) -> tuple[csr_array, Array]:
         """Return the weights that predict that from its values, and the variances that are left."""
         raise NotImplementedError
 
-    def simulator(self, new: NewSites, reference: Values) -> Simulator | None:
+    def simulator(self, new: Any, reference: Values) -> Simulator | None:
         """Prepare to draw it jointly, at parameters like `reference`."""
         raise NotImplementedError
 
 
-class IndependentTerm(Block):
-    """Independent normal values, which weight some columns of the design.
+class NewEffects(Protocol):
+    """What a term's effects add to new rows. `own` has the values of the term's parameters."""
+
+    def weights(self, own: Array) -> csr_array:
+        """Return each row's weights on the effects."""
+        ...
+
+    def unseen_variance(self, own: Array) -> Array:
+        """Return the variance of what each row has beyond them, as a new level does."""
+        ...
+
+    def draw_unseen(self, own: Array, count: int, rng: np.random.Generator) -> Array:
+        """Draw that, a row for each draw."""
+        ...
+
+
+class Precision(Protocol):
+    """The precision of a term's effects, as a function of its own parameters."""
+
+    pattern: SymmetricPattern
+
+    def prior(self, own: Array, jacobian: Array) -> PrecisionPrior:
+        """Return the effects' prior, or raise FloatingPointError."""
+        ...
+
+
+class EffectsBlock(Block):
+    """A term's effects.
 
     Parameters
     ----------
-    design : ndarray
-        Those columns.
-    positions : ndarray of int
-        Where their weights are in the parameter vector.
-    sd_position : int, optional
-        Where their sd is. Without it they are standard normal.
-    axes : ndarray, optional
-        The matrix that turns the values into the weights; by default the identity.
+    positions, own_positions : ndarray of int
+        Where the effects, and the term's parameters, are in the parameter vector.
     """
 
     def __init__(
         self,
-        design: Array,
+        name: str,
+        loading: csr_array,
+        precision: Precision,
         positions: Array,
-        sd_position: int | None = None,
-        axes: Array | None = None,
+        own_positions: Array,
     ) -> None:
+        self.name = name
+        self.loading = loading
+        self.pattern = precision.pattern.gram_rows
         self.positions = positions
-        self.axes = np.eye(len(positions)) if axes is None else axes
-        self._sd_position = sd_position
-        self.loading = csr_array(design if axes is None else design @ axes)
-        self._sequence = np.arange(self.size)
-        self.near = self._sequence[:, None].astype(np.uint32)
+        self._precision = precision
+        self._own = own_positions
+
+    def prior(self, values: Values, with_gradient: bool) -> PrecisionPrior:
+        jacobian = np.zeros((len(self._own), len(values)))
+        jacobian[np.arange(len(self._own)), self._own] = 1.0
+        return self._precision.prior(values.vector[self._own], jacobian)
+
+    def record(self, draws: Array, theta: Array) -> None:
+        theta[:, self.positions] += draws.T
+
+    def locate(self, new: NewSites) -> NewEffects | None:
+        return new.by_term.get(self.name)
+
+    def new_covariances(self, values: Values, where: NewEffects) -> tuple[Array, Array]:
+        weights, unseen = self.new_weights(values, where)
+        root = self.prior(values, False).roots[0]
+        coloured = weights.toarray() @ root
+        return coloured @ root.T, (coloured**2).sum(axis=1) + unseen
+
+    def new_weights(self, values: Values, where: NewEffects) -> tuple[csr_array, Array]:
+        own = values.vector[self._own]
+        return where.weights(own), where.unseen_variance(own)
+
+    def simulator(self, new: NewSites, reference: Values) -> Simulator | None:
+        if (where := self.locate(new)) is None:
+            return None
+
+        def draw(values: Values, effects: Array, rng: np.random.Generator) -> Array:
+            own = values.vector[self._own]
+            return where.weights(own) @ effects + where.draw_unseen(own, effects.shape[1], rng).T
+
+        return draw
+
+
+class StandardBlock(Block):
+    """Independent standard normal values."""
+
+    def __init__(self, loading: Array) -> None:
+        self.loading = csr_array(loading)
+        self._pattern = SymmetricPattern([eye_array(self.size)])
+        self.pattern = self._pattern.gram_rows
 
     def prior(self, values: Values, with_gradient: bool) -> BlockPrior:
-        assert self.near is not None
-        jacobian = np.zeros((1, len(values)))
-        sd = 1.0
-        if self._sd_position is not None:
-            sd = values.vector[self._sd_position]
-            jacobian[0, self._sd_position] = 1 / sd
-        root = SparseFactor(self.near, np.full((self.size, 1), 1 / sd), self._sequence)
-        return SparsePrior(root, lambda: -root.weights[None], jacobian)
+        no_slopes = np.empty((0, self.size))
+        jacobian = np.empty((0, len(values)))
+        return PrecisionPrior(self._pattern, np.ones(self.size), lambda: no_slopes, jacobian)
+
+    def locate(self, new: NewSites) -> Array | None:
+        return None
+
+    def new_covariances(self, values: Values, where: Array) -> tuple[Array, Array]:
+        return where, (where**2).sum(axis=1)
+
+    def new_weights(self, values: Values, where: Array) -> tuple[csr_array, Array]:
+        return csr_array(where), np.zeros(len(where))
+
+    def simulator(self, new: NewSites, reference: Values) -> Simulator | None:
+        where = self.locate(new)
+        return None if where is None else lambda values, own, rng: where @ own
+
+
+class CoefficientsBlock(StandardBlock):
+    """The coefficients that have Normal priors, as β = mean + axes @ b, with b standard normal.
+
+    The axes make the design's columns orthogonal, since a trend in large coordinates has posterior
+    correlations too close to 1.
+
+    Parameters
+    ----------
+    design : ndarray
+        The whole design.
+    positions, sds : ndarray
+        Which of its columns are theirs, and their priors' sds.
+    """
+
+    def __init__(self, design: Array, positions: Array, sds: Array) -> None:
+        self.positions = positions
+        turn = np.linalg.svd(design[:, positions] * sds, full_matrices=False)[2].T
+        self.axes = sds[:, None] * turn
+        super().__init__(design[:, positions] @ self.axes)
 
     def record(self, draws: Array, theta: Array) -> None:
         theta[:, self.positions] += draws.T @ self.axes.T
 
-    def locate(self, new: NewSites) -> Located | None:
-        return None if new.design is None else Located(new.design[:, self.positions] @ self.axes)
-
-    def new_covariances(self, values: Values, where: Located) -> tuple[Array, Array]:
-        sd = 1.0 if self._sd_position is None else values.vector[self._sd_position]
-        return sd**2 * where.multipliers, sd**2 * (where.multipliers**2).sum(axis=1)
-
-    def new_weights(self, values: Values, where: Located) -> tuple[csr_array, Array | float]:
-        return csr_array(where.multipliers), 0.0
-
-    def simulator(self, new: NewSites, reference: Values) -> Simulator | None:
-        where = self.locate(new)
-        return where and (lambda values, own, rng: where.multipliers @ own)
-
-
-class FieldBlock(Block):
-    """The field σw at a solver's sites, with its nugget. `site_of` gives each row's site."""
-
-    name = "field"
-
-    def __init__(self, solver: Solver, site_of: Array) -> None:
-        self.solver = solver
-        self.near = None
-        if isinstance(solver, VecchiaSolver):
-            self.near = solver.graph.near
-            site_of = solver.graph.inverse[site_of]
-        self.grouping = Grouping(site_of, len(solver.sites))
-
-    @cached_property
-    def loading(self) -> csr_array:  # type: ignore[override]
-        return self.grouping.indicators
-
-    def prior(self, values: Values, with_gradient: bool) -> BlockPrior:
-        return self.scaled(*self.shape(values), self._jacobian(values), with_gradient)
-
-    def shape(self, values: Values) -> tuple[float, Array]:
-        """Return its sd, and its correlation's parameters."""
-        return values.sigma, values.covariance
-
-    def locate(self, new: NewSites) -> Located | None:
-        if self.name not in new.multipliers:
-            return None
-        separations = self.solver.locate(self._own_axes(new.points))
-        return Located(new.multipliers[self.name], separations, new.design is not None)
-
-    def new_covariances(self, values: Values, where: Located) -> tuple[Array, Array]:
-        variance, cross, own = self._correlations(values, where)
-        cross *= variance * where.multipliers[:, None]
-        return cross, variance * own * where.multipliers**2
-
-    def new_weights(self, values: Values, where: Located) -> tuple[csr_array, Array | float]:
-        variance, kriging, _ = self._correlations(values, where)
-        weights = kriging.weights
-        columns = self.solver.graph.inverse[weights.indices]  # type: ignore[attr-defined]
-        entries = weights.data * np.repeat(where.multipliers, np.diff(weights.indptr))
-        left = variance * kriging.variance * where.multipliers**2
-        return csr_array((entries, columns, weights.indptr), weights.shape), left
-
-    def simulator(self, new: NewSites, reference: Values) -> Simulator | None:
-        if self.name not in new.multipliers:
-            return None
-        covariance = self.solver.covariance
-        typical = self.shape(reference)[1]
-        if new.design is None and covariance.nugget(typical) > LEAST_NUGGET:
-            raise InputError(
-                "This fit's field has joint draws only with its nugget, in target='link'."
-            )
-        points = self._own_axes(new.points)
-        simulation = ConditionalSimulation(self.solver.sites, points, covariance, typical)
-        by_site = slice(None) if self.near is None else self.solver.graph.inverse  # type: ignore[attr-defined]
-
-        def draw(values: Values, own: Array, rng: np.random.Generator) -> Array:
-            sd, correlation = self.shape(values)
-            nugget = max(covariance.nugget(correlation), LEAST_NUGGET)
-            found = simulation.draw(
-                covariance.with_nugget(correlation, nugget), own[by_site] / sd, rng
-            )
-            return sd * new.multipliers[self.name][:, None] * found
-
-        return draw
-
-    def _own_axes(self, points: Array) -> Array:
-        return points[:, : self.solver.sites.points.shape[1]]
-
-    def _correlations(self, values: Values, where: Located) -> tuple[float, Any, Array]:
-        sd, correlation = self.shape(values)
-        factor = self.solver.factorise(correlation, False)
-        return sd**2, *factor.cross_covariance(where.separations, where.has_nugget, True)
-
-    def scaled(
-        self, scale: float, correlation: Array, jacobian: Array, with_gradient: bool
-    ) -> BlockPrior:
-        """Return the prior whose parameters are log `scale`, and then the `correlation`'s."""
-        factor = self.solver.at(correlation, with_gradient)
-        if self.near is None:
-            return DensePrior(factor, scale, jacobian)
-        root = factor.sparse._replace(weights=factor.sparse.weights / scale)  # type: ignore[attr-defined]
-
-        def root_slopes() -> Array:
-            return np.concatenate([-root.weights[None], factor.sparse_slopes / scale])  # type: ignore[attr-defined]
-
-        return SparsePrior(root, root_slopes, jacobian)
-
-    def _jacobian(self, values: Values) -> Array:
-        at = values.positions()
-        jacobian = np.zeros((1 + len(at.covariance), len(values)))
-        jacobian[0, at.sigma] = 1 / values.sigma
-        jacobian[1:, at.covariance] = np.eye(len(at.covariance))
-        return jacobian
-
-
-class SmoothFieldBlock(FieldBlock):
-    """The field without its nugget, which is then the rows' noise. Rows at a site share a value."""
-
-    def shape(self, values: Values) -> tuple[float, Array]:
-        share = 1 - self.solver.covariance.nugget(values.covariance)
-        return values.sigma * share**0.5, self.smooth(values.covariance)
-
-    def _jacobian(self, values: Values) -> Array:
-        covariance = self.solver.covariance
-        jacobian = super()._jacobian(values)
-        nugget_position = covariance.nugget(values.positions().covariance)
-        jacobian[:, nugget_position] = 0.0
-        jacobian[0, nugget_position] = -0.5 / (1 - covariance.nugget(values.covariance))
-        return jacobian
-
-    def smooth(self, correlation: Array) -> Array:
-        """Return the correlation's parameters without the nugget."""
-        nugget = 0.0 if self.near is None else LEAST_NUGGET
-        return self.solver.covariance.with_nugget(correlation, nugget)
-
-
-class FurtherFieldBlock(FieldBlock):
-    """A field over the places, times each row's multiplier. `positions` has its sd and range."""
-
-    def __init__(
-        self, solver: Solver, place_of: Array, name: str, multipliers: Array, positions: Array
-    ) -> None:
-        super().__init__(solver, place_of)
-        self.name = name
-        self._positions = positions
-        entries = multipliers, self.grouping.site_of, np.arange(len(place_of) + 1)
-        self.loading = csr_array(entries, (len(place_of), len(solver.sites)))
-
-    def shape(self, values: Values) -> tuple[float, Array]:
-        sd, phi = values.vector[self._positions]
-        return sd, np.array([phi, LEAST_NUGGET])
-
-    def _jacobian(self, values: Values) -> Array:
-        jacobian = np.zeros((3, len(values)))
-        jacobian[[0, 1], self._positions] = 1 / values.vector[self._positions[0]], 1.0
-        return jacobian
+    def locate(self, new: NewSites) -> Array | None:
+        return None if new.design is None else new.design[:, self.positions] @ self.axes

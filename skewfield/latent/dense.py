@@ -1,7 +1,7 @@
 """The dense factorisation, which defines the answers that the others are held to.
 
-The correlated blocks add up to one field over the rows that they can tell apart. The independent
-blocks are few, and ride beside it as the columns D of a `Curvature`, whitened by their priors'
+The fields add up to one field over the rows that they can tell apart. The other blocks' values
+are few, and ride beside it as the columns D of a `Curvature`, whitened by their priors'
 roots. So does a field that would tell apart many more rows than it has values.
 """
 
@@ -17,7 +17,7 @@ from skewfield.latent.blocks import Block
 from skewfield.latent.curvature import Curvature
 from skewfield.latent.factorisation import Factoriser, State, SystemFactor
 from skewfield.latent.forecasts import DenseForecaster, Forecaster
-from skewfield.latent.priors import BlockPrior
+from skewfield.latent.priors import BlockPrior, BlockValue
 from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
@@ -57,12 +57,9 @@ class DenseFactoriser(Factoriser):
         self._design = np.empty((blocks[0].loading.shape[0], 0))
         added = {len(blocks) - 1: blocks[-1].loading}
         for k, block in enumerate(blocks[:-1]):
-            is_independent = block.near is not None and block.near.shape[1] == 1
             before = _sites_of(added.values())[0].size
-            if (
-                is_independent
-                or _sites_of([*added.values(), block.loading])[0].size > before + block.size
-            ):
+            after = _sites_of([*added.values(), block.loading])[0].size
+            if not block.is_spatial or after > before + block.size:
                 self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + block.size)
                 self._design = np.hstack([self._design, block.loading.toarray()])
             else:
@@ -109,33 +106,44 @@ class _DenseSystemFactor(SystemFactor):
     def row_variances(self) -> Array:  # type: ignore[override]
         return self._curvature.row_variances()
 
-    def by_block(self, state: State) -> list[tuple[Array, Array]]:
+    def by_block(self, state: State) -> list[BlockValue]:
         layout = self._layout
         site_dual, b = np.split(state.dual, [layout.sites.count])
-        found = {}
+        values = {}
         for k, spread in layout.spreads.items():
             dual = spread.back(site_dual)
-            found[k] = self.priors[k].covariance @ dual, dual
+            values[k] = BlockValue(self.priors[k].covariance @ dual, dual)
         for k, span in layout.columns.items():
             root, whitener = self.priors[k].roots
-            found[k] = root @ b[span], whitener.T @ b[span]
-        return [found[k] for k in range(len(self.priors))]
+            values[k] = BlockValue(root @ b[span], whitener.T @ b[span])
+        return [values[k] for k in range(len(self.priors))]
+
+    @cached_property
+    def _b_covariance(self) -> Array:
+        return np.linalg.inv(self._curvature.b_precision)
+
+    @cached_property
+    def _site_precision(self) -> Array:
+        """The precision of the sites' working responses, with b integrated out."""
+        duals = self._curvature.design_duals
+        precision = self._curvature.precision
+        return precision - duals @ self._b_covariance @ duals.T if duals.size else precision
 
     def determinant_gradients(self) -> list[Array]:
-        curvature = self._curvature
-        layout = self._layout
-        b_covariance = np.linalg.inv(curvature.b_precision)
-        precision = curvature.precision
-        if b_covariance.size:
-            precision = precision - curvature.design_duals @ b_covariance @ curvature.design_duals.T
-        found = {}
-        for k, spread in layout.spreads.items():
-            found[k] = (
-                -self.priors[k].pull_back_covariance(spread.back(spread.back(precision).T).T) / 2
-            )
-        for k, span in layout.columns.items():
-            found[k] = self.priors[k].whitened_determinant_gradient(b_covariance[span, span])
-        return [found[k] for k in range(len(self.priors))]
+        gradients = {}
+        for k, spread in self._layout.spreads.items():
+            own_precision = spread.back(spread.back(self._site_precision).T).T
+            gradients[k] = self.priors[k].covariance_gradient(-own_precision / 2)
+        for k, span in self._layout.columns.items():
+            posterior = self._b_covariance[span, span]
+            gradients[k] = self.priors[k].whitened_determinant_gradient(posterior)
+        return [gradients[k] for k in range(len(self.priors))]
+
+    def working_precisions(self, first: Array, second: Array) -> Array:
+        sites = self._layout.sites
+        if sites.count < len(sites.site_of):
+            return super().working_precisions(first, second)
+        return self._site_precision[sites.site_of[first], sites.site_of[second]]
 
     def covariance_times(self, columns: Array) -> Array:
         curvature = self._curvature
@@ -173,7 +181,8 @@ class _DenseSystemFactor(SystemFactor):
 
     def _conditioned(self, unconditioned: dict[int, Array], dual: Array, b: Array) -> Array:
         dual = dual + self._curvature.design_duals @ b
-        found = {k: self.priors[k].roots[0] @ b[span] for k, span in self._layout.columns.items()}
+        columns = self._layout.columns
+        values = {k: self.priors[k].roots[0] @ b[span] for k, span in columns.items()}
         for k, spread in self._layout.spreads.items():
-            found[k] = unconditioned[k] - self.priors[k].covariance @ spread.back(dual)
-        return np.vstack([found[k] for k in range(len(self.priors))])
+            values[k] = unconditioned[k] - self.priors[k].covariance @ spread.back(dual)
+        return np.vstack([values[k] for k in range(len(self.priors))])

@@ -1,12 +1,14 @@
 """What can be asked of the precision H = Q + A'WA, however it is factorised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from skewfield.latent.priors import BlockPrior
+from skewfield.latent.priors import BlockPrior, BlockValue
 from skewfield.numerics.jit import Array
+
+_VALUES_AT_ONCE = 4e6
 
 
 class State(NamedTuple):
@@ -65,13 +67,27 @@ class SystemFactor:
         """Return H⁻¹A' times a vector over the rows, or each column. `near` is a good guess."""
         raise NotImplementedError
 
-    def by_block(self, state: State) -> list[tuple[Array, Array]]:
+    def by_block(self, state: State) -> list[BlockValue]:
         """Return each block's values, and their product with its prior's precision."""
         raise NotImplementedError
 
     def determinant_gradients(self) -> list[Array]:
-        """Return the gradient of -½ `log_determinant` in each prior's own parameters."""
+        """Return the gradient of -½ `log_determinant` in each prior's entries."""
         raise NotImplementedError
+
+    def left_out_shares(self, variances: Array) -> Array:
+        """Return the share of each row's posterior precision that the other rows give."""
+        return np.maximum(1 - self.weights * variances, self.least_cavity)
+
+    def working_precisions(self, first: Array, second: Array) -> Array:
+        """Return (W⁻¹ + AQ⁻¹A')⁻¹, the precision of the working responses, at pairs of rows."""
+        precisions = np.empty(len(first))
+        for rows, pairs, column_of in in_batches(second, len(self.weights)):
+            linear = np.zeros((len(self.weights), len(rows)))
+            linear[rows, np.arange(len(rows))] = self.weights[rows]
+            columns = linear - self.weights[:, None] * self.solve(linear).deviation
+            precisions[pairs] = columns[first[pairs], column_of]
+        return precisions
 
     def covariance_times(self, columns: Array) -> Array:
         """Return H⁻¹ times columns that have the blocks' values end to end."""
@@ -95,3 +111,14 @@ class Factoriser:
     def __call__(self, priors: Sequence[BlockPrior], weights: Array) -> SystemFactor:
         """Return the factorisation, or raise FloatingPointError."""
         raise NotImplementedError
+
+
+def in_batches(columns: Array, height: int) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield some of the distinct columns, which entries are in those, and in which one each is."""
+    distinct, column_of = np.unique(columns, return_inverse=True)
+    width = max(1, int(_VALUES_AT_ONCE // height))
+    order = np.argsort(column_of, kind="stable")
+    ends = np.searchsorted(column_of[order], np.arange(0, len(distinct) + width, width))
+    for batch, start in enumerate(range(0, len(distinct), width)):
+        entries = order[ends[batch] : ends[batch + 1]]
+        yield distinct[start : start + width], entries, column_of[entries] - start

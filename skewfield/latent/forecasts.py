@@ -1,4 +1,8 @@
-"""The law of η at new sites, with the whole latent vector integrated out."""
+"""The law of η at new sites, with the whole latent vector integrated out.
+
+Where several responses are wanted, a block's arrays have each one's rows in turn, but for
+variances that tie the responses together, which are a matrix for each site.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from skewfield.latent.blocks import Block, Located
+from skewfield.latent.blocks import Block
 from skewfield.latent.curvature import Curvature
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
@@ -17,10 +21,29 @@ class Forecaster:
     """What is kept of an approximation, for predictions."""
 
     def __call__(
-        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
+        self,
+        blocks: Sequence[Block],
+        values: Values,
+        located: Sequence[Any],
+        shape: tuple[int, int],
     ) -> tuple[Array, Array]:
-        """Return the mean and variance of the sum of the blocks that were located."""
+        """Return each site's means and covariance matrix, for the sum of the located blocks.
+
+        `shape` has the numbers of sites and of responses.
+        """
         raise NotImplementedError
+
+
+def _inner_products(columns: Array, shape: tuple[int, int]) -> Array:
+    """Return those of the columns that belong to each site."""
+    by_response = columns.reshape(len(columns), shape[1], shape[0])
+    return np.einsum("kis,kjs->sij", by_response, by_response)
+
+
+def _as_matrices(variances: Array, shape: tuple[int, int]) -> Array:
+    if variances.ndim == 3:
+        return variances
+    return variances.reshape(shape[::-1]).T[..., None] * np.eye(shape[1])
 
 
 class DenseForecaster(Forecaster):
@@ -52,34 +75,37 @@ class DenseForecaster(Forecaster):
         self._whiteners = whiteners
 
     def __call__(
-        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
+        self,
+        blocks: Sequence[Block],
+        values: Values,
+        located: Sequence[Any],
+        shape: tuple[int, int],
     ) -> tuple[Array, Array]:
-        count = next(len(each.multipliers) for each in located if each)
-        mean, variance = np.zeros((2, count))
+        count = shape[0] * shape[1]
+        mean = np.zeros(count)
+        covariance = np.zeros((*shape, shape[1]))
         with_sites = np.zeros((len(self._factor), count))
         with_b = [np.empty((0, count))]
         for k, (block, where) in enumerate(zip(blocks, located, strict=True)):
             cross = np.zeros((count, block.size))
-            own = np.zeros(count)
-            if where:
+            if where is not None:
                 cross, own = block.new_covariances(values, where)
+                covariance += _as_matrices(own, shape)
             mean += cross @ self._duals[k]
-            variance += own
             if k in self._spreads:
                 with_sites += self._spreads[k](cross.T)
             else:
                 with_b.append(self._whiteners[k] @ cross.T)
         loadings = np.vstack(with_b)
         if loadings.size:
-            left = loadings - self._design_duals.T @ with_sites
-            variance += _squares(self._b_factor, left) - (loadings**2).sum(axis=0)
-        variance -= _squares(self._factor, self._root_weights[:, None] * with_sites)
-        return mean, np.maximum(variance, 0)
+            left = _whitened(self._b_factor, loadings - self._design_duals.T @ with_sites)
+            covariance += _inner_products(left, shape) - _inner_products(loadings, shape)
+        explained = _whitened(self._factor, self._root_weights[:, None] * with_sites)
+        return mean.reshape(shape[::-1]).T, covariance - _inner_products(explained, shape)
 
 
-def _squares(factor: Array, columns: Array) -> Array:
-    solved = solve_triangular(factor, columns, lower=True, check_finite=False)
-    return np.einsum("ij,ij->j", solved, solved)
+def _whitened(factor: Array, columns: Array) -> Array:
+    return solve_triangular(factor, columns, lower=True, check_finite=False)
 
 
 class SparseForecaster(Forecaster):
@@ -90,16 +116,20 @@ class SparseForecaster(Forecaster):
         self._root = root
 
     def __call__(
-        self, blocks: Sequence[Block], values: Values, located: Sequence[Located | None]
+        self,
+        blocks: Sequence[Block],
+        values: Values,
+        located: Sequence[Any],
+        shape: tuple[int, int],
     ) -> tuple[Array, Array]:
-        count = next(len(each.multipliers) for each in located if each)
-        parts = [
-            block.new_weights(values, where)
-            if where
-            else (sparse.csr_array((count, block.size)), 0)
-            for block, where in zip(blocks, located, strict=True)
-        ]
-        weights = sparse.hstack([each for each, _ in parts], format="csr")
-        spread = weights @ self._root
-        variance = np.einsum("ij,ij->i", spread, spread) + sum(left for _, left in parts)
-        return weights @ self._mean, variance
+        covariance = np.zeros((*shape, shape[1]))
+        parts = []
+        for block, where in zip(blocks, located, strict=True):
+            own_weights = sparse.csr_array((shape[0] * shape[1], block.size))
+            if where is not None:
+                own_weights, left = block.new_weights(values, where)
+                covariance += _as_matrices(left, shape)
+            parts.append(own_weights)
+        weights = sparse.hstack(parts, format="csr")
+        covariance += _inner_products((weights @ self._root).T, shape)
+        return (weights @ self._mean).reshape(shape[::-1]).T, covariance

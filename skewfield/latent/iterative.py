@@ -18,7 +18,7 @@ from skewfield.latent.sparse import BlockStack, StackedSystemFactor
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
 from skewfield.numerics.lanczos import conjugate_gradients, inverse_root_and_log_forms
-from skewfield.numerics.sparse_factor import WIDTH, blocks_of_columns, incomplete_factor
+from skewfield.numerics.sparse_factor import WIDTH, blocks_of_columns
 from skewfield.runtime import thread_map
 
 PROBES = 32
@@ -54,10 +54,9 @@ class _IterativeSystemFactor(StackedSystemFactor):
         super().__init__(layout.stack, priors, weights)
         self._layout = layout
         self._added = layout.squares @ weights
-        self._roots = [prior.root for prior in priors]
         self._incomplete = [
-            incomplete_factor(root, self._added[span])
-            for root, span in zip(self._roots, self.stack.spans, strict=True)
+            prior.preconditioner(self._added[span])
+            for prior, span in zip(priors, self.stack.spans, strict=True)
         ]
 
     def solve(self, linear: Array, near: State | None = None) -> State:
@@ -68,12 +67,12 @@ class _IterativeSystemFactor(StackedSystemFactor):
 
     def covariance_times(self, columns: Array) -> Array:
         def solve(block: Array) -> Array:
-            right = self._each(sparse_factor.solve_transposed, self._incomplete, block)
+            right = self._each(sparse_factor.solve_transposed, block)
             return self._unwhiten(conjugate_gradients(self._preconditioned, right, _RESIDUAL))
 
         matrix = columns.reshape(len(columns), -1)
-        found = np.hstack(thread_map(solve, blocks_of_columns(matrix)))
-        return found[:, : matrix.shape[1]].reshape(columns.shape)
+        solved = np.hstack(thread_map(solve, blocks_of_columns(matrix)))
+        return solved[:, : matrix.shape[1]].reshape(columns.shape)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((self.stack.size, count))
@@ -87,9 +86,8 @@ class _IterativeSystemFactor(StackedSystemFactor):
 
     @cached_property
     def log_determinant(self) -> float:  # type: ignore[override]
-        pairs = zip(self._incomplete, self._roots, strict=True)
-        ratios = [np.log(ours.weights[:, -1] / root.weights[:, -1]).sum() for ours, root in pairs]
-        return 2 * sum(ratios) + self._probed[1].mean()
+        rough = sum(2 * np.log(factor.weights[:, -1]).sum() for factor in self._incomplete)
+        return rough + self._probed[1].mean() - sum(prior.log_determinant for prior in self.priors)
 
     @property
     def determinant_error(self) -> float:  # type: ignore[override]
@@ -100,8 +98,7 @@ class _IterativeSystemFactor(StackedSystemFactor):
         # The variance that is left given all the other values is known, so only the rest is drawn.
         layout = self._layout
         span = self.stack.spans[layout.main]
-        root = self._roots[layout.main]
-        diagonal = np.bincount(root.near.ravel(), root.weights.ravel() ** 2) + self._added[span]
+        diagonal = self.priors[layout.main].precision_diagonal() + self._added[span]
 
         def squares(draws: Array) -> Array:
             own = self._times_precision(draws)[span] / diagonal[:, None]
@@ -112,22 +109,15 @@ class _IterativeSystemFactor(StackedSystemFactor):
 
     def determinant_gradients(self) -> list[Array]:
         probes = blocks_of_columns(self._layout.probes)
-        rough_draws = thread_map(self._unwhiten, probes)
-        found = []
-        for prior, factor, span in zip(
-            self.priors, self._incomplete, self.stack.spans, strict=True
-        ):
-            # The same average under T alone is known, and has nearly the same error.
-            control = prior.root.weights[:, -1:] / factor.weights[:, -1:]
-            total = np.zeros(factor.weights.shape)
-            for draws, probe, rough in zip(self._probed[0], probes, rough_draws, strict=True):
-                white = sparse_factor.times(prior.root, draws[span])
-                sparse_factor.add_products(factor, white, draws[span], total)
-                sparse_factor.add_products(factor, -control * probe[span], rough[span], total)
-            total /= PROBES
-            total[:, -1] += control[:, 0] / factor.weights[:, -1]
-            found.append(prior.determinant_gradient(total))
-        return found
+        parts = zip(self.priors, self._incomplete, self.stack.spans, strict=True)
+        return [
+            prior.drawn_determinant_gradient(
+                factor,
+                [block[span] for block in self._probed[0]],
+                [block[span] for block in probes],
+            )
+            for prior, factor, span in parts
+        ]
 
     def _coloured(self, noise: Array) -> list[tuple[Array, Array]]:
         def colour(block: Array) -> tuple[Array, Array]:
@@ -136,20 +126,22 @@ class _IterativeSystemFactor(StackedSystemFactor):
 
         return thread_map(colour, blocks_of_columns(noise))
 
-    def _each(self, function: Callable[..., Array], factors: list[Any], block: Array) -> Array:
-        """Apply a function of a triangular factor to each block's part of a block."""
-        found = np.empty((len(block), WIDTH))
-        for factor, span in zip(factors, self.stack.spans, strict=True):
-            found[span] = function(factor, block[span])
-        return found
+    def _each(self, function: Callable[..., Array], block: Array) -> Array:
+        """Apply a function of a preconditioner to each part of a block of columns."""
+        result = np.empty((len(block), WIDTH))
+        for factor, span in zip(self._incomplete, self.stack.spans, strict=True):
+            result[span] = function(factor, block[span])
+        return result
 
     def _unwhiten(self, block: Array) -> Array:
-        return self._each(sparse_factor.solve, self._incomplete, block)
+        return self._each(sparse_factor.solve, block)
 
     def _times_precision(self, block: Array) -> Array:
-        found = self.stack.transposed @ (self.weights[:, None] * (self.stack.loading @ block))
-        return found + self._each(sparse_factor.gram_times, self._roots, block)
+        product = self.stack.transposed @ (self.weights[:, None] * (self.stack.loading @ block))
+        for prior, span in zip(self.priors, self.stack.spans, strict=True):
+            product[span] += prior.precision_times(block[span])
+        return product
 
     def _preconditioned(self, block: Array) -> Array:
         product = self._times_precision(self._unwhiten(block))
-        return self._each(sparse_factor.solve_transposed, self._incomplete, product)
+        return self._each(sparse_factor.solve_transposed, product)

@@ -112,11 +112,10 @@ class LaplaceApproximation(Approximation):
         by_mode = -variances * weight_slopes / 2
         adjoint = self.factorisation.solve(by_mode)
         gradient = self.prior_gradient(adjoint)
-        gradient.beta += (slopes + by_mode - weights * adjoint.deviation) @ self.system.design
-        for position, (value, slope, weight) in self.rows.parameter_terms(self.x):
-            gradient.vector[position] += np.sum(
-                value + adjoint.deviation * slope - variances * weight / 2
-            )
+        by_offset = slopes + by_mode - weights * adjoint.deviation
+        gradient.beta += by_offset @ self.system.trend
+        self.rows.add_anchor_gradient(by_offset, gradient)
+        self.rows.add_gradient(self.x, (1.0, adjoint.deviation, -variances / 2), gradient)
         return gradient
 
 

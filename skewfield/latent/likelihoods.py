@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from skewfield.covariance import Covariance
-from skewfield.latent.blocks import LEAST_NUGGET
+from skewfield.latent.blocks import Noise
 from skewfield.numerics.count_terms import tilt_by_counts
 from skewfield.numerics.jit import Array
 from skewfield.numerics.special import LOG_2PI
@@ -78,6 +77,15 @@ class RowLikelihood:
         """Yield each parameter's position, and the derivatives in it of the first three `terms`."""
         return iter(())
 
+    def add_gradient(self, x: Array, multipliers: tuple[Any, Any, Any], gradient: Values) -> None:
+        """Add the gradient in its parameters of the first three `terms`, each times an array."""
+        for position, slopes in self.parameter_terms(x):
+            pairs = zip(multipliers, slopes, strict=False)
+            gradient.vector[position] += sum(np.sum(each * slope) for each, slope in pairs)
+
+    def add_anchor_gradient(self, offset_grad: Array, gradient: Values) -> None:
+        """Add the gradient through the anchor and its Jacobian, given that in each row's x."""
+
     def rough_predictor(self) -> Array | float:
         """Return a rough x for each row, from that row alone."""
         return 0.0
@@ -89,38 +97,45 @@ class RowLikelihood:
     def tilt(self, cavity: Array, moments: Array) -> tuple[Tilted, Array]:
         """Multiply each inexact row's likelihood by a Gaussian cavity.
 
-        Also return rows of whatever else is wanted of those laws, ending with their skewness.
+        Also return three rows: two of whatever else is wanted of those laws, and their skewness.
         `moments` has a guess at their means and variances.
         """
         raise NotImplementedError
 
-    def add_expected_gradient(
-        self, moments: Array, slopes: Array, extras: Array, gradient: Values
-    ) -> None:
+    def add_expected_gradient(self, moments: Array, extras: Array, gradient: Values) -> None:
         """Add the gradient in its own parameters, averaged over each row's tilted law."""
 
-    def parameter_moves(self, slopes: Array, of_means: Array, of_variances: Array) -> None:
-        """Write how each parameter moves the rows' means, and their variances times `slopes`.
+    def parameter_moves(self, slopes: Array) -> Iterator[tuple[int, Any, Any]]:
+        """Yield each parameter's position, and how it moves the rows' means and variances.
 
-        These only guide an optimiser's first steps.
+        The second are multiplied by `slopes`. These only guide an optimiser's first steps.
         """
+        return iter(())
 
-    def own_curvature(self, x: Array, slopes: Array) -> Array | float:
+    def own_curvature(self, x: Array, slopes: Array) -> Array:
         """Return the information about the response's parameters that those moves leave out."""
-        return 0.0
+        return np.empty((0, 0))
 
-    def latent_values(self, draws: RowDraws, law: RowLaw, rng: np.random.Generator) -> Array | None:
-        """Return what a fit keeps of each draw beside its parameters, a row each."""
+    def latent_values(
+        self, draws: RowDraws, law: RowLaw | None, rng: np.random.Generator
+    ) -> Array | None:
+        """Return what a fit keeps of each draw beside its parameters, a row each.
+
+        The draws are from an approximate `law`, in mirrored halves; or with None they are exact.
+        """
         return None
 
 
 class CountRows(RowLikelihood):
-    """Counts or amounts from a family."""
+    """Counts or amounts from a family. With `keeps_field`, a draw keeps each site's value."""
 
-    def __init__(self, family: LatentFamily, rows: Rows, values: Values) -> None:
+    def __init__(
+        self, family: LatentFamily, rows: Rows, values: Values, keeps_field: bool = True
+    ) -> None:
         self._family = family
         self._rows = rows
         self._values = values
+        self._keeps_field = keeps_field
         self.constant = family.row_constants(rows, values.response).sum()
 
     def terms(self, x: Array) -> Array:
@@ -128,11 +143,10 @@ class CountRows(RowLikelihood):
 
     def parameter_terms(self, x: Array) -> Iterator[tuple[int, Array]]:
         own = self._values.response
-        found = self._family.parameter_terms(self._rows, x, own)
+        by_parameter = self._family.parameter_terms(self._rows, x, own)
         slopes = self._family.constant_slopes(self._rows, own)
-        for position, terms, slope in zip(
-            self._values.positions().response, found, slopes, strict=True
-        ):
+        positions = self._values.positions().response
+        for position, terms, slope in zip(positions, by_parameter, slopes, strict=True):
             yield position, np.array([terms[0] + slope, terms[1], terms[2]])
 
     def rough_predictor(self) -> Array:
@@ -145,98 +159,126 @@ class CountRows(RowLikelihood):
 
     def tilt(self, cavity: Array, moments: Array) -> tuple[Tilted, Array]:
         likelihood = self._family.likelihood(self._values.response)
-        found = tilt_by_counts(likelihood, self._rows.y, self._rows.sizes, cavity, moments)
-        return Tilted(*found[:3]), found[3:]
+        tilted = tilt_by_counts(likelihood, self._rows.y, self._rows.sizes, cavity, moments)
+        return Tilted(*tilted[:3]), tilted[3:]
 
-    def add_expected_gradient(
-        self, moments: Array, slopes: Array, extras: Array, gradient: Values
-    ) -> None:
+    def add_expected_gradient(self, moments: Array, extras: Array, gradient: Values) -> None:
         own = self._values.response
         gradient.response += extras[: own.size].sum(axis=1)
         gradient.response += self._family.constant_slopes(self._rows, own).sum(axis=1)
 
-    def parameter_moves(self, slopes: Array, of_means: Array, of_variances: Array) -> None:
+    def parameter_moves(self, slopes: Array) -> Iterator[tuple[int, Any, Any]]:
         for position in self._values.positions().response:
             variance_slope = self._family.extra_variance(self._values.vector[position])[1]
-            of_variances[position] = variance_slope * slopes
+            yield position, 0.0, variance_slope * slopes
 
-    def own_curvature(self, x: Array, slopes: Array) -> Array | float:
-        if len(self._family.parameters) < 2:  # One dispersion acts as a variance would.
-            return 0.0
+    def own_curvature(self, x: Array, slopes: Array) -> Array:
+        count = len(self._family.parameters)
+        if count < 2:  # One dispersion acts as a variance would.
+            return np.zeros((count, count))
         scores = np.array([terms[0] for _, terms in self.parameter_terms(x)])
         scores -= scores.mean(axis=1, keepdims=True)
         return scores @ scores.T
 
-    def latent_values(self, draws: RowDraws, law: RowLaw, rng: np.random.Generator) -> Array:
+    def latent_values(
+        self, draws: RowDraws, law: RowLaw | None, rng: np.random.Generator
+    ) -> Array | None:
         order, starts = self._rows.rows_by_site
-        return draws.field[order[starts[:-1]]].T
+        return draws.field[order[starts[:-1]]].T if self._keeps_field else None
 
 
 class GaussianRows(RowLikelihood):
-    """A continuous response, whose noise is the nugget and any known error.
+    """A continuous response, whose noise is what the field leaves and any known error.
 
     A limit is a probit term. The anchor is the response on the field's scale, so a measured row
-    has x = -noise.
+    has x = -noise. `spread` is a typical sd of the rows, for EP to start from.
     """
 
     def __init__(
-        self, response: Continuous, covariance: Covariance, rows: Rows, values: Values
+        self, response: Continuous, rows: Rows, values: Values, noise: Noise, spread: float
     ) -> None:
         self._response = response
         self._rows = rows
         self._values = values
+        self._spread = spread
         self.inexact = rows.hidden
         self.anchor = response.modelled(rows.per_size, values.response)
         self.constant = response.log_jacobian(rows, values.response)
-        nugget = covariance.nugget(values.covariance)
-        shared = values.sigma**2 * max(nugget, LEAST_NUGGET)
-        self.noise = np.full(len(rows.y), shared)
-        self._noise_by_own = np.zeros((values.response.size, 1))
+        self.noise = np.full(len(rows.y), noise.variance)
+        self._noise_slopes: dict[int, Any] = {
+            position: noise.slopes[position] for position in np.flatnonzero(noise.slopes).tolist()
+        }
         if rows.errors is not None:
             errors, log_slopes = response.modelled_errors(rows, values.response)
-            known = errors**2
-            self.noise += known
-            self._noise_by_own = 2 * known * log_slopes
-        at = values.positions()
-        self._variance_slopes = np.zeros(len(values))
-        self._variance_slopes[at.sigma] = 2 * shared / values.sigma
-        self._variance_slopes[covariance.nugget(at.covariance)] = values.sigma**2
+            self.noise += errors**2
+            positions = values.positions().response.tolist()
+            self._noise_slopes |= zip(positions, 2 * errors**2 * log_slopes, strict=True)
 
     def terms(self, x: Array) -> Array:
-        """Return them as if every row were measured."""
         weight = 1 / self.noise
         value = -(weight * x * x + np.log(self.noise) + LOG_2PI) / 2
-        return np.array([value, -weight * x, weight, 0 * x])
+        terms = np.array([value, -weight * x, weight, 0 * x])
+        if self.inexact.size:
+            scale = self._rows.sides / np.sqrt(self.noise[self.inexact])
+            z = scale * x[self.inexact]
+            log_chance = log_ndtr(z)
+            ratio = np.exp(-(z * z + LOG_2PI) / 2 - log_chance)
+            bend = ratio * (z + ratio)
+            bend_slope = ratio - bend * (z + 2 * ratio)
+            terms[:, self.inexact] = (
+                log_chance,
+                scale * ratio,
+                scale**2 * bend,
+                scale**3 * bend_slope,
+            )
+        return terms
+
+    def parameter_terms(self, x: Array) -> Iterator[tuple[int, Array]]:
+        # Each row's likelihood depends on x only through x over its sd.
+        _, slope, weight, weight_slope = self.terms(x)
+        is_density = np.ones(len(x))
+        is_density[self.inexact] = 0.0
+        by_log_sd = [x * slope + is_density, slope - x * weight, 2 * weight + x * weight_slope]
+        by_variance = -np.array(by_log_sd) / (2 * self.noise)
+        for position, noise_slope in self._noise_slopes.items():
+            yield position, by_variance * noise_slope
+
+    def add_anchor_gradient(self, offset_grad: Array, gradient: Values) -> None:
+        anchor_slopes, jacobian_slopes = self._response.slopes(self._rows, self._values.response)
+        gradient.response += jacobian_slopes - anchor_slopes @ offset_grad
+
+    def rough_predictor(self) -> Array:
+        return np.zeros(len(self.noise))
 
     def first_sites(self) -> Array:
         sites = np.zeros((2, len(self._rows.y)))
         sites[0] = 1 / self.noise
-        sites[0, self.inexact] = self._values.sigma**-2
-        sites[1, self.inexact] = self._rows.sides / self._values.sigma
+        sites[0, self.inexact] = self._spread**-2
+        sites[1, self.inexact] = self._rows.sides / self._spread
         return sites
 
     def tilt(self, cavity: Array, moments: Array) -> tuple[Tilted, Array]:
         sides = self._rows.sides
         sd = np.sqrt(self.noise[self.inexact])
-        found = tilt_by_probit(np.array([cavity[0] * sd**2, sides * cavity[1] * sd]), 1.0)
-        tilted = Tilted(found[0] + np.log(sd), sides * sd * found[1], sd**2 * found[2])
-        return tilted, np.array([-found[3] / (2 * sd**2), sides * found[4]])
+        scaled = np.array([cavity[0] * sd**2, sides * cavity[1] * sd])
+        log_mass, mean, variance, by_shape, skewness = tilt_by_probit(scaled, 1.0)
+        tilted = Tilted(log_mass + np.log(sd), sides * sd * mean, sd**2 * variance)
+        return tilted, np.array([-by_shape / (2 * sd**2), 0 * sd, sides * skewness])
 
-    def add_expected_gradient(
-        self, moments: Array, slopes: Array, extras: Array, gradient: Values
-    ) -> None:
+    def add_expected_gradient(self, moments: Array, extras: Array, gradient: Values) -> None:
         mean, variance = moments
         by_variance = ((mean * mean + variance) / self.noise - 1) / (2 * self.noise)
         by_variance[self.inexact] = extras[0]
-        gradient.vector += by_variance.sum() * self._variance_slopes
-        anchor_slopes, jacobian_slopes = self._response.slopes(self._rows, self._values.response)
-        gradient.response += jacobian_slopes - anchor_slopes @ slopes
-        gradient.response += (self._noise_by_own * by_variance).sum(axis=1)
+        for position, noise_slope in self._noise_slopes.items():
+            gradient.vector[position] += np.sum(by_variance * noise_slope)
 
-    def parameter_moves(self, slopes: Array, of_means: Array, of_variances: Array) -> None:
+    def parameter_moves(self, slopes: Array) -> Iterator[tuple[int, Any, Any]]:
         anchor_slopes = self._response.slopes(self._rows, self._values.response)[0]
-        of_means[self._values.positions().response] = -anchor_slopes
-        of_variances += np.outer(self._variance_slopes, slopes)
+        own = self._values.positions().response.tolist()
+        for position, anchor_slope in zip(own, anchor_slopes, strict=True):
+            yield position, -anchor_slope, 0.0
+        for position in self._noise_slopes.keys() - set(own):
+            yield position, 0.0, self._noise_slopes[position] * slopes
 
     def own_curvature(self, x: Array, slopes: Array) -> Array:
         def gradient(own: Array) -> Array:
@@ -247,17 +289,35 @@ class GaussianRows(RowLikelihood):
         changes = [gradient(own - step) - gradient(own + step) for step in 1e-4 * np.eye(own.size)]
         return np.reshape(changes, (own.size, own.size)) / 2e-4
 
-    def latent_values(self, draws: RowDraws, law: RowLaw, rng: np.random.Generator) -> Array | None:
-        """Return σw at the hidden rows.
-
-        Each value has its own truncated normal law, and a Gaussian copula joins it to the rest.
-        """
+    def latent_values(
+        self, draws: RowDraws, law: RowLaw | None, rng: np.random.Generator
+    ) -> Array | None:
+        """Return σw at the hidden rows, each from a truncated normal law."""
         rows = self._rows
         hidden = self.inexact
-        noise = self.noise[hidden]
         if not hidden.size:
             return None
+        if law is None:
+            mean = draws.x[hidden].T
+            sd = np.sqrt(self.noise[hidden])
+            scores = rng.standard_normal(mean.shape)
+        else:
+            mean, sd, scores = self._joined_by_copula(draws, law, rng)
+        log_levels = log_ndtr(-rows.sides * scores) + log_ndtr(rows.sides * mean / sd)
+        depths = mean - rows.sides * sd * ndtri_exp(log_levels)
+        limits = [
+            self._response.modelled(rows.per_size[hidden], own) for own in draws.theta.response
+        ]
+        return np.array(limits) + depths - (rows.trend[hidden] @ draws.theta.beta.T).T
+
+    def _joined_by_copula(
+        self, draws: RowDraws, law: RowLaw, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return each hidden value's law given the rest, and scores that follow the draws."""
+        hidden = self.inexact
+        noise = self.noise[hidden]
         mean, variance = law.moments[:, hidden]
+        variance = np.maximum(variance, 1e-12 * noise)
         cavity_variance = 1 / (1 / variance - law.weights[hidden])
         cavity_mean = mean - law.slopes[hidden] * cavity_variance
         sd = np.sqrt(cavity_variance + noise)
@@ -267,9 +327,4 @@ class GaussianRows(RowLikelihood):
         scores += np.vstack([own, -own])
         if len(scores) >= _MANY_DRAWS:  # Their exact variance spares the maps some noise.
             scores /= scores.std(axis=0)
-        log_levels = log_ndtr(-rows.sides * scores) + log_ndtr(rows.sides * cavity_mean / sd)
-        depths = cavity_mean - rows.sides * sd * ndtri_exp(log_levels)
-        limits = [
-            self._response.modelled(rows.per_size[hidden], own) for own in draws.theta.response
-        ]
-        return np.array(limits) + depths - draws.theta.beta @ rows.design[hidden].T
+        return cavity_mean, sd, scores

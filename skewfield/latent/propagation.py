@@ -17,17 +17,13 @@ from skewfield.numerics.tilting import cavity_of
 from skewfield.parameters import Values
 
 _LEAST_SITE = 1e-5  # Of the cavity's precision. A row that says nothing would have no weight.
+_KNOWN = 1e-8  # The variance that stands for none, as a share of the site's.
 
 
-class Propagation(Approximation):
-    """The Gaussian law under given sites. Its `restart` is the inexact rows' sites.
+class SiteApproximation(Approximation):
+    """The Gaussian law in which given sites stand in for the inexact rows.
 
-    Attributes
-    ----------
-    following : ndarray
-        The sites that those rows would have next.
-    skewness : ndarray
-        That of each one's η, with its true likelihood in place of its site.
+    Its `log_marginal` has those sites in place of the rows' likelihoods.
     """
 
     def __init__(
@@ -47,20 +43,46 @@ class Propagation(Approximation):
         log_sites[rows.inexact] = (x * (linear - precision * x / 2))[rows.inexact]
         self.log_marginal = log_sites.sum() + rows.constant
         self.log_marginal -= (state.u @ state.dual + factorisation.log_determinant) / 2
-        self._extras = np.zeros((2, 0))
+
+
+class Propagation(SiteApproximation):
+    """The same, with one step of EP worked out. Its `restart` is the inexact rows' sites.
+
+    Attributes
+    ----------
+    following : ndarray
+        The sites that those rows would have next.
+    skewness : ndarray
+        That of each one's η, with its true likelihood in place of its site.
+    """
+
+    def __init__(
+        self, conditional: FixedSystem, exact_sites: Array, own_sites: Array, near: State | None
+    ) -> None:
+        super().__init__(conditional, exact_sites, own_sites, near)
+        rows = conditional.rows
+        self._extras = np.zeros((3, 0))
         if own_sites.size:
             self.own_moments = np.ascontiguousarray(self.moments[:, rows.inexact])
+            # With no field, a row's η can be known, and must still have a cavity to be tilted.
+            is_known = self.own_moments[1] == 0
+            self.own_moments[1, is_known] = _KNOWN / own_sites[0, is_known]
             cavity = cavity_of(own_sites, *self.own_moments)
             tilted, self._extras = rows.tilt(cavity, self.own_moments)
             self.following = tilted.sites(cavity, _LEAST_SITE * cavity[0])
             self.log_marginal += tilted.log_ratio(*self.own_moments)
+            if is_known.any():
+                known = np.arange(len(self.x))[rows.inexact][is_known]
+                self.slopes[known] = rows.terms(self.x)[1, known]
+                self.following[:, is_known] = own_sites[:, is_known]
         self.skewness = self._extras[-1]
 
     def gradient(self) -> Values:
         # At EP's fixed point the likelihood is stationary in the sites.
         gradient = self.prior_gradient()
-        gradient.beta += self.slopes @ self.system.design
-        self.rows.add_expected_gradient(self.moments, self.slopes, self._extras, gradient)
+        gradient.beta += self.slopes @ self.system.trend
+        self.rows.add_anchor_gradient(self.slopes, gradient)
+        self.rows.add_expected_gradient(self.moments, self._extras, gradient)
         return gradient
 
 
@@ -82,9 +104,9 @@ def propagate(
 
     def update(own_sites: Array) -> tuple[Array, Array, Propagation]:
         nonlocal near
-        found = Propagation(conditional, sites, own_sites, near)
-        near = found.state
-        return found.following, found.own_moments, found
+        step = Propagation(conditional, sites, own_sites, near)
+        near = step.state
+        return step.following, step.own_moments, step
 
     with np.errstate(all="ignore"):
         if start is not None:

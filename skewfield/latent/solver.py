@@ -12,14 +12,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from skewfield.latent.blocks import SmoothFieldBlock
+from skewfield.latent.field_blocks import SmoothFieldBlock
+from skewfield.latent.priors import BlockValue
 from skewfield.latent.sparse import SparseFactoriser, has_cheap_factor
 from skewfield.numerics.jit import Array
 from skewfield.solvers import Graph, SingularError, VecchiaFactorisation, VecchiaSolver
 from skewfield.solvers.vecchia.neighbourhoods import LocalKriging, Neighbourhoods
 
 _LEAST_NUGGET = 1e-13
-_parts = WeakKeyDictionary[Graph, tuple[SmoothFieldBlock, SparseFactoriser] | None]()
+_parts = WeakKeyDictionary[Graph, tuple[SmoothFieldBlock, SparseFactoriser]]()
 
 
 def smooth_block(graph: Graph) -> SmoothFieldBlock:
@@ -28,34 +29,24 @@ def smooth_block(graph: Graph) -> SmoothFieldBlock:
     return SmoothFieldBlock(VecchiaSolver(places), place_of)
 
 
-def gaussian_solver(graph: Graph, basis: Array | None) -> VecchiaSolver:
-    """Return the latent solver, unless its sparse factor would cost more than the graph's own.
+def suits_latent_solver(graph: Graph) -> bool:
+    """Say whether its sparse factor would cost no more than the graph's own.
 
     That factor is cheap just where it is needed, among few places or clustered ones.
     """
-    if graph not in _parts:
-        _parts[graph] = None
-        block = smooth_block(graph)
-        own_cost = len(graph.sites) * 2 * graph.neighbours**3 / 3
-        if has_cheap_factor(block.near, own_cost, always_cheap=5e7):  # type: ignore[arg-type]
-            _parts[graph] = block, SparseFactoriser([block])
-    parts = _parts[graph]
-    return VecchiaSolver(graph, basis) if parts is None else LatentSolver(graph, basis, *parts)
+    own_cost = len(graph.sites) * 2 * graph.neighbours**3 / 3
+    return has_cheap_factor(graph.distinct[0], own_cost, always_cheap=5e7)
 
 
 class LatentSolver(VecchiaSolver):
     """Computes with C through the sparse factor of H = R'R/(1 - g) + Z'Z/g."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        basis: Array | None,
-        block: SmoothFieldBlock,
-        factoriser: SparseFactoriser,
-    ) -> None:
+    def __init__(self, graph: Graph, basis: Array | None = None) -> None:
         super().__init__(graph, basis)
-        self.block = block
-        self.factoriser = factoriser
+        if graph not in _parts:
+            block = smooth_block(graph)
+            _parts[graph] = block, SparseFactoriser([block])
+        self.block, self.factoriser = _parts[graph]
 
     def factorise(self, values: Array, with_gradient: bool) -> "LatentFactorisation":
         return LatentFactorisation(self, values, with_gradient)
@@ -111,10 +102,10 @@ class LatentFactorisation(VecchiaFactorisation):
         smooth = self._smoothed(vector)
         dual = (vector - smooth.deviation) / nugget
         if gradient is not None and self.with_gradient:
-            moves = posterior.priors[0].covariance_slopes_times(smooth.u, smooth.dual)
-            by_scale, *by_correlation = (
-                moves @ smooth.dual / 2 + posterior.determinant_gradients()[0]
-            )
+            prior = posterior.priors[0]
+            value = BlockValue(smooth.u, smooth.dual)
+            root_grad = prior.form_gradient(value, value) / 2 + posterior.determinant_gradients()[0]
+            by_scale, *by_correlation = prior.pull_back(root_grad)
             by_nugget = (dual @ dual - self._precisions.sum()) / 2 - by_scale / (2 * (1 - nugget))
             gradient += self.covariance.with_nugget(np.array(by_correlation), by_nugget)
         square = nugget * dual @ dual + smooth.u @ smooth.dual
@@ -143,7 +134,7 @@ class LatentFactorisation(VecchiaFactorisation):
         grouping = self._block.grouping
         inverse = located.graph.inverse
         repeats = np.bincount(grouping.site_of)[inverse]
-        found = LocalKriging(located, self.values, own, False, repeats)
+        kriging = LocalKriging(located, self.values, own, False, repeats)
         smooth = LocalKriging(
             located, self._block.smooth(self.values), np.ones(len(own)), False
         ).weights
@@ -151,7 +142,7 @@ class LatentFactorisation(VecchiaFactorisation):
         def krige(w: Array) -> Array:
             return smooth @ self._smoothed(w).u[inverse]
 
-        found.weights = LinearOperator(
+        kriging.weights = LinearOperator(
             (len(own), len(self.sites)), krige, matmat=krige, dtype=float
         )
-        return found
+        return kriging

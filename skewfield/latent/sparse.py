@@ -1,12 +1,13 @@
-"""The sparse factorisation, for blocks whose priors all have sparse roots.
+"""The sparse factorisation, for blocks whose priors are all sparse.
 
-BlockStack the roots R above the loading A, as B. Then H = B' diag(1, W) B, and every gradient and
-variance needs only B H⁻¹ at B's own entries.
+Stack the priors' matrices B above the loading A. Then H is that stack's weighted Gram matrix, and
+every gradient and variance needs only the stack times H⁻¹, at its own entries.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +15,15 @@ from scipy import sparse
 from skewfield.latent.blocks import Block
 from skewfield.latent.factorisation import Factoriser, State, SystemFactor
 from skewfield.latent.forecasts import Forecaster, SparseForecaster
-from skewfield.latent.priors import SparsePrior
+from skewfield.latent.priors import BlockValue, SparsePrior
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.numerics.sparse_ldl import GramPattern
+from skewfield.solvers import Graph
 
 _FIRST_PATCH = 1500
-_FEW_VALUES = 1000
+FEW_VALUES = 1000
+_PATCH_COSTS = WeakKeyDictionary[Graph, dict[int, float]]()
 
 
 class BlockStack:
@@ -55,19 +58,26 @@ class StackedSystemFactor(SystemFactor):
     def state(self, u: Array) -> State:
         """Return a value of the latent vector, with its products."""
         parts = zip(self.priors, self.stack.spans, strict=True)
-        dual = np.concatenate([prior.matrix.T @ (prior.matrix @ u[span]) for prior, span in parts])
+        dual = np.concatenate([prior.precision_times(u[span]) for prior, span in parts])
         return State(u, dual, self.stack.loading @ u)
 
-    def by_block(self, state: State) -> list[tuple[Array, Array]]:
-        return [(state.u[span], state.dual[span]) for span in self.stack.spans]
+    def by_block(self, state: State) -> list[BlockValue]:
+        return [BlockValue(state.u[span], state.dual[span]) for span in self.stack.spans]
 
     def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
         size = self.stack.size
-        if size > _FEW_VALUES:
+        if size > FEW_VALUES:
             return SparseForecaster(state.u, self.draw(count, rng) / count**0.5)
         return SparseForecaster(
             state.u, semidefinite_factor(self.covariance_times(np.eye(size)), 0)
         )
+
+
+def gram_pattern(parts: Sequence[tuple[Array, Array, int]], size: int) -> GramPattern:
+    """Return the pattern of stacked matrices, given each one's starts, columns and shift."""
+    lengths = np.concatenate([[0], *(np.diff(starts) for starts, _, _ in parts)])
+    columns = np.concatenate([own.astype(np.int64) + shift for _, own, shift in parts])
+    return GramPattern(np.cumsum(lengths), columns, size)
 
 
 class SparseFactoriser(Factoriser):
@@ -77,14 +87,11 @@ class SparseFactoriser(Factoriser):
 
     def __init__(self, blocks: Sequence[Any]) -> None:
         self._stack = stack = BlockStack(blocks)
-        lengths = [np.full(block.size, block.near.shape[1]) for block in blocks]
-        starts = np.cumsum(np.concatenate([[0], *lengths, np.diff(stack.loading.indptr)]))
-        columns = [
-            block.near.ravel().astype(np.int64) + span.start
-            for block, span in zip(blocks, stack.spans, strict=True)
+        parts = [
+            (*block.pattern, span.start) for block, span in zip(blocks, stack.spans, strict=True)
         ]
-        self._pattern = GramPattern(
-            starts, np.concatenate([*columns, stack.loading.indices]), stack.size
+        self._pattern = gram_pattern(
+            [*parts, (stack.loading.indptr, stack.loading.indices, 0)], stack.size
         )
 
     def __call__(self, priors: Sequence[Any], weights: Array) -> SystemFactor:
@@ -96,8 +103,8 @@ class _SparseSystemFactor(StackedSystemFactor):
         self, stack: BlockStack, pattern: GramPattern, priors: Sequence[SparsePrior], weights: Array
     ) -> None:
         super().__init__(stack, priors, weights)
-        entries = np.concatenate([*(p.root.weights.ravel() for p in priors), stack.loading.data])
-        self._factor = pattern.factorise(entries, np.concatenate([np.ones(stack.size), weights]))
+        grams = [*(prior.gram for prior in priors), (stack.loading.data, weights)]
+        self._factor = pattern.factorise(*map(np.concatenate, zip(*grams, strict=True)))
         self.log_determinant = self._factor.log_determinant - sum(p.log_determinant for p in priors)
 
     def solve(self, linear: Array, near: State | None = None) -> State:
@@ -105,8 +112,8 @@ class _SparseSystemFactor(StackedSystemFactor):
 
     @cached_property
     def _rows_times_inverse(self) -> list[Array]:
-        """B H⁻¹ at B's entries, for each root and then for A."""
-        ends = np.cumsum([prior.root.weights.size for prior in self.priors])
+        """B H⁻¹ at B's entries, for each prior, and then the same for A."""
+        ends = np.cumsum([prior.gram[0].size for prior in self.priors])
         return np.split(self._factor.rows_times_inverse(), ends)
 
     @cached_property
@@ -117,7 +124,7 @@ class _SparseSystemFactor(StackedSystemFactor):
 
     def determinant_gradients(self) -> list[Array]:
         return [
-            prior.determinant_gradient(product.reshape(prior.root.weights.shape))
+            prior.determinant_gradient(product)
             for prior, product in zip(self.priors, self._rows_times_inverse, strict=False)
         ]
 
@@ -128,20 +135,23 @@ class _SparseSystemFactor(StackedSystemFactor):
         return self._factor.colour(rng.standard_normal((self.stack.size, count)))
 
 
-def has_cheap_factor(near: Array, operations: float, always_cheap: float = 2e8) -> bool:
-    """Say whether a root's pattern factorises within so many multiplications, or `always_cheap`.
+def has_cheap_factor(graph: Graph, operations: float, always_cheap: float = 2e8) -> bool:
+    """Say whether a graph's precision factorises within so many multiplications, or `always_cheap`.
 
     Finding out costs a factorisation, so ever larger patches of the sites are tried. They stop
     once the cost, which grows at least in step with the sites, is sure to be too high.
     """
     operations = max(operations, always_cheap)
+    near = graph.near
     size = len(near)
+    costs = _PATCH_COSTS.setdefault(graph, {})
     count = min(size, _FIRST_PATCH)
     while True:
-        own = np.arange(count)[:, None]
-        patch = np.where(near[:count] < count, near[:count], own)
-        starts = patch.shape[1] * np.arange(count + 1)
-        if GramPattern(starts, patch.ravel(), count).operations * size / count > operations:
+        if count not in costs:
+            patch = np.where(near[:count] < count, near[:count], np.arange(count)[:, None])
+            starts = patch.shape[1] * np.arange(count + 1)
+            costs[count] = GramPattern(starts, patch.ravel(), count).operations
+        if costs[count] * size / count > operations:
             return False
         if count == size:
             return True

@@ -1,7 +1,7 @@
 """From a table's coordinate columns to points in Euclidean space."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,24 +18,50 @@ from skewfield.numerics.jit import Array
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Which columns locate a row, and how to read them."""
+    """Which columns locate a row, and how to read them.
+
+    A model with no field needs none, so its are optional. Rows that have no names lie in a line.
+    """
 
     names: tuple[str, ...]
     lonlat: bool
     time: str | None = None
     time_format: TimeFormat = field(default_factory=TimeFormat)
+    is_optional: bool = False
 
     @classmethod
-    def of(cls, names: str | Sequence[str], lonlat: bool) -> "Coordinates":
+    def of(
+        cls, names: str | Sequence[str], lonlat: bool, is_optional: bool = False
+    ) -> "Coordinates":
         """Check what a user gave."""
-        names = (names,) if isinstance(names, str) else tuple(names)
+        names = (names,) if isinstance(names, str) else tuple(names or ())
+        if is_optional and not names:
+            return cls((), False, is_optional=True)
         if not all(isinstance(name, str) for name in names):
             raise InputError("coords takes column names, such as ('x', 'y').")
         if not 1 <= len(set(names)) == len(names) <= 3:
             raise InputError(f"coords takes one to three different columns, not {names}.")
         if lonlat and len(names) != 2:
             raise InputError("With lonlat, coords takes two columns: longitude, then latitude.")
-        return cls(names, bool(lonlat))
+        return cls(names, bool(lonlat), is_optional=is_optional)
+
+    def in_table(self, table: pd.DataFrame, responses: Collection[str] = ()) -> "Coordinates":
+        """Return the same, or none if they are optional and a table does not give them in full."""
+        if not self.is_optional:
+            return self
+        taken = set(map(columns.folded, responses))
+        are_given = all(
+            columns.folded(name) not in taken
+            and columns.has_column(table, name)
+            and pd.to_numeric(columns.column(table, name), errors="coerce").notna().all()
+            for name in self.names
+        )
+        return self if are_given else replace(self, names=(), lonlat=False)
+
+    def require(self, use: str) -> None:
+        """Refuse a use of places, if there are none."""
+        if not self.names:
+            raise InputError(f"{use} needs coordinates. Name their columns in coords.")
 
     @property
     def is_swapped(self) -> bool:
@@ -52,15 +78,19 @@ class Coordinates:
             SkewfieldWarning,
             stacklevel=3,
         )
-        return Coordinates(self.names[::-1], True)
+        return replace(self, names=self.names[::-1])
 
     def raw(self, frame: pd.DataFrame) -> Array:
         """Return the coordinates as the table has them."""
+        if not self.names:
+            return np.empty((len(frame), 0))
         chosen = columns.select(frame, self.names)
         return np.column_stack([columns.numbers(chosen[name]) for name in self.names])
 
     def reprojected(self, frame: pd.DataFrame, crs: str | None) -> pd.DataFrame:
         """Return new rows in the system `crs`, if they carry another. The data are never moved."""
+        if not self.names:
+            return frame
         raw = self.raw(frame)
         own = columns.crs_of(frame, raw)
         if not (own and crs) or len(self.names) < 2 or is_same_crs(own, crs, raw) is not False:
@@ -104,6 +134,8 @@ class Coordinates:
 
     def places(self, frame: pd.DataFrame) -> Array:
         """Return points whose straight-line distances are the model's distances."""
+        if not self.names:
+            return np.arange(len(frame), dtype=float)[:, None]
         raw = self.raw(frame)
         if not self.lonlat:
             return raw

@@ -11,14 +11,15 @@ from scipy.spatial import ConvexHull, QhullError
 from skewfield.data.geography import unwrapped
 from skewfield.data.polygons import inside, read_polygons
 from skewfield.errors import InputError, whole_number
-from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.joint_model import JointModel, model_of
+from skewfield.models.spatial_model import SpatialModel
 from skewfield.numerics.jit import Array
 
 MAX_CELLS = 10_000_000
 
 
 def make_grid(
-    model: SpatialModel,
+    model: SpatialModel | JointModel,
     cells: int = 2500,
     *,
     spacing: float | None = None,
@@ -32,7 +33,7 @@ def make_grid(
 
     Parameters
     ----------
-    model : SpatialModel
+    model : SpatialModel or JointModel
         Whose sites to cover.
     cells : int
         Roughly how many cells.
@@ -66,13 +67,14 @@ def make_grid(
     >>> list(sf.make_grid(model, spacing=100))
     ['x', 'y']
     """
-    raw = specification_of(model).reader.places.raw(model.data)
+    model_of(model).places.require("A grid")
+    raw = model_of(model).places.raw(model.data)
     if model.lonlat:
         raw[:, 0] = unwrapped(raw[:, 0])
     if boundary is not None:
         if len(model.coords) != 2:
             raise InputError("A boundary needs two coordinates.")
-        areas = read_polygons(boundary, specification_of(model).survey)
+        areas = read_polygons(boundary, model_of(model).survey)
         if (area := reduce(lambda a, b: a.union(b), areas)).is_empty:
             raise InputError("The boundary encloses no area.")
         raw = np.reshape(area.bounds, (2, 2))
@@ -118,15 +120,15 @@ def make_grid(
     return grid
 
 
-def _times_to_map(model: SpatialModel, times: Any) -> Any:
+def _times_to_map(model: SpatialModel | JointModel, times: Any) -> Any:
     if times is not None and not model.time:
         raise InputError("times goes with a model that has time=.")
     if times is not None or not model.time:
         return np.atleast_1d(times)
-    source = specification_of(model)
+    source = model_of(model)
     own = np.unique(source.sites.points[:, -1])
     spread = np.linspace(0, len(own) - 1, 4).round().astype(int)
-    return source.reader.places.spelt(np.unique(own[spread]))
+    return source.places.spelt(np.unique(own[spread]))
 
 
 def _covering(centres: Array, areas: pd.Series) -> Array:

@@ -1,28 +1,29 @@
 """A table's rows as the arrays that the mathematics works on."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Sites
+from skewfield.covariance import Kernel, Sites
 from skewfield.covariance.sites import distinct_rows
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.fields import Field
 from skewfield.formula.design import Design, check_identifiable
 from skewfield.formula.syntax import ParsedFormula
 from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
-from skewfield.models.field_terms import ExtraField, FieldTerms
-from skewfield.models.groups import Group, Groups
 from skewfield.models.known_errors import doubtful_rows, training_errors
 from skewfield.models.response_scale import Logarithm, ResponseScale, response_scale
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
 from skewfield.responses.zeros import Zeros
+from skewfield.terms import KINDS, OwnEffects, Term, Terms, Training
 
 
 class RowReader:
@@ -66,13 +67,6 @@ class RowReader:
                     SkewfieldWarning,
                     stacklevel=5,
                 )
-        groups = [Group(syntax, training, self.times) for syntax in formula.groups]
-        self.groups = Groups(groups, len(self.design.names) + bool(self._offset))
-        fields = [ExtraField(k, training, self.times, bool(places.time)) for k in formula.fields]
-        self.fields = FieldTerms(fields)
-        self.columns = {"offset": 1.0} if self._offset else {}
-        """The label and the weight of each column of the design that follows the terms."""
-        self.columns |= dict.fromkeys(self.groups.labels, 0.0)
         self.trend_text = formula.trend_text
         self._response = Design(formula.response, self._numeric(training), is_response=True)
         if len(self._response.names) != 1:
@@ -90,6 +84,25 @@ class RowReader:
         self.original_scale = None if family.has_latent_field else self.inverse
         """The same where results come in both scales, as they do unless the response is a count."""
 
+    def learn_terms(
+        self,
+        formula: ParsedFormula,
+        extra_terms: Sequence[Term],
+        rows: pd.DataFrame,
+        field: Field | None,
+        kernel: Kernel,
+    ) -> None:
+        """Make the `terms` of a formula and of a user, which stand beside a main field or none."""
+        training = Training(rows, self.times, self.places.places, field, kernel)
+        members = [KINDS[type(syntax)](syntax, training) for syntax in formula.terms]
+        members += [OwnEffects(term, training) for term in extra_terms]
+        self.terms = Terms(members, len(self.design.names) + bool(self._offset))
+        self.columns = {"offset": 1.0} if self._offset else {}
+        """The label and the weight of each column of the trend that follows the coefficients'."""
+        self.columns |= dict.fromkeys(self.terms.labels, 0.0)
+        own = [name for term in extra_terms for name in term.columns]
+        self.covariates = list(dict.fromkeys([*self.covariates, *own]))
+
     def require_inverse(self, use: str) -> None:
         """Refuse a use of y's own units, where the response has no way back to them."""
         if self.is_transformed and self.inverse is None:
@@ -98,22 +111,20 @@ class RowReader:
                 f"and {self.response_name} is neither. Compute it as a column, and model that."
             )
 
-    def trend(self, frame: pd.DataFrame) -> Array:
-        """Return each row's terms and other `columns`; a longitude is spelt as in training."""
-        given = frame
+    def design_at(self, frame: pd.DataFrame) -> Array:
+        """Return each row's covariates and any offset; a longitude is spelt as in training."""
         if self._longitudes is not None:
             frame = columns.select(frame, self.covariates)
             for name in frame:
                 if columns.folded(name) == columns.folded(self.places.names[0]):
                     frame[name] = spelt_like(columns.numbers(frame[name]), self._longitudes)
-        return self.beside(self.design(frame), frame, given)
+        return self.with_offset(self.design(frame), frame)
 
-    def beside(self, terms: Array, covariates: pd.DataFrame, frame: pd.DataFrame) -> Array:
-        """Return the terms' columns, followed by any offset and the groups' columns."""
-        if not self.columns:
-            return terms
-        offset = [self._offset(covariates).sum(axis=1)] if self._offset else []
-        return np.column_stack([terms, *offset, self.groups.columns(frame)])
+    def with_offset(self, covariates: Array, frame: pd.DataFrame) -> Array:
+        """Return the covariates' columns, followed by any offset."""
+        if not self._offset:
+            return covariates
+        return np.column_stack([covariates, self._offset(frame).sum(axis=1)])
 
     def original(self, frame: pd.DataFrame) -> Array:
         """Return the response's first column, in the table's units. A zero is at its limit."""
@@ -219,9 +230,10 @@ class Observations(Rows):
             first = np.sort(first)
         self.first_row = first
         self.sites = Sites(points[first], bool(reader.places.time))
-        design = reader.beside(reader.design.matrix, frame, frame)
+        design = reader.with_offset(reader.design.matrix, frame)
         super().__init__(y, reader.sizes(frame), design, site_of, len(first))
         self.term_count = len(reader.design.names)
+        self.loading = reader.terms.loading
         self.has_offset = "offset" in reader.columns
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]
@@ -233,7 +245,7 @@ class Observations(Rows):
         check_identifiable(self.covariates, reader.design.names)
         reader.family.learn(self)
         reader.family.check_informative(self, reader.response_name)
-        if not np.ptp(self.sites.places, axis=0).any():
+        if not (reader.places.is_optional or np.ptp(self.sites.places, axis=0).any()):
             raise InputError(f"Every row has the same {', '.join(reader.places.names)}.")
 
         if self.sites.has_time and not np.ptp(self.sites.points[:, -1]):

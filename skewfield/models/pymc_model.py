@@ -1,5 +1,6 @@
 """A `SpatialModel` written in PyMC."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import pytensor.tensor as pt
 
 from skewfield.distributions.spatial_field import SpatialField
 from skewfield.files import variable_name
-from skewfield.models.field_terms import places_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
 from skewfield.responses.transformed import PowerTransform, Transformed
@@ -17,22 +17,9 @@ from skewfield.responses.transformed import PowerTransform, Transformed
 def build_pymc_model(model: Specification) -> pm.Model:
     """Return the PyMC model with the same priors and likelihood."""
     data = model.data
-    priors = dict(model.parameters.priors)
     coords = {"term": model.coefficients, "row": range(len(data.y)), "site": range(len(data.sites))}
     with pm.Model(coords=coords) as built:
-        beta = coefficients({label: priors.pop(label) for label in beta_labels(model.coefficients)})
-        given = {name: variable(variable_name(name), prior) for name, prior in priors.items()}
-        own = [given.pop(each.name) for each in model.response.parameters]
-        trend = data.covariates @ beta if model.coefficients else 0.0
-        trend = trend + data.offset if data.has_offset else trend
-        for name, levels in model.groups.levels.items():
-            built.add_coord(dim := variable_name(f"{name} level"), levels)
-            scores = pm.Normal(variable_name(f"score[{name}]"), dims=dim)
-            effects = pm.Deterministic(
-                variable_name(f"effect[{name}]"), given.pop(f"sd[{name}]") * scores, dims=dim
-            )
-            trend = trend + data.design[:, model.groups.spans[name]] @ effects
-        trend = trend + _further_parts(model, given, own)
+        trend, own, given = add_trend(model)
         field: dict[str, Any] = given | {
             "sites": data.sites,
             "field": model.field,
@@ -40,42 +27,86 @@ def build_pymc_model(model: Specification) -> pm.Model:
             "neighbours": model.neighbours and model.graph,
         }
         if model.response.has_latent_field:
-            eta = trend + SpatialField("field", **field, dims="site")[data.site_of]
-            model.family.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
+            if model.has_field:
+                trend = trend + SpatialField("field", **field, dims="site")[data.site_of]
+            model.family.observe(pm, trend, data.sizes, *own or [0.0], observed=data.y, dims="row")
+        elif not model.has_field:
+            _independent(model, trend, given["sigma"], own)
         elif data.hidden.size:
-            _censored(model, SpatialField.dist(mu=trend, **field), own)
+            z, log_jacobian = on_the_fields_scale(model, own)
+            base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
+            pm.Potential("y", pm.logp(base, z) + log_jacobian)
         elif isinstance(model.response, Transformed):
-            base = SpatialField.dist(mu=trend, **field)
+            base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
             transform = model.response.transform
             _transformed(base, transform, data.sizes, own, observed=data.y, dims="row")
         else:
+            trend = trend + _known_errors(model, own)
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
 
 
-def _further_parts(model: Specification, given: dict[str, Any], own: list[Any]) -> Any:
-    """Add each field(...) term, and any known errors, as latent variables; return their sum."""
+def add_trend(
+    model: Specification, dimension: str = "term", without: Collection[str] = ()
+) -> tuple[Any, list[Any], dict[str, Any]]:
+    """Add a response's parameters, but for some, and its terms to the current model.
+
+    Returns
+    -------
+    tuple
+        Each row's trend with the terms, the response's own parameters, and the rest by label.
+    """
     data = model.data
-    total: Any = 0.0
-    for name, multipliers in model.fields.multipliers(model.observed_frame).items():
-        places, place_of = places_of(data.sites.points, data.sites.has_time)
-        sigma, phi = (given.pop(f"{each}[{name}]") for each in ("sigma", "phi"))
-        settings = {"field": "gaussian", "kernel": model.kernel, "neighbours": model.neighbours}
-        field = SpatialField(variable_name(name), places, mu=0.0, sigma=sigma, phi=phi, **settings)
-        total = total + multipliers * field[place_of[data.site_of]]
-    if data.errors is not None:
-        sds = data.errors / data.sizes
-        if isinstance(model.response, Transformed):
-            powers = [pt.as_tensor(each, dtype="float64") for each in own]
-            sds = sds * pt.exp(model.response.log_error_slopes(data, powers, pt))
-        total = total + sds * pm.Normal("error_score", dims="row")
-    return total
+    priors = {k: prior for k, prior in model.parameters.priors.items() if k not in without}
+    beta = coefficients({k: priors.pop(k) for k in beta_labels(model.coefficients)}, dimension)
+    given = {name: variable(variable_name(name), prior) for name, prior in priors.items()}
+    own = [given.pop(each.name) for each in model.response.parameters]
+    trend = data.covariates @ beta if model.coefficients else 0.0
+    trend = trend + data.offset if data.has_offset else trend
+    for term in model.terms:
+        its_own = [given.pop(each.name) for each in term.parameters]
+        trend = trend + term.add_to_pymc(its_own, model.neighbours)
+    return trend, own, given
 
 
-def _censored(model: Specification, base: Any, own: list[Any]) -> None:
-    """Add how far each hidden value lies beyond its limit, as "depth", and the density "y"."""
+def error_sds(model: Specification, own: list[Any]) -> Any:
+    """Return each row's known error on the field's scale, or 0 if there are none."""
     data = model.data
-    z = pt.as_tensor(model.data.per_size)
+    if data.errors is None:
+        return 0.0
+    sds = data.errors / data.sizes
+    if isinstance(model.response, Transformed):
+        powers = [pt.as_tensor(each, dtype="float64") for each in own]
+        sds = sds * pt.exp(model.response.log_error_slopes(data, powers, pt))
+    return sds
+
+
+def _known_errors(model: Specification, own: list[Any]) -> Any:
+    """Add any known errors as latent variables, and return them."""
+    if model.data.errors is None:
+        return 0.0
+    return error_sds(model, own) * pm.Normal("error_score", dims="row")
+
+
+def _independent(model: Specification, trend: Any, sigma: Any, own: list[Any]) -> None:
+    """Add "y" for a continuous response with no field."""
+    sds = pt.sqrt(sigma**2 + error_sds(model, own) ** 2)
+    if model.data.hidden.size or isinstance(model.response, Transformed):
+        z, log_jacobian = on_the_fields_scale(model, own)
+        pm.Potential("y", pm.logp(pm.Normal.dist(trend, sds), z).sum() + log_jacobian)
+    else:
+        pm.Normal("y", trend, sds, observed=model.data.y, dims="row")
+
+
+def on_the_fields_scale(
+    model: Specification, own: list[Any], hidden: str = "hidden"
+) -> tuple[Any, Any]:
+    """Return the transformed responses, and the log Jacobian of the measured ones.
+
+    How far each hidden value lies beyond its limit is added as the variable "depth".
+    """
+    data = model.data
+    z = pt.as_tensor(data.per_size)
     own = [pt.as_tensor(each, dtype="float64") for each in own]
     log_jacobian = 0.0
     if isinstance(model.response, Transformed):
@@ -83,10 +114,11 @@ def _censored(model: Specification, base: Any, own: list[Any]) -> None:
         measured, sizes = (np.delete(x, data.hidden) for x in (data.per_size, data.sizes))
         log_slopes = model.response.transform.log_slope(pt.as_tensor(measured), *own, xp=pt)
         log_jacobian = log_slopes.sum() - np.log(sizes).sum()
-    pm.modelcontext(None).add_coord("hidden", np.flatnonzero(model.is_observed)[data.hidden])
-    start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
-    depth = pm.HalfFlat("depth", dims="hidden", initval=start)
-    pm.Potential("y", pm.logp(base, z[data.hidden].inc(data.sides * depth)) + log_jacobian)
+    if data.hidden.size:
+        pm.modelcontext(None).add_coord(hidden, np.flatnonzero(model.is_observed)[data.hidden])
+        start = np.full(data.hidden.size, model.response.scales(data)[2] / 4)
+        z = z[data.hidden].inc(data.sides * pm.HalfFlat("depth", dims=hidden, initval=start))
+    return z, log_jacobian
 
 
 def _transformed(

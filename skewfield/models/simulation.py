@@ -7,23 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
+from skewfield.covariance import MAX_DENSE_SITES, Sites
 from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.formula.expressions import Expression
 from skewfield.formula.syntax import parse_formula
-from skewfield.latent.blocks import LEAST_NUGGET
-from skewfield.models.field_terms import places_of
 from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
-from skewfield.solvers import Solver
-from skewfield.solvers.vecchia.graph import Graph
-from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.solvers.simulation import solver_for_draws
 
 
 def simulate(
@@ -37,7 +33,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw a response from a model, with one field over all the rows.
 
-    Groups get new effects. Above 5,000 sites the field is Vecchia's, by default with 30 neighbours.
+    Terms get new effects. Above 5,000 sites the field is Vecchia's, by default with 30 neighbours.
 
     Parameters
     ----------
@@ -84,19 +80,13 @@ def simulate(
     reader = source.reader
     truth = source.parameters.read(values)
     reader.require_inverse("Simulation")
-    points = reader.places.points(frame)
-    site_of = np.arange(len(frame))
-    if source.response.has_latent_field:
-        first, site_of = distinct_rows(points)
-        points = points[first]
-    sites = Sites(points, source.sites.has_time)
-    solver = _solver(source, sites, source.covariance, truth.covariance)
-    factor = solver.at(truth.covariance, with_gradient=False)
-    field = truth.sigma * source.field.draw(factor, truth.law, 1, rng)[0, site_of]
-    truth.beta[source.groups.span] = rng.normal(0, source.groups.sds(truth))
-    effects = source.groups.new_levels(frame).draw(truth.groups, 1, rng)[0]
-    eta = reader.trend(frame) @ truth.beta + field + effects
-    eta += _further_fields(source, frame, truth, rng)
+    field = _main_field(source, frame, truth, rng)
+    eta = reader.design_at(frame) @ truth.beta[: source.effect_span.start] + field
+    shown = {"latent_field": field} if source.has_field else {}
+    for term, own in source.terms.with_own(truth):
+        added, its_columns = term.simulate(frame, own, source.settings.neighbours, rng)
+        eta += added
+        shown = its_columns | shown
     if source.settings.errors:
         eta += rng.normal(0, source.modelled_errors(frame, eta, truth))
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
@@ -105,38 +95,31 @@ def simulate(
         np.maximum(y, reader.zeros.limit - 1e-9) if reader.zeros and reader.inverse else y,
         frame.index,
     )
-    found = {reader.response_columns[0]: y}
-    if reader.censoring:
-        found = reader.censoring.record(frame, y)
-    for name, column in found.items():
+    recorded = (
+        reader.censoring.record(frame, y) if reader.censoring else {reader.response_columns[0]: y}
+    )
+    for name, column in recorded.items():
         frame[spelling(frame, name)] = column
-    frame["latent_field"] = field
-    return frame
+    return frame.assign(**shown)
 
 
-def _further_fields(
+def _main_field(
     model: Specification, frame: pd.DataFrame, truth: Values, rng: np.random.Generator
 ) -> Array:
-    """Draw what the field(...) terms add to each row, and keep each field as a column."""
-    total = np.zeros(len(frame))
-    pairs = zip(model.fields.multipliers(frame).items(), truth.fields.reshape(-1, 2), strict=True)
-    for (name, multipliers), (sd, phi) in pairs:
-        places, place_of = places_of(model.reader.places.points(frame), model.sites.has_time)
-        values = np.array([phi, LEAST_NUGGET])
-        solver = _solver(model, places, Covariance(model.kernel), values)
-        drawn = model.field.draw(solver.at(values, with_gradient=False), truth.law, 1, rng)
-        frame[f"latent_{name}"] = sd * drawn[0, place_of]
-        total += multipliers * sd * drawn[0, place_of]
-    return total
-
-
-def _solver(model: Specification, sites: Sites, covariance: Covariance, values: Array) -> Solver:
-    neighbours = model.settings.neighbours
-    if not neighbours and len(sites) <= MAX_DENSE_SITES:
-        return Solver(sites, covariance)
-    if len(sites) > (limit := max(model.field.max_vecchia_sites, MAX_DENSE_SITES)):
-        raise InputError(f"Simulation takes at most {limit:,} sites, not {len(sites):,}.")
-    return VecchiaSolver(Graph(sites, covariance, neighbours or 30, values))
+    """Draw σw at each row. With no field, that is a continuous response's own noise."""
+    if not model.has_field:
+        return np.zeros(len(frame)) if model.has_counts else rng.normal(0, truth.sigma, len(frame))
+    points = model.reader.places.points(frame)
+    site_of = np.arange(len(frame))
+    if model.has_counts:
+        first, site_of = distinct_rows(points)
+        points = points[first]
+    if len(points) > (limit := max(model.field.max_vecchia_sites, MAX_DENSE_SITES)):
+        raise InputError(f"Simulation takes at most {limit:,} sites, not {len(points):,}.")
+    sites = Sites(points, model.sites.has_time)
+    solver = solver_for_draws(sites, model.covariance, truth.covariance, model.settings.neighbours)
+    factor = solver.at(truth.covariance, with_gradient=False)
+    return truth.sigma * model.field.draw(factor, truth.law, 1, rng)[0, site_of]
 
 
 def _in_own_units(reader: RowReader, z: Array, rows: pd.Index) -> Array:
@@ -164,7 +147,7 @@ def _with_placeholder(
     response = parse_formula(formula).response
     expression = next(iter(response.expressions.values()))
     names = list(response.uses)
-    if shared := set(names) & set(coords):
+    if options.get("field", "fcsn") is not None and (shared := set(names) & set(coords)):
         raise InputError(f"{shared.pop()!r} cannot be both the response and a coordinate.")
     if options.get("censored") or options.get("detection_limit") is not None:
         raise InputError("Limits come from data. Simulate from a model instead.")

@@ -10,9 +10,11 @@ from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.fields import Field
 from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
-from skewfield.models.specification import Settings, Specification
+from skewfield.models.settings import Settings
+from skewfield.models.specification import Specification
 from skewfield.parameters import Prior
 from skewfield.responses import Response, Transformed
+from skewfield.terms.own import Term, checked_terms
 
 
 class SpatialModel:
@@ -35,8 +37,10 @@ class SpatialModel:
     family : {"gaussian", "poisson", "binomial", "negative_binomial", "gamma", "tweedie"}
         "gaussian" stands for any continuous response that is the field itself. "gamma" and
         "tweedie" are amounts with a log link, and a Tweedie amount can be exactly zero.
-    field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig"}
-        The law of w. "nig" has heavy tails as well as skewness.
+    field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig", None}
+        The law of w. "nig" has heavy tails as well as skewness. None gives the baseline with no
+        field, whose ``sigma`` is a continuous response's own sd. It needs no coordinates, and uses
+        any that the table has only to place its maps.
     kernel : str or Kernel
         The correlation function: "exponential", "matern32", "matern52", "spherical",
         "squared_exponential", a `Matern`, or your own `Kernel`. ``Matern()`` estimates ``nu``.
@@ -80,6 +84,8 @@ class SpatialModel:
     errors : str, optional
         A column of each row's known sd, in the response's own units, on top of the nugget.
         Predictions leave that error out, unless the new rows have the column too.
+    extra_terms : sequence of Term
+        Terms of your own, to add to those of the formula.
 
     Attributes
     ----------
@@ -119,7 +125,7 @@ class SpatialModel:
         coords: Sequence[str] = ("x", "y"),
         *,
         family: str | Response = "gaussian",
-        field: str | Field = "fcsn",
+        field: str | Field | None = "fcsn",
         kernel: str | Kernel = "exponential",
         nugget: bool | None = None,
         exposure: str | None = None,
@@ -136,8 +142,9 @@ class SpatialModel:
         time_format: str | None = None,
         detection_limit: str | float | None = None,
         errors: str | None = None,
+        extra_terms: Sequence[Term] = (),
     ) -> None:
-        places = Coordinates.of(coords, lonlat)
+        places = Coordinates.of(coords, lonlat, is_optional=field is None)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
         self.censored = censored
         self.errors = errors
@@ -165,15 +172,16 @@ class SpatialModel:
             time_format=time_format,
             detection_limit=detection_limit,
             errors=errors,
+            extra_terms=checked_terms(() if extra_terms is None else extra_terms),
         )
         model = Specification(settings, data, priors or {}, self._is_from_paper, self._conventions)
         self._specification = model
         self.formula = formula
-        self.coords = coords
+        self.coords = settings.coords
         self.lonlat = settings.lonlat
         self.crs = settings.crs
         self.family = model.response.name
-        self.field = model.field.name
+        self.field = model.field.name if model.has_field else None
         self.kernel = model.kernel
         self.nugget = settings.nugget
         self.exposure = exposure
@@ -200,20 +208,18 @@ class SpatialModel:
     def __repr__(self) -> str:
         model = self._specification
         unit = "chordal kilometres" if self.lonlat else f"the units of {', '.join(self.coords)}"
-        lines = [
-            f"SpatialModel: {self.formula}",
-            f"  {self.family.replace('gaussian', 'continuous')} response, {len(model.data.y):,} "
-            f"rows at {len(model.sites):,} sites",
-            f"  {self.field} field, {self.kernel} kernel, {'a' if self.nugget else 'no'} nugget; "
-            f"phi is in {unit}",
-        ]
-        extras = ["anisotropic"] * self.anisotropic + [f"changing with {self.time}"] * bool(
-            self.time
-        )
-        extras += [
-            f"{len(levels):,} levels of {name}" for name, levels in model.groups.levels.items()
-        ]
-        extras += [f"a further {name}" for name in model.fields.names]
+        family = self.family.replace("gaussian", "continuous")
+        rows = f"  {family} response, {len(model.data.y):,} rows"
+        lines = [f"SpatialModel: {self.formula}", f"{rows}, and no field"]
+        if model.has_field:
+            nugget = "a nugget" if self.nugget else "no nugget"
+            lines[1:] = [
+                f"{rows} at {len(model.sites):,} sites",
+                f"  {self.field} field, {self.kernel} kernel, {nugget}; phi is in {unit}",
+            ]
+        extras = ["anisotropic"] * self.anisotropic
+        extras += [f"changing with {self.time}"] * bool(self.time and model.has_field)
+        extras += [term.in_brief for term in model.terms]
         extras += [f"known errors in {self.errors}"] * bool(self.errors)
         lines += [f"  {'; '.join(extras)}"] * bool(extras)
         if self.neighbours:
@@ -232,6 +238,16 @@ class SpatialModel:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "pymc"}
+
+
+class SavedModel(SpatialModel):
+    """A model that reads its table by the conventions that it was saved with."""
+
+    _may_swap_coords = False  # The draws belong to the order that was fitted.
+
+    def __init__(self, conventions: Conventions, **arguments: Any) -> None:
+        self._conventions = conventions
+        super().__init__(**arguments)
 
 
 def specification_of(model: SpatialModel) -> Specification:

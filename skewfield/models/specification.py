@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,90 +11,70 @@ import pandas as pd
 
 from skewfield.covariance import (
     MAX_DENSE_SITES,
-    Kernel,
+    Covariance,
     Sites,
     as_kernel,
+    distinct_rows,
     repeated_rows,
 )
 from skewfield.covariance.extended import covariance_for
-from skewfield.covariance.kernels import Matern
 from skewfield.data import columns
 from skewfield.data.cells import is_blank
-from skewfield.data.geography import is_in_degrees, is_latitude_first, unwrapped
-from skewfield.data.polygons import Survey
+from skewfield.data.geography import is_in_degrees
 from skewfield.data.reprojection import warn_if_other_crs
-from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, whole_number
-from skewfield.fields import Field, IndependentField, as_field
+from skewfield.errors import InputError, SkewfieldWarning, name_rows
+from skewfield.fields import GaussianField, IndependentField, as_field
 from skewfield.formula.syntax import ParsedFormula, parse_formula
-from skewfield.latent.solver import gaussian_solver
+from skewfield.latent import Block, CountRows, GaussianRows, LatentSystem, RowLikelihood
+from skewfield.latent.blocks import Noise
+from skewfield.latent.field_blocks import (
+    FieldBlock,
+    MeasuredFieldBlock,
+    NoFieldBlock,
+    SmoothFieldBlock,
+)
+from skewfield.latent.solver import LatentSolver, smooth_block, suits_latent_solver
+from skewfield.latent.sparse import has_cheap_factor
+from skewfield.models.base import Model
 from skewfield.models.censoring import Censoring
 from skewfield.models.conventions import Conventions, learn_conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.default_priors import coefficient_priors, paper_priors
-from skewfield.models.features import FEATURES, refuse_clashes
 from skewfield.models.known_errors import new_errors
 from skewfield.models.lab_sheet import LabSheet
 from skewfield.models.observations import Observations, RowReader
+from skewfield.models.plan import Density, Factorisations, Integrated, Plan
 from skewfield.models.separation import find_separation
+from skewfield.models.settings import Settings
 from skewfield.models.suspect_rows import warn_of_suspect_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import least_squares
 from skewfield.numerics.reuse import reused
-from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by
-from skewfield.responses import FAMILIES, TRANSFORMS, Continuous, LatentFamily, Quantity, Response
+from skewfield.parameters import Parameters, Scales, Values, by_label, declared_by, default_prior
+from skewfield.responses import Continuous, LatentFamily, Quantity, Rows
 from skewfield.solvers import Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 
-MOST_NEIGHBOURS = 100
+_BUDGET_PER_SITE = 1e4
+"""The multiplications that a sparse factor may take. Beyond them, iteration is quicker."""
+_LATENT_DRAWS = 250
+"""Each draw of latent values has its own kriging means, so a map mixes at least this many."""
 
 
-@dataclass
-class Settings:
-    """`SpatialModel`'s arguments, other than the data and the priors."""
-
-    formula: str
-    coords: Any
-    family: str | Response
-    field: str | Field
-    kernel: Any
-    nugget: bool | None
-    exposure: str | None
-    trials: str | None
-    lonlat: bool
-    crs: str | None
-    transform: str | Response | None = None
-    censored: str | None = None
-    zeros: bool = False
-    anisotropic: bool = False
-    time: str | None = None
-    neighbours: int | None = None
-    time_format: str | None = None
-    detection_limit: str | float | None = None
-    errors: str | None = None
-
-    def as_keywords(self) -> dict[str, Any]:
-        """Return them as `SpatialModel` takes them."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
-
-class Specification:
-    """A trend, a field and a response, checked against a table.
+class Specification(Model):
+    """A trend, some terms, a field and one response, checked against a table.
 
     Attributes
     ----------
     settings : Settings
         With every default filled in.
-    covariance, field, response
-        The parts.
-    table, frame : DataFrame
-        The user's whole table, and the columns that the model uses.
-    is_observed : ndarray of bool
-        Which of their rows have a response.
+    covariance, field, response, terms
+        The parts. With no field, σ is a continuous response's own sd.
+    coefficients : list of str
+        Their names.
     reader, data, parameters
         What reads rows; the fitted rows as arrays; and the parts' parameters with their priors.
-    separation : str or None
-        What to say if some covariates predict some counts perfectly.
     """
 
     def __init__(
@@ -109,27 +88,66 @@ class Specification:
         self.settings = settings
         self.given_priors = dict(priors)
         self.is_from_paper = is_from_paper
-        family = settings.family
-        field = settings.field
-        self.response = (
-            family if isinstance(family, Response) else choose(FAMILIES, family, "family")
-        )
-        self.field = as_field(field)
-        if settings.transform is not None:
-            self.response = self._transformed(settings.transform)
-        self.kernel: Kernel = as_kernel(settings.kernel)
-        settings.kernel = self.kernel
-        settings.nugget = self._has_nugget(settings.nugget)
+        self.response = settings.response()
+        self.has_field = settings.field is not None
+        self.field = GaussianField() if settings.field is None else as_field(settings.field)
+        self.kernel = settings.kernel = as_kernel(settings.kernel)
+        settings.nugget = settings.has_nugget(self.response, priors.get("nugget"))
+        settings.require_that_the_field_allows_them(self.field)
+        self._read_rows(columns.as_frame(data).copy(), conventions)
 
+        self.sites = self.data.sites
+        self.places = self.reader.places
+        self.times = self.reader.times
+        self.crs = settings.crs
+        self.trend = self.data.trend
+        self.terms = self.reader.terms
+        self.coefficients = self.reader.design.names
+        self.has_counts = self.response.has_latent_field
+        self.has_limits = bool(self.data.hidden.size)
+        self.traits = frozenset({*self.field.traits, *self.response.traits})
+        self.in_brief = self.response.kind + f" over the {self.field.name} field" * self.has_field
+        self.tolerated_divergences = self.response.tolerated_divergences
+        self.latent_size = (
+            len(self.sites) * self.has_field if self.has_counts else self.data.hidden.size
+        )
+        if settings.anisotropic and len(settings.coords) != 2:
+            raise InputError("anisotropic=True needs two coordinates.")
+        self.covariance = Covariance(self.kernel)
+        if self.has_field:
+            self.covariance = covariance_for(self.kernel, self.sites, settings.anisotropic)
+        self.neighbours = settings.given_neighbours() or self._usual_neighbours()
+        self.parts = self.covariance, self.field, self.response, self.terms
+        absent = self._absent_parameters()
+        self.parameters = Parameters(
+            self.coefficients, self.parts, self._priors(absent), self.reader.columns, absent
+        )
+        if settings.errors and settings.transform and not self.conventions.is_from_format_3:
+            start = self.parameters.fixed.copy()
+            start.response[:] = self.response.starting_values(self.data)
+            self.data.error_powers = self.parameters.with_fixed(start).response
+        is_noiseless = self.fixed_nugget == 0 and not settings.errors
+        if is_noiseless and (repeats := repeated_rows(self.sites.points)).size:
+            raise InputError(
+                f"Sites are repeated in {name_rows(self.data.index[repeats])}, which a field with "
+                "no nugget cannot fit. Remove any row that was entered twice. For true replicates, "
+                "use nugget=True or average them."
+            )
+        self.separation = find_separation(self.data, self.response, self.parameters)
+        self._graphs: list[Graph] = []
+        self._warn()
+
+    def _read_rows(self, table: pd.DataFrame, conventions: Conventions | None) -> None:
+        settings = self.settings
+        self.table = table
         parsed = parse_formula(settings.formula, not (conventions and conventions.is_from_format_3))
-        self.table = columns.as_frame(data).copy()
-        size = self._size_column()
-        places = Coordinates.of(settings.coords, settings.lonlat)
-        used = [*parsed.response.uses, *parsed.trend.uses, *places.names]
-        used += filter(None, [size, *self._named_columns(places)])
-        used += [name for group in parsed.groups for name in group.columns]
-        used += parsed.covariates
-        self.frame = columns.select(self.table, dict.fromkeys(used))
+        size = settings.size_column(self.response)
+        places = Coordinates.of(settings.coords, settings.lonlat, is_optional=not self.has_field)
+        places = places.in_table(table, parsed.response.uses)
+        used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *filter(None, [size])]
+        used += settings.named_columns(self.response, places.names)
+        used += [name for term in (*parsed.terms, *settings.extra_terms) for name in term.columns]
+        self.frame = columns.select(table, dict.fromkeys([*used, *parsed.covariates]))
         results = self._results_column(parsed)
         self.conventions = conventions or learn_conventions(
             self.frame, results, settings.censored, settings.time, settings.time_format
@@ -142,51 +160,25 @@ class Specification:
             self.is_observed = sheet.has_result(self.frame)
         if (count := self.is_observed.sum()) < 2:
             raise InputError(f"A model needs two rows with a response; there are {count}.")
+        rows = self.observed_frame
         if results:
             is_plain = all(each.is_column for each in parsed.response.expressions.values())
             is_transformed = bool(settings.transform) or not is_plain
-            censoring = Censoring(sheet, self.observed_frame, settings.zeros, is_transformed)
+            censoring = Censoring(sheet, rows, settings.zeros, is_transformed)
         self.reader = RowReader(
-            parsed, places, self.response, size, self.observed_frame, censoring, self.conventions
+            parsed, places, self.response, size, rows, censoring, self.conventions
         )
+        field = self.field if self.has_field else None
+        self.reader.learn_terms(parsed, settings.extra_terms, rows, field, self.kernel)
         if settings.transform and self.reader.is_transformed:
             raise InputError(
                 f"The formula already transforms the response, as {self.reader.response_name}. "
                 "Give it a plain column, or leave transform out."
             )
-        self.data = Observations(
-            self.reader, self.observed_frame, settings.errors, self.conventions
-        )
-        self.sites = self.data.sites
-        self.coefficients = self.reader.design.names
+        self.data = Observations(self.reader, rows, settings.errors, self.conventions)
         settings.coords = places.names
         settings.lonlat = places.lonlat
         settings.crs = self._crs()
-
-        if settings.anisotropic and len(places.names) != 2:
-            raise InputError("anisotropic=True needs two coordinates.")
-        self.covariance = covariance_for(self.kernel, self.sites, settings.anisotropic)
-        self.groups = self.reader.groups
-        self.fields = self.reader.fields
-        self.neighbours = self._neighbours()
-        self.parts = self.covariance, self.field, self.response, self.groups, self.fields
-        self.parameters = Parameters(
-            self.coefficients, self.parts, self._resolve_priors(), self.reader.columns
-        )
-        if settings.errors and settings.transform and not self.conventions.is_from_format_3:
-            start = self.parameters.fixed.copy()
-            start.response[:] = self.response.starting_values(self.data)
-            self.data.error_powers = self.parameters.with_fixed(start).response
-        refuse_clashes(self.features, self.field)
-        is_noiseless = self.fixed_nugget == 0 and not settings.errors
-        if is_noiseless and (repeats := repeated_rows(self.sites.points)).size:
-            raise InputError(
-                f"Sites are repeated in {name_rows(self.data.index[repeats])}, which a field with "
-                "no nugget cannot fit. Remove any row that was entered twice. For true replicates, "
-                "use nugget=True or average them."
-            )
-        self.separation = find_separation(self.data, self.response, self.parameters)
-        self._warn()
 
     @property
     def is_binary(self) -> bool:
@@ -195,68 +187,197 @@ class Specification:
         return self.response.size_name == "trials" and bool(data.by_site(data.sizes).max() == 1)
 
     @property
-    def observed_frame(self) -> pd.DataFrame:
-        """The rows of `frame` that have a response."""
-        return self.frame[self.is_observed]
+    def row_places(self) -> Array:
+        """Where each fitted row is, without its time."""
+        return self.sites.places[self.data.site_of]
 
     @property
-    def survey(self) -> Survey:
-        """Where the data are, for polygons to be moved to."""
-        places = self.reader.places
-        raw = places.raw(self.frame)
-        if places.lonlat:
-            raw[:, 0] = unwrapped(raw[:, 0])
-        centre = (raw.min(axis=0) + raw.max(axis=0)) / 2
-        return Survey(self.settings.crs, centre, is_latitude_first(places.names))
-
-    @property
-    def features(self) -> dict[str, str]:
-        """What the model has that not every method allows, and how messages name it."""
-        is_counts = self.response.has_latent_field
-        asked = self.settings.neighbours
-        present = {
-            "censoring": self.data.hidden.size,
-            "anisotropy": self.settings.anisotropic,
-            "smoothness": self.kernel == Matern(),
-            "time": self.settings.time,
-            "groups": self.groups,
-            "neighbours": self.neighbours and not is_counts,
-            "count neighbours": asked and is_counts,  # Unasked, the pairwise methods need none.
-            "censored neighbours": self.neighbours and self.data.hidden.size,
-            "errors": self.settings.errors,
-            "field terms": self.fields,
-            "latent beside those": self.has_several_parts and (self.latent_size or self.groups),
-        }
-        return {key: FEATURES[key] for key, is_present in present.items() if is_present}
-
-    @property
-    def latent_size(self) -> int:
-        """How many values a draw keeps beside its parameters: a latent field's, or hidden ones."""
-        return len(self.sites) if self.response.has_latent_field else self.data.hidden.size
-
-    @property
-    def has_several_parts(self) -> bool:
-        """Whether further fields or known errors stand beside the one field and its nugget."""
-        return bool(self.fields or self.settings.errors)
-
-    @property
-    def has_latent_values(self) -> bool:
-        """Whether the likelihood is an integral: over fields, hidden values or effects."""
-        return bool(self.latent_size or self.groups or self.has_several_parts)
-
-    @property
-    def has_unknowns(self) -> bool:
-        """Whether anything is left to infer."""
-        return bool(self.parameters.free.size or self.latent_size or self.groups)
+    def is_measured(self) -> Array:  # type: ignore[override]
+        """Which rows are the exact value of a continuous response."""
+        return self.data.is_measured & (not self.has_counts)
 
     @cached_property
+    def system_size(self) -> int:  # type: ignore[override]
+        """How many values the fields and the effects have."""
+        own = len(distinct_rows(self.sites.points)[0]) if self.has_field else 0
+        return own + sum(term.size for term in self.terms)
+
+    @cached_property
+    def plan(self) -> Plan:  # type: ignore[override]
+        """The choices that follow from the model alone."""
+        draws = max(self.response.default_draws, _LATENT_DRAWS if self.latent_size else 0)
+        return Plan(
+            neighbours=self.neighbours,
+            density=self.density_of_the_field() if self.has_own_density else None,
+            draws_to_mix=draws,
+        )
+
+    @property
+    def has_own_density(self) -> bool:
+        """Whether the response, less its trend and effects, is one field that has a density."""
+        is_one_field = len(self.terms.effects) == len(self.terms)
+        return self.has_field and is_one_field and not self.settings.errors
+
+    def density_of_the_field(self) -> Density:
+        """Return how the main field's density is best computed, which its sites alone decide."""
+        if not self.neighbours:
+            return "dense"
+        has_noise = self.field.is_gaussian and not self.has_counts and self.fixed_nugget != 0
+        return "latent vecchia" if has_noise and suits_latent_solver(self.graph) else "vecchia"
+
+    def usual_factorisation(self) -> Factorisations:
+        """Return the dense factorisation for an exact field, or else the quicker of the others."""
+        if not self.neighbours:
+            return "dense" if self.has_field else "sparse"
+        graph = self.graph if self.has_counts else self.graph.distinct[0]
+        is_cheap = has_cheap_factor(graph, _BUDGET_PER_SITE * len(graph.sites))
+        return "sparse" if is_cheap else "iterative"
+
+    def system(self, integrates: Integrated = "effects", rows: Rows | None = None) -> LatentSystem:
+        """Return its latent system, for its own rows or for other responses at them."""
+        rows = rows or self.data
+        field = self._field_block()
+        blocks = [*self._coefficients_block(integrates), *self.term_blocks(integrates), field]
+        likelihood = partial(self._likelihood_beside, field, rows)
+        return LatentSystem(blocks, likelihood, rows.trend, self._factoriser())
+
+    def term_blocks(
+        self,
+        integrates: Integrated,
+        positions: Values | None = None,
+        more: pd.DataFrame | None = None,
+    ) -> list[Block]:
+        """Return the terms' blocks, over its own rows and any `more`.
+
+        `positions` has where its parameters are, if they are part of a longer vector.
+        """
+        positions = self.parameters.fixed.positions() if positions is None else positions
+        blocks = []
+        for term in self.terms:
+            if integrates != "fields" or term.name not in self.terms.spans:
+                placement = self.terms.placement(term, positions, self.plan.neighbours)
+                blocks += (
+                    [term.block(placement)] if more is None else term.blocks_with(more, placement)
+                )
+        return blocks
+
+    def has_response(self, frame: pd.DataFrame) -> Array:
+        """Mark the rows of any table that have the response, or a limit for it."""
+        reader = self.reader
+        if not columns.has_column(frame, reader.response_columns[0]):
+            return np.zeros(len(frame), dtype=bool)
+        if reader.censoring:
+            return np.asarray(reader.censoring.sheet.has_result(frame))
+        return ~np.asarray(is_blank(columns.column(frame, reader.response_columns[0])))
+
+    def rows_with(self, more: pd.DataFrame) -> Rows:
+        """Return the fitted rows followed by some more, without the terms' loading."""
+        data, reader = self.data, self.reader
+        sides = reader.sides(more)
+        errors = data.errors
+        if errors is not None:
+            stated = new_errors(more, self.settings.errors)
+            errors = np.append(errors, stated * reader.slope_at(reader.original(more)))
+        count = len(data.y) + len(more)
+        return Rows(
+            np.append(data.y, reader.response(more)),
+            np.append(data.sizes, reader.sizes(more)),
+            np.vstack([data.design, reader.design_at(more)]),
+            np.arange(count),
+            count,
+            hidden=np.append(data.hidden, len(data.y) + np.flatnonzero(sides)),
+            sides=np.append(data.sides, sides[sides != 0]),
+            errors=errors,
+            doubtful=data.doubtful,
+            error_powers=data.error_powers,
+        )
+
+    def _field_block(self) -> FieldBlock | NoFieldBlock:
+        if not self.has_field:
+            return NoFieldBlock(len(self.data.y))
+        if self.has_counts:
+            return FieldBlock(self.solver(), self.data.site_of)
+        if self.plan.factorisation == "measured":
+            return MeasuredFieldBlock(VecchiaSolver(self.graph), self.data.site_of)
+        if self.plan.neighbours:
+            return smooth_block(self.graph)
+        first, place_of = distinct_rows(self.sites.points)
+        return SmoothFieldBlock(Solver(self.sites.take(first), self.covariance), place_of)
+
+    def _likelihood_beside(
+        self, field: FieldBlock | NoFieldBlock, rows: Rows, values: Values
+    ) -> RowLikelihood:
+        return self.row_likelihood(rows, values, field.noise(values), values.sigma)
+
+    def row_likelihood(
+        self, rows: Rows, values: Values, noise: Noise, spread: float
+    ) -> RowLikelihood:
+        """Return the likelihood of some rows, given what their field leaves to them."""
+        if self.has_counts:
+            return CountRows(self.family, rows, values, self.has_field)
+        return GaussianRows(self.continuous, rows, values, noise, spread)
+
+    def starting_values(self) -> Values:
+        """Return values from a fit with no field, which keep any that are fixed."""
+        return self.rough_fit()[0]
+
+    def rough_fit(self) -> tuple[Values, Array]:
+        """Return the `starting_values`, and the rough field that they leave."""
+        parameters = self.parameters
+        values = parameters.fixed.copy()
+        values.response[:] = self.response.starting_values(self.data)
+        values = parameters.with_fixed(values)
+        residual = self.response.fit_without_field(self.data, values, parameters.free_beta)
+        if self.has_field:
+            values.covariance[:] = self.covariance.starting_values(self.sites, residual)
+        values.terms[:] = [start for term in self.terms for start in term.starting_values(values)]
+        values.law[:] = self.field.starting_values(residual)[0]
+        return parameters.with_fixed(values), residual
+
+    def spreads(self, values: Values) -> Array:
+        """Return σ for every row."""
+        return np.full(len(self.data.y), values.sigma)
+
+    def boundaries(self, values: Values) -> dict[str, str]:
+        """Return, by label, what each estimate tends to if it has run to the edge of its range."""
+        edges = self.response.boundaries(values) | self.field.boundaries(values.law)
+        edges |= self.covariance.boundaries(self.sites, values.covariance)
+        for term, own in self.terms.with_own(values):
+            edges |= term.boundaries(own, values)
+        return {label: edges[label] for label in self.parameters.free_priors if label in edges}
+
+    def unidentified(self, values: Values) -> list[str]:
+        """Return the labels that have no standard error at these estimates."""
+        edges = self.boundaries(values)
+        shapes = []
+        if "sigma" in edges:  # With no field left, nothing that shapes it is identified.
+            shapes = [*self.covariance.parameters, *self.field.parameters]
+        elif edges and self.covariance.is_degenerate(self.sites, values.covariance):
+            shapes = [*self.covariance.parameters]
+        return [*edges, *(each.name for each in shapes)]
+
+    def second_start(self, first: Values, last: Values) -> Values | None:
+        """Try less dispersion, which can pass for a short range and send the range a scale up."""
+        growth = self.covariance.range(last.covariance) / self.covariance.range(first.covariance)
+        if not (growth > 10 and self.has_counts and first.response.size):
+            return None
+        again = last.copy()
+        again.sigma = first.sigma
+        again.response[:] = self.family.less_dispersed(first.response)
+        again.covariance[0] = first.covariance[0]
+        return again
+
+    @property
     def graph(self) -> Graph:
         """The sites that each is conditioned on, in Vecchia's approximation."""
-        neighbours = self.neighbours or self.field.usual_neighbours
-        build = partial(self.graph_of, self.sites, np.arange(len(self.sites)), neighbours)
-        if not self.covariance.is_plain:  # Its order may then depend on the response.
-            return build()
-        return reused(self.sites.points, ("graph", neighbours, self.covariance.key), build)
+        if not self._graphs:  # A list, so that the model shares it with its planned copies.
+            neighbours = self.neighbours or self.field.usual_neighbours
+            build = partial(self.graph_of, self.sites, np.arange(len(self.sites)), neighbours)
+            key = "graph", neighbours, self.covariance.key
+            # Unless the covariance is plain, the order may depend on the response.
+            is_reusable = self.covariance.is_plain
+            self._graphs.append(reused(self.sites.points, key, build) if is_reusable else build())
+        return self._graphs[0]
 
     def graph_of(self, sites: Sites, chosen: Array, neighbours: int) -> Graph:
         """Return the graph of some of the sites."""
@@ -301,19 +422,13 @@ class Specification:
 
     def solver(self, basis: Array | None = None, tolerance: float | None = None) -> Solver:
         """Return a solver: tabulated to a tolerance, which repays many evaluations, or direct."""
-        if self.neighbours:
-            return self.vecchia_solver(self.graph, basis)
+        if self.plan.neighbours:
+            is_latent = self.plan.density == "latent vecchia"
+            return (LatentSolver if is_latent else VecchiaSolver)(self.graph, basis)
         if tolerance is None or not self.covariance.is_plain:
             return Solver(self.sites, self.covariance, basis)
         settings = self.fixed_nugget, tolerance, self.field.is_gaussian
         return TabulatedSolver(self.sites, self.covariance, basis, *settings)
-
-    def vecchia_solver(self, graph: Graph, basis: Array | None = None) -> VecchiaSolver:
-        """Return the solver for a graph. A Gaussian response's nugget is left out of it."""
-        has_noise = not self.response.has_latent_field and self.fixed_nugget != 0
-        return (gaussian_solver if self.field.is_gaussian and has_noise else VecchiaSolver)(
-            graph, basis
-        )
 
     def standardised_field(self, values: Values, latent: Array | None) -> Array:
         """Return w at the fitted sites, under one draw."""
@@ -322,7 +437,12 @@ class Specification:
     @property
     def targets(self) -> dict[str, str]:
         """What can be predicted, by each of its names."""
-        return self.response.targets | {name: name for name in self.fields.names}
+        own = {k: v for k, v in self.response.targets.items() if k != "field" or self.has_field}
+        return own | {name: name for name in self.terms.names}
+
+    def is_a_term(self, target: str) -> bool:
+        """Say whether a target is the main field or another term, by itself."""
+        return target == "field" or target in self.terms.names
 
     def modelled_errors(self, frame: pd.DataFrame, eta: Array, values: Values) -> Array:
         """Return new rows' known errors on the scale of η, by the slope at their predicted η."""
@@ -344,49 +464,22 @@ class Specification:
         """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkewfieldWarning)
-            settings = Settings(**self.settings.as_keywords())
+            settings = replace(self.settings)
             priors = self.given_priors | dict(fixed or {})
             return Specification(settings, data, priors, self.is_from_paper, self.conventions)
 
-    def _transformed(self, transform: str | Response) -> Response:
-        if self.response.has_latent_field:
-            raise InputError(
-                "transform goes with a continuous response. Other families have a link."
-            )
-        return (
-            transform
-            if isinstance(transform, Response)
-            else choose(TRANSFORMS, transform, "transform")()
-        )
+    def without(self, is_held_out: Array) -> "Specification":
+        """Return the model learnt from all but some of its fitted rows, which it can predict."""
+        rows = self.observed_frame
+        training = self.on(rows[~is_held_out])
+        training.reader.design.extend_splines()
+        training.reader.design_at(rows[is_held_out])
+        return training
 
-    def _neighbours(self) -> int | None:
-        if self.settings.neighbours is None:
-            is_large = len(self.sites) > MAX_DENSE_SITES
-            has_roots = isinstance(self.field, IndependentField)
-            return self.field.usual_neighbours if is_large and has_roots else None
-        if whole_number(self.settings.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
-            raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
-        return int(self.settings.neighbours)
-
-    def _named_columns(self, places: Coordinates) -> list[str | None]:
-        """Return the columns that `censored`, `time`, `errors` and `detection_limit` name."""
-        given = self.settings
-        limit = given.detection_limit
-        if not isinstance(given.censored, str | None):
-            raise InputError("censored takes the name of a column.")
-        if not isinstance(given.time, str | None) or given.time in places.names:
-            raise InputError("time takes the name of a column that is not among coords.")
-        if not isinstance(given.errors, str | None):
-            raise InputError("errors takes the name of a column.")
-        if given.errors and self.response.has_latent_field:
-            raise InputError(
-                f"errors goes with a continuous response, not with {self.response.kind}."
-            )
-        if given.time_format and not given.time:
-            raise InputError("time_format goes with a model that has time=.")
-        if not (isinstance(limit, str | None) or (isinstance(limit, Real) and np.isfinite(limit))):
-            raise InputError("detection_limit takes the name of a column, or a number.")
-        return [given.censored, given.time, given.errors, limit if isinstance(limit, str) else None]
+    def _usual_neighbours(self) -> int | None:
+        is_large = self.has_field and len(self.sites) > MAX_DENSE_SITES
+        has_roots = isinstance(self.field, IndependentField)
+        return self.field.usual_neighbours if is_large and has_roots else None
 
     def _results_column(self, parsed: ParsedFormula) -> str | None:
         """Return the response's column, if it is of the kind that can have limits."""
@@ -402,32 +495,11 @@ class Specification:
             )
         return None
 
-    def _has_nugget(self, nugget: bool | None) -> bool:
-        if nugget not in (None, True, False):
-            raise InputError("nugget is True, False or None. To fix it: priors={'nugget': 0.1}.")
-        given = self.given_priors.get("nugget")
-        if nugget is None:
-            return given is not None or not self.response.has_latent_field
-        if not nugget and given is not None and given != 0:
-            raise InputError("nugget=False contradicts the prior given for the nugget. Drop one.")
-        return bool(nugget)
-
-    def _size_column(self) -> str | None:
-        for name in ("exposure", "trials"):
-            if (
-                column := getattr(self.settings, name)
-            ) is not None and name != self.response.size_name:
-                able = " or ".join(f.name for f in FAMILIES.values() if f.size_name == name)
-                raise InputError(
-                    f"{name} goes with the {able} family, not with {self.response.name}."
-                )
-            if not isinstance(column, str | None):
-                raise InputError(f"{name} takes the name of a column.")
-        return self.settings.exposure or self.settings.trials
-
     def _crs(self) -> str | None:
         given = self.settings.crs
         lonlat = self.settings.lonlat
+        if not self.settings.coords:
+            return None
         raw = self.reader.places.raw(self.table)
         own = columns.crs_of(self.table, raw)
         own = (
@@ -437,8 +509,16 @@ class Specification:
         warn_if_other_crs("The rows", own, "crs puts them", crs, raw)
         return crs
 
-    def _resolve_priors(self) -> dict[str, Any]:
-        scales = Scales(
+    def _absent_parameters(self) -> dict[str, float]:
+        """Return values for the parameters that the model lacks. With no field, all is nugget."""
+        if self.has_field:
+            return {} if self.settings.nugget else {"nugget": 0.0}
+        return {"phi": 1.0, "nugget": 1.0} | ({"sigma": 1.0} if self.has_counts else {})
+
+    @property
+    def scales(self) -> Scales:
+        """The sizes in the data that default priors follow."""
+        return Scales(
             *self.response.scales(self.data),
             self.sites.spacing,
             self.sites.extent,
@@ -446,12 +526,16 @@ class Specification:
             is_latent=self.response.has_latent_field,
             level=float(np.abs(np.delete(self.data.y, self.data.doubtful)).mean()),
         )
-        absent = () if self.settings.nugget else ("nugget",)
+
+    def _priors(self, absent: Mapping[str, float]) -> dict[str, Any]:
+        scales = self.scales
         priors = coefficient_priors(self.data.covariates, self.coefficients, scales)
-        for each in declared_by(*self.parts):
-            priors |= {} if each.name in absent else {each.name: each.prior(scales)}
+        declared = [each for each in declared_by(*self.parts) if each.name not in absent]
+        priors |= {each.name: default_prior(each, scales) for each in declared}
         priors |= paper_priors(scales) if self.is_from_paper else {}
-        given = {label: prior for label, prior in self.given_priors.items() if label not in absent}
+        given = dict(self.given_priors)
+        if self.has_field and "nugget" in absent:
+            given.pop("nugget", None)  # It can only have been zero.
         return priors | by_label(given, self.coefficients, list(priors))
 
     def _warn(self) -> None:
@@ -459,7 +543,8 @@ class Specification:
         if self.separation:
             message = f"{self.separation} Only the prior bounds its coefficient."
             warnings.warn(message, SkewfieldWarning, stacklevel=4)
-        self.reader.places.hint_at_degrees(self.sites.places, self.settings.crs)
+        if self.has_field:
+            self.reader.places.hint_at_degrees(self.sites.places, self.settings.crs)
         if len(missing := self.frame.index[~self.is_observed]):
             warnings.warn(
                 f"The response is missing in {name_rows(missing)}, which the fit leaves out. "
@@ -467,3 +552,9 @@ class Specification:
                 SkewfieldWarning,
                 stacklevel=4,
             )
+
+
+def one_response(model: Model) -> Specification:
+    """Return a model as what it must be where its plan uses the field's own density."""
+    assert isinstance(model, Specification)
+    return model

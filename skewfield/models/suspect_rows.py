@@ -29,8 +29,14 @@ def _findings(reader: RowReader, data: Observations, table: pd.DataFrame) -> Ite
             f"A total or an average of other rows seems to be in "
             f"{name_rows(data.index[is_summary])}, and is being fitted as a site. If so, remove it."
         )
+    if reader.places.is_optional:  # The rest mislead a field, and there is none.
+        return
     points = data.sites.points[data.site_of]
-    copies = repeated_rows(np.column_stack([points, data.y, data.sizes, data.design]))
+    # Rows that differ in any term differ in their product with irregular weights.
+    keys = [points, data.y, data.sizes, data.design]
+    if data.loading is not None:
+        keys.append(data.loading @ np.random.default_rng(0).uniform(1, 2, data.loading.shape[1]))
+    copies = repeated_rows(np.column_stack(keys))
     copies = np.setdiff1d(copies, data.hidden)  # Equal limits hide different values.
     # Where sites have several counts, some are bound to be equal.
     if copies.size and (

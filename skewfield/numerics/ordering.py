@@ -130,7 +130,9 @@ def max_min_order(tree: Tree, first: int) -> Array:
 
 
 @compiled
-def _search(tree: Tree, rank: Array, least: Array, found: Array, start: int) -> None:
+def _search(
+    tree: Tree, rank: Array, offered: Array, least: Array, found: Array, start: int
+) -> None:
     m = found.shape[1]
     nodes = len(tree.spans)
     gaps = np.empty(m)
@@ -154,23 +156,30 @@ def _search(tree: Tree, rank: Array, least: Array, found: Array, start: int) -> 
             for j in range(tree.spans[k, 0], tree.spans[k, 1]):
                 gap = _to_point(tree, i, j)
                 slot = m - 1
-                if rank[j] < rank[i] and gap < gaps[slot]:
+                if offered[j] < rank[i] and gap < gaps[slot]:
                     while slot and gaps[slot - 1] > gap:
                         gaps[slot], near[slot], slot = gaps[slot - 1], near[slot - 1], slot - 1
                     gaps[slot] = gap
                     near[slot] = j
 
 
-def earlier_neighbours(tree: Tree, sequence: Array, count: int) -> Array:
-    """Return each point's nearest among those before it in a sequence; -1 where they run out."""
+def earlier_neighbours(
+    tree: Tree, sequence: Array, count: int, among: Array | None = None
+) -> Array:
+    """Return each point's nearest among those before it in a sequence; -1 where they run out.
+
+    `among` marks the only points that may be neighbours.
+    """
     rank = np.argsort(sequence)
+    offered = rank if among is None else np.where(among, rank, len(rank))
     leaves = len(tree.spans) // 2
-    levels = [np.minimum.reduceat(rank, tree.spans[leaves:, 0])]
+    levels = [np.minimum.reduceat(offered, tree.spans[leaves:, 0])]
     while len(levels[-1]) > 1:
         levels.append(levels[-1].reshape(-1, 2).min(axis=1))
     least = np.concatenate(levels[::-1])
     found = np.full((len(rank), count), -1, dtype=np.int32)
     thread_map(
-        lambda s: _search(tree, rank, least, found[s : s + 4096], s), range(0, len(rank), 4096)
+        lambda s: _search(tree, rank, offered, least, found[s : s + 4096], s),
+        range(0, len(rank), 4096),
     )
     return found

@@ -5,6 +5,7 @@ wherever the factor is non-zero.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -35,10 +36,14 @@ class GramPattern:
         self.columns = columns.astype(np.int64)
         self.upper = _dominant_pattern(self.starts, self.columns, size)
         self._idle = [qdldl.Solver(self.upper, upper=True)]
-        lower, _, self.order = self._idle[0].factors()
+        lower, _, order = self._idle[0].factors()
+        self.order = np.array(order)
         self.factor_starts = lower.indptr.astype(np.int64)
         self.factor_rows = lower.indices.astype(np.int32)
         self.operations = float(np.sum(np.diff(self.factor_starts) ** 2.0)) / 2
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": []}  # QDLDL's solvers cannot be pickled.
 
     @cached_property
     def pair_places(self) -> Array:

@@ -1,6 +1,6 @@
 """How a part declares its parameters, their priors, and how a model gathers them."""
 
-from skewfield.parameters.declaration import Parameter, Scales
+from skewfield.parameters.declaration import Parameter, Scales, default_prior
 from skewfield.parameters.layout import (
     Parameters,
     Values,

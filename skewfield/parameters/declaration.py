@@ -32,16 +32,17 @@ class Scales:
 
 @dataclass(frozen=True)
 class Parameter:
-    """One scalar parameter of a covariance, a field or a response.
+    """One scalar parameter of a term, a covariance, a field or a response.
 
     Attributes
     ----------
     name : str
-        Its label in summaries, priors and ArviZ.
+        Its label in summaries, priors and ArviZ. A term's is followed by the term's name, as in
+        ``sd[season]``.
     meaning : str
         The report's sentence about it. ``{distance}`` stands for the unit of distance.
-    prior : callable
-        From the data's `Scales` to its default prior.
+    prior : Prior
+        Its default prior, or a function from the data's `Scales` to that.
     lower, upper : float
         The bounds that it lies strictly between.
     start : float
@@ -54,11 +55,18 @@ class Parameter:
         For a skewness, whose likelihood can rise to a cliff: likelihood methods stay within ± this.
     ellipse : tuple of str, optional
         For an angle, which is periodic: the names of the ellipse's ratio and its longest range.
+
+    Examples
+    --------
+    >>> import skewfield as sf
+    >>> prior = sf.Prior("HalfNormal", sigma=1)
+    >>> sf.Parameter("sd", "how far the months differ", prior, lower=0, start=0.5).upper
+    inf
     """
 
     name: str
     meaning: str
-    prior: Callable[[Scales], Prior]
+    prior: Prior | Callable[[Scales], Prior]
     lower: float = -math.inf
     upper: float = math.inf
     start: float = 0.0
@@ -66,3 +74,8 @@ class Parameter:
     is_profiled: bool = False
     search_limit: float | None = None
     ellipse: tuple[str, str] | None = None
+
+
+def default_prior(parameter: Parameter, scales: Scales) -> Prior:
+    """Return the prior that a parameter has, unless a model is given another."""
+    return parameter.prior if isinstance(parameter.prior, Prior) else parameter.prior(scales)

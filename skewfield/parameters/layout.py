@@ -1,7 +1,8 @@
 """The parameters of a model's parts, gathered into one vector. Only this file knows the order."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from itertools import accumulate, pairwise
 from typing import Any
@@ -30,26 +31,25 @@ class Values:
     vector : ndarray
         All of it. Writing to a view changes this.
     beta : ndarray
-        The weights on the design's columns: the coefficients, 1 for any offset, and any groups'
+        The weights on the design's columns: the coefficients, 1 for any offset, and the terms'
         effects.
-    covariance, law, response, groups, fields : ndarray
+    covariance, law, response, terms : ndarray
         Each part's own parameters, in the order that it declares them.
     """
 
-    __slots__ = ("_blocks", "beta", "covariance", "fields", "groups", "law", "response", "vector")
+    __slots__ = ("_blocks", "beta", "covariance", "law", "response", "terms", "vector")
 
     def __init__(self, vector: Array, blocks: tuple[Any, ...]) -> None:
         self.vector = vector
         self._blocks = blocks
-        beta, _, covariance, law, response, groups, fields = (
+        beta, _, covariance, law, response, terms = (
             blocks if vector.ndim == 1 else [(..., k) for k in blocks]
         )
         self.beta = vector[beta]
         self.covariance = vector[covariance]
         self.law = vector[law]
         self.response = vector[response]
-        self.groups = vector[groups]
-        self.fields = vector[fields]
+        self.terms = vector[terms]
 
     @property
     def sigma(self) -> Any:
@@ -91,11 +91,12 @@ class Values:
         return Values(np.zeros(self.vector.shape), self._blocks)
 
 
-def blocks_of(terms: int, *parts: Any) -> tuple[Any, ...]:
-    """Return the slices of `Values` for some coefficients, a covariance, a field, and so on."""
-    sizes = [terms, 1, *(len(part.parameters) if part else 0 for part in (*parts, *[None] * 3)[:5])]
+def blocks_of(weights: int, *parts: Any) -> tuple[Any, ...]:
+    """Return the slices of `Values` for some weights, a covariance, a field, and so on."""
+    counts = [len(part.parameters) if part else 0 for part in parts]
+    sizes = [weights, 1, *counts, *[0] * (4 - len(parts))]
     beta, _, *rest = (slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
-    return beta, terms, *rest
+    return beta, weights, *rest
 
 
 def declared_by(*parts: Any) -> list[Parameter]:
@@ -108,15 +109,17 @@ class Parameters:
 
     Parameters
     ----------
-    terms : list of str
-        The coefficients' names.
+    coefficients : list of str
+        Their names.
     parts : sequence
-        The covariance, the field, the response, the groups and any further fields.
+        The covariance, the field, the response and the terms.
     priors : dict
-        A `Prior` or a fixed number for each label. A parameter that has neither is absent: it
-        stays at zero, and is never shown.
+        A `Prior` or a fixed number for each label. A parameter that has neither is absent, and is
+        never shown.
     columns : dict
-        The label and the weight of each column of the design that follows the terms.
+        The label and the weight of each column of the trend that follows the coefficients'.
+    absent : dict, optional
+        The values of the absent parameters, where they are not zero.
 
     Attributes
     ----------
@@ -128,25 +131,31 @@ class Parameters:
         The fixed values, and zero elsewhere.
     lower, upper : ndarray
         Each position's natural bounds.
+    penalty : callable or None
+        What maximum likelihood adds at some values. It adds its gradient to a second argument.
     """
+
+    penalty: Callable[[Values, Values], float] | None = None
 
     def __init__(
         self,
-        terms: list[str],
+        coefficients: list[str],
         parts: Sequence[Any],
         priors: Mapping[str, Prior | float],
         columns: Mapping[str, float],
+        absent: Mapping[str, float] | None = None,
     ) -> None:
-        self._columns = columns
-        width = len(terms) + len(columns)
-        self.coefficients = terms
+        self._held = {**columns, **(absent or {})}
+        width = len(coefficients) + len(columns)
+        self.coefficients = coefficients
         self._parts = parts
         self._blocks = blocks_of(width, *parts)
         declared = declared_by(*parts)
-        self.labels = [*beta_labels(terms), *columns, *(each.name for each in declared)]
+        self.labels = [*beta_labels(coefficients), *columns, *(each.name for each in declared)]
         self.position = {label: at for at, label in enumerate(self.labels)}
         if len(self.position) < len(self.labels):
-            raise InputError(f"Two of these parameters have one name: {', '.join(self.labels)}.")
+            repeated = [label for label, count in Counter(self.labels).items() if count > 1]
+            raise InputError(f"Two parameters have the one name {repeated[0]}. Rename a term.")
         self.lower = np.array([-math.inf] * width + [each.lower for each in declared])
         self.upper = np.array([math.inf] * width + [each.upper for each in declared])
         self.set_priors(priors)
@@ -155,6 +164,15 @@ class Parameters:
     def declared(self) -> dict[str, Parameter]:
         """The declaration of each parameter that is not a coefficient."""
         return {each.name: each for each in declared_by(*self._parts)}
+
+    @property
+    def normal_coefficients(self) -> dict[str, tuple[float, ...]]:
+        """The prior mean and sd of each coefficient whose prior is Normal, by its label."""
+        return {
+            label: density_of(prior).compiled[1:3]
+            for label, prior in self.free_priors.items()
+            if prior.name == "Normal" and self.position[label] < len(self.coefficients)
+        }
 
     def values(self, vector: Array) -> Values:
         """Return the views of a vector, or of a stack of vectors."""
@@ -172,24 +190,24 @@ class Parameters:
 
     def with_fixed(self, values: Values) -> Values:
         """Return a copy of some values, in which the fixed parameters have their own."""
-        found = self.fixed.copy()
-        found.vector[self.free] = values.vector[self.free]
-        return found
+        merged = self.fixed.copy()
+        merged.vector[self.free] = values.vector[self.free]
+        return merged
 
     def read(self, values: Mapping[str, Any]) -> Values:
         """Check a user's values by label, which must cover every free parameter."""
         given = by_label(values, self.coefficients, list(self.priors))
         if missing := [label for label in self.free_priors if label not in given]:
             raise InputError(f"Give a value for {', '.join(missing)}.")
-        found = self.fixed.copy()
+        checked = self.fixed.copy()
         for label, value in given.items():
-            found.vector[self.position[label]] = self._checked(label, value)
-        return found
+            checked.vector[self.position[label]] = self._checked(label, value)
+        return checked
 
     def set_priors(self, priors: Mapping[str, Prior | float]) -> None:
         """Check the priors and fixed values, and take them on."""
         self.priors, self.fixed = dict(priors), self.values(np.zeros(len(self.labels)))
-        self.fixed.beta[len(self.coefficients) :] = list(self._columns.values())
+        self.fixed.vector[[self.position[label] for label in self._held]] = [*self._held.values()]
         self.free_priors = {k: prior for k, prior in priors.items() if isinstance(prior, Prior)}
         self.free = np.array([self.position[label] for label in self.free_priors], dtype=np.int64)
         self.free_beta = self.free[self.free < len(self.coefficients)]

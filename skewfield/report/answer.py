@@ -8,6 +8,8 @@ from skewfield.data.times import time_label
 from skewfield.results.check.means import regression_left_out
 from skewfield.results.check.misfit import misfits
 from skewfield.results.fit import Fit, record_of
+from skewfield.results.fitted import FittedModel
+from skewfield.results.record import FitRecord
 from skewfield.results.score.scores import Scores, best_scale
 from skewfield.wording import plain_number
 from skewfield.workflow.choice.result import Choice
@@ -38,9 +40,9 @@ def held_out_error(name: str, scores: Scores) -> str:
     )
 
 
-def typical_error(fit: Fit, scores: Scores) -> str:
+def typical_error(fit: FitRecord, scores: Scores) -> str:
     """Say how far predictions miss, beside a regression on the same covariates."""
-    model = record_of(fit).model
+    model = fit.model
     data = model.data
     is_original = best_scale(model) == "original" and model.reader.original_scale
     name = model.reader.response_columns[0] if is_original else model.reader.response_name
@@ -75,7 +77,7 @@ def trust_in_intervals(scores: Scores) -> str:
     return f"The 95% intervals {verdict}: {share:.0%} of those samples fell inside them."
 
 
-def next_step(fit: Fit, advised: pd.DataFrame, threshold: float | None) -> str:
+def next_step(fit: FittedModel, advised: pd.DataFrame, threshold: object) -> str:
     """Say what to do next."""
     if not fit.converged:
         return "Do not use this map yet. The computation failed its checks, which are listed below."
@@ -89,7 +91,7 @@ def next_step(fit: Fit, advised: pd.DataFrame, threshold: float | None) -> str:
             f"Sampling the {len(advised)} starred sites should cut {what} by about "
             f"{advised['total_gain'].iloc[-1]:.0%}. They are listed, best first, in next_sites.csv."
         )
-    if misfits(record_of(fit)) and not isinstance(fit, Choice):
+    if isinstance(fit, Fit) and misfits(record_of(fit)) and not isinstance(fit, Choice):
         return (
             "The model misses the data in the ways listed below, so try --auto before you decide."
         )

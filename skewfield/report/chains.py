@@ -10,22 +10,22 @@ from scipy.stats import gaussian_kde
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
 from skewfield.report.style import COLOURS, figure, literal
-from skewfield.results.fit import Fit, record_of
+from skewfield.results.fitted import FittedModel, whole_record_of
 from skewfield.results.pymc_fit import PyMCFit, chains_of
 
 _MOST_PARAMETERS = 16
 
 
-type Fits = Fit | PyMCFit | Mapping[str, Fit | PyMCFit]
+type Fits = FittedModel | PyMCFit | Mapping[str, FittedModel | PyMCFit]
 
 
-def _named(fits: Fits) -> Mapping[str, Fit | PyMCFit]:
+def _named(fits: Fits) -> Mapping[str, FittedModel | PyMCFit]:
     return fits if isinstance(fits, Mapping) else {fits.method: fits}
 
 
 def _usable(fits: Fits, *kinds: str) -> tuple[dict[str, dict[str, Array]], list[str]]:
     """Return the chains of these kinds of fit, and the labels to show: the last, if too many."""
-    usable = {k: chains_of(fit) for k, fit in _named(fits).items() if fit.info["kind"] in kinds}
+    usable = {k: chains_of(fit) for k, fit in _named(fits).items() if fit.plan.kind in kinds}
     labels = list(dict.fromkeys(label for chains in usable.values() for label in chains))
     if not labels:
         raise InputError("This plot needs a sampler's draws of at least one parameter.")
@@ -117,7 +117,8 @@ def densities(fits: Fits) -> Figure:
         line = np.linspace(low, high, 200)
         for name, draws in found.items():
             fit = _named(fits)[name]
-            if isinstance(fit, Fit) and (curves := record_of(fit).groups.get("marginals")):
+            curves = isinstance(fit, FittedModel) and whole_record_of(fit).groups.get("marginals")
+            if curves and label in curves["parameter"]:
                 curve = curves.sel(parameter=label)
                 height = np.interp(line, curve["value"], curve["density"], left=0, right=0)
             else:

@@ -47,6 +47,7 @@ def sites(model: SpatialModel) -> Figure:
     """
     data = specification_of(model).data
     reader = specification_of(model).reader
+    reader.places.require("A plot of the sites")
     points = _in_one_piece(data.coordinates, model.lonlat)
     name = reader.response_name + (f" / {reader.size_column}" if reader.size_column else "")
     frame = list(model.coords), model.lonlat, model.crs

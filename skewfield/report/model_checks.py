@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from skewfield.errors import InputError
 from skewfield.fields import IndependentField
-from skewfield.joint.fit import JointFit
-from skewfield.report.joint import cross_variograms
+from skewfield.report.cross_variograms import cross_variograms
 from skewfield.report.style import COLOURS, distance_unit, figure, literal
 from skewfield.results.check.residuals import whitened_residuals
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score.scores import Scores
+from skewfield.results.several.fit import JointFit
 from skewfield.results.thinning import evenly
 from skewfield.results.variogram import Variogram, binned
 from skewfield.results.variogram import variogram as estimate_variogram
@@ -48,6 +49,8 @@ def variogram(fit: Fit | JointFit, empirical: Variogram | None = None) -> Figure
         return cross_variograms(fit)
     model = record_of(fit).model
     draws = record_of(fit).draws
+    if not model.has_field:
+        raise InputError("This fit has no field. sf.variogram(model) shows whether it needs one.")
     if is_filled := empirical is None and bool(model.data.hidden.size):
         filled = draws.sigma[-1] * record_of(fit).standardised_field(-1)
         table = binned(model, filled, np.linspace(0, model.sites.extent / 3, 16))
@@ -82,7 +85,7 @@ def variogram(fit: Fit | JointFit, empirical: Variogram | None = None) -> Figure
         h,
         middle,
         color=COLOURS[0],
-        label="main field" if model.has_several_parts else "fitted field",
+        label="fitted field" if model.has_own_density else "main field",
     )
     ax.plot(
         table["distance"], table["classical"], "o", color="black", markersize=4, label="classical"
@@ -153,7 +156,7 @@ def directions(fit: Fit) -> Figure:
     ax.legend(frameon=False, fontsize="small", title="from north", ncols=2)
     turn = np.linspace(0, 2 * math.pi, 120)
     at = model.parameters.position
-    some = [*draws[evenly(len(draws), 60)]] if record_of(fit).kind != "likelihood" else []
+    some = [*draws[evenly(len(draws), 60)]] if fit.plan.kind != "likelihood" else []
     for values in [*some, middle]:
         angle, ratio = (values.vector[at[k]] if k in at else 1.0 for k in ("angle", "ratio"))
         edge = model.covariance.range(values.covariance) * (

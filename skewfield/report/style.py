@@ -46,6 +46,8 @@ def figure(
 def distance_unit(model: Specification) -> str:
     """Name the unit of distance, as far as it is known."""
     given = model.settings
+    if not given.coords:
+        return "the coordinates' units"
     return "km" if given.lonlat else coordinate_unit(given.crs) or f"units of {given.coords[0]}"
 
 

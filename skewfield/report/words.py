@@ -11,7 +11,7 @@ from skewfield.parameters import Prior, density_of
 from skewfield.report.style import distance_unit
 from skewfield.results.check.misfit import misfits
 from skewfield.results.check.residuals import has_residuals, whitened_residuals
-from skewfield.results.fit import Fit, record_of
+from skewfield.results.fitted import FittedModel, margins_of
 from skewfield.results.record import FitRecord
 from skewfield.wording import plain_number
 
@@ -21,18 +21,20 @@ def describe_model(model: Specification) -> str:
     subject = model.response.describe(model.reader.response_name)
     covariates = [term for term in model.coefficients if term != "Intercept"]
     trend = f"a linear trend in {', '.join(covariates)}" if covariates else "a constant"
-    return (
-        f"{subject} is {trend}, plus {model.field.description}. Nearby sites are alike: their "
-        f"correlation follows the {model.kernel} kernel, "
-        f"{'with' if model.settings.nugget else 'without'} a nugget."
-        + " The range depends on direction." * model.settings.anisotropic
-        + f" Correlation also fades with the gap in {model.settings.time}." * model.sites.has_time
-        + "".join(map(_group_in_words, model.groups.levels))
-        + "".join(
-            f" The term {name} is a further field over the places." for name in model.fields.names
-        )
-        + f" Each row also has the error in {model.settings.errors}." * bool(model.settings.errors)
-    )
+    sentences = [f"{subject} is {trend}, with no spatial field."]
+    if model.has_field:
+        sentences = [
+            f"{subject} is {trend}, plus {model.field.description}. Nearby sites are alike: their "
+            f"correlation follows the {model.kernel} kernel, "
+            f"{'with' if model.settings.nugget else 'without'} a nugget."
+            + " The range depends on direction." * model.settings.anisotropic
+            + f" Correlation also fades with the gap in {model.settings.time}."
+            * model.sites.has_time
+        ]
+    sentences += [term.in_words for term in model.terms]
+    if model.settings.errors:
+        sentences.append(f"Each row also has the error in {model.settings.errors}.")
+    return " ".join(sentences)
 
 
 def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
@@ -58,19 +60,24 @@ def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), list(rows), ["meaning", "assumed beforehand"])
 
 
-def verdict(fit: Fit) -> str:
+def has_misfits(fit: FittedModel) -> bool:
+    """Say whether any response departs from the model."""
+    return any(map(misfits, margins_of(fit)))
+
+
+def verdict(fit: FittedModel) -> str:
     """Say whether the computation can be trusted, and whether the model describes the data."""
-    if fit.converged and misfits(record_of(fit)):
+    if fit.converged and has_misfits(fit):
         return f"The model does not describe these data well, although {_convergence(fit)}"
     return _convergence(fit)
 
 
-def _convergence(fit: Fit) -> str:
+def _convergence(fit: FittedModel) -> str:
     if not fit.converged:
         return (
             f"{fit.method} did not converge or failed its check. Do not rely on these results yet."
         )
-    if fit.info["kind"] == "mcmc":
+    if fit.plan.kind == "mcmc":
         table = fit.summary()
         return (
             f"{fit.method} converged: the chains agree (R-hat at most "
@@ -83,7 +90,7 @@ def _convergence(fit: Fit) -> str:
         ),
         "likelihood": f"{fit.method} converged after {fit.info.get('iterations')} iterations.",
         "fixed": "Every parameter was fixed, so nothing had to converge.",
-    }[fit.info["kind"]]
+    }[fit.plan.kind]
 
 
 def skewness_evidence(fit: FitRecord) -> str:
@@ -129,22 +136,22 @@ def skewness_evidence(fit: FitRecord) -> str:
 
 def describe_regions(regions: pd.DataFrame, threshold: float | None) -> pd.DataFrame:
     """Return the table of regions with each interval in one cell."""
-    rows = []
+    rows: list[dict[str, str]] = []
     for _, row in regions.iterrows():
-        mean, lower, upper = (plain_number(row[k], 3) for k in ("mean", "lower", "upper"))
-        rows.append({"mean": mean, "95% interval": f"{lower} to {upper}"})
-        if "total" in row:
+        rows.append({})
+        if (
+            row.notna()["mean"] or not row["cells"]
+        ):  # Passing any of several thresholds has no mean.
+            mean, lower, upper = (plain_number(row[k], 3) for k in ("mean", "lower", "upper"))
+            rows[-1] |= {"mean": mean, "95% interval": f"{lower} to {upper}"}
+        if "total" in row and rows[-1]:
             total, lower, upper = (
                 plain_number(row[f"total{k}"], 3) for k in ("", "_lower", "_upper")
             )
             rows[-1] |= {"total": total, "the total's interval": f"{lower} to {upper}"}
-        if threshold is not None and row["cells"]:
-            rows[-1][f"share above {plain_number(threshold)}"] = f"{row['share_above']:.0%}"
+        if row.notna().get("share_above"):
+            limit = "the threshold" if threshold is None else plain_number(threshold)
+            rows[-1][f"share above {limit}"] = f"{row['share_above']:.0%}"
             rows[-1]["its interval"] = f"{row['share_lower']:.0%} to {row['share_upper']:.0%}"
     names = [" · ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in regions.index]
-    return pd.DataFrame(rows, names)
-
-
-def _group_in_words(name: str) -> str:
-    slope, _, levels = name.rpartition("|")
-    return f" Each level of {levels} has its own {f'slope on {slope}' if slope else 'effect'}."
+    return pd.DataFrame(rows, names).fillna("")

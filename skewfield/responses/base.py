@@ -150,5 +150,5 @@ class Response:
         It takes the laws of each site's w given the other sites, w itself, the values and `rng`.
         """
         return lambda laws, w, values, rng: self.score(
-            laws.affine(data.design @ values.beta, values.sigma), rows, values.response, rng
+            laws.affine(data.trend @ values.beta, values.sigma), rows, values.response, rng
         )

@@ -106,7 +106,7 @@ class Continuous(Response):
 
     def residuals(self, rows: Rows, window: Window) -> Residuals:
         """Return the field σw as a function of the parameters."""
-        return Residuals(rows.design, rows.y)
+        return Residuals(rows.trend.dense(), rows.y)
 
     def check_informative(self, rows: Rows, column: str) -> None:
         if np.ptp(rows.y) == 0:
@@ -130,14 +130,14 @@ class Continuous(Response):
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
         modelled = self.modelled(rows.plausible, values.response)
         values.beta[free] += least_squares(
-            rows.design[:, free], modelled - rows.design @ values.beta
+            rows.design[:, free], modelled - rows.trend @ values.beta
         )
-        residual = modelled - rows.design @ values.beta
+        residual = modelled - rows.trend @ values.beta
         values.sigma = math.sqrt(np.mean(residual**2))
         return residual
 
     def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
-        field = self.modelled(rows.per_size, values.response) - rows.design @ values.beta
+        field = self.modelled(rows.per_size, values.response) - rows.trend @ values.beta
         if latent is not None:
             field[rows.hidden] = latent
         return field

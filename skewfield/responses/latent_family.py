@@ -149,7 +149,7 @@ class LatentFamily(Response):
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:
         design = rows.design[:, free]
-        offset = rows.design @ values.beta
+        offset = rows.trend @ values.beta
         eta = centre = self.scales(rows)[0] + rows.offset
         for _ in range(8):
             _, slope, weight, _ = self.row_terms(rows, eta, values.response)
@@ -157,7 +157,7 @@ class LatentFamily(Response):
             root = np.sqrt(weight / (1 + weight))
             working = eta - offset + np.clip(slope / weight, -3, 3 / np.minimum(weight, 1))
             values.beta[free] = least_squares(design * root[:, None], working * root)
-            eta = np.clip(rows.design @ values.beta, centre - 10, centre + 10)
+            eta = np.clip(rows.trend @ values.beta, centre - 10, centre + 10)
         slope, weight = map(rows.by_site, self.row_terms(rows, eta, values.response)[1:3])
         share = weight / (1 + weight)
         field = slope / weight
@@ -223,7 +223,7 @@ class LatentFamily(Response):
 
         def score(laws: SiteLaws, w: Array, values: Values, rng: np.random.Generator) -> Pointwise:
             laws = laws.take(data.site_of)
-            trend = data.design @ values.beta
+            trend = data.trend @ values.beta
             laws.centre[is_crowded] = w[data.site_of[is_crowded]]
             laws.scale[is_crowded] = 0.0
 

@@ -2,11 +2,47 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
+
+
+class Trend:
+    """The matrix whose weights are `Values.beta`: a dense design, then a sparse loading."""
+
+    __array_ufunc__ = None  # So that an array on the left of @ leaves the product to this class.
+
+    def __init__(self, design: Array, loading: csr_array | None = None) -> None:
+        self.design = design
+        self.loading = loading
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def __getitem__(self, rows: Any) -> "Trend":
+        return Trend(self.design[rows], None if self.loading is None else self.loading[rows])
+
+    def __matmul__(self, beta: Array) -> Array:
+        if self.loading is None:
+            return self.design @ beta
+        width = self.design.shape[1]
+        return self.design @ beta[:width] + self.loading @ beta[width:]
+
+    def __rmatmul__(self, slopes: Array) -> Array:
+        by_design = slopes @ self.design
+        return by_design if self.loading is None else np.append(by_design, slopes @ self.loading)
+
+    def dense(self) -> Array:
+        """Return it as one array, for the methods that tabulate or sample every column."""
+        return (
+            self.design
+            if self.loading is None
+            else np.hstack([self.design, self.loading.toarray()])
+        )
 
 
 @dataclass
@@ -31,10 +67,17 @@ class Rows:
     """The rows whose errors are so large that their values say nothing."""
     error_powers: Array | None = None
     """The powers of a transform whose slopes carry the errors over; None for the current ones."""
+    loading: csr_array | None = None
+    """What each of the terms' effects adds to each row, if there are any."""
+
+    @property
+    def trend(self) -> Trend:
+        """The design and the loading, side by side."""
+        return Trend(self.design, self.loading)
 
     @property
     def covariates(self) -> Array:
-        """The design's columns that have coefficients. Any offset and groups follow them."""
+        """The design's columns that have coefficients. Any offset follows them."""
         return self.design[:, : self.term_count]
 
     @property
@@ -46,6 +89,13 @@ class Rows:
     def measured(self) -> Array:
         """The responses that are not limits."""
         return np.delete(self.y, self.hidden)
+
+    @property
+    def is_measured(self) -> Array:
+        """Which rows are neither limits nor subject to a known error."""
+        is_measured = np.ones(len(self.y), dtype=bool) if self.errors is None else self.errors == 0
+        is_measured[self.hidden] = False
+        return is_measured
 
     @property
     def per_size(self) -> Array:
@@ -70,6 +120,7 @@ class Rows:
             self.site_count,
             term_count=self.term_count,
             has_offset=self.has_offset,
+            loading=self.loading,
         )
 
     @cached_property

@@ -233,7 +233,7 @@ class _PowerResiduals(Residuals):
         family = transform.forward(rows.per_size, *powers.T[..., None]).T
         family /= np.linalg.norm(family, axis=0)
         directions, sizes, _ = np.linalg.svd(family, full_matrices=False)
-        super().__init__(rows.design, directions[:, sizes > response.tolerance])
+        super().__init__(rows.trend.dense(), directions[:, sizes > response.tolerance])
         self._projection = np.ascontiguousarray(self.basis.T * transform.mean / len(rows.y))
         self._jacobian_at_zero = response.log_jacobian(rows, 0 * centre)
         self._jacobian_slopes = response.slopes(rows, centre)[1]

@@ -3,20 +3,24 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.models.spatial_model import specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.fit import Fit, record_of, stack_of
+from skewfield.results.fit import record_of, stack_of
+from skewfield.results.fitted import FittedModel, whole_record_of
 from skewfield.results.score.loo import left_out_scores
 from skewfield.results.score.scores import Scores, best_scale
+from skewfield.results.several.fit import JointFit
 from skewfield.tables import Table
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     """Rank fits of the same rows by leave-one-out log predictive density.
 
     Every score is on the response's own scale, so ``zinc ~ ...`` and ``log(zinc) ~ ...`` compare
@@ -25,14 +29,16 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     Parameters
     ----------
     fits : dict of str to Fit
-        The fits, by the names to show. Their rows may be in any order.
+        The fits, by the names to show. Their rows may be in any order. Joint fits of the same
+        responses are ranked by the sum of their elpds, with whole rows left out.
 
     Returns
     -------
     DataFrame
         Best first: ``elpd`` and its ``se``; ``elpd_diff`` from the best and its ``dse``; the other
         `Scores`; and ``unreliable``, the number of rows with a high Pareto k. If only some fits
-        have ``zeros=True`` there is no elpd, and the ranking is by CRPS.
+        have ``zeros=True`` there is no elpd, and the ranking is by CRPS. Joint fits have each
+        response's ``elpd``, ``rmse`` and ``crps`` in place of the other scores.
 
     Raises
     ------
@@ -51,34 +57,83 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of fits, such as {'skew': a, 'gaussian': b}.")
-    records = {name: record_of(fit) for name, fit in fits.items()}
-    is_one_response = len({fit.model.reader.response_name for fit in records.values()}) == 1
+    if others := [name for name, fit in fits.items() if not isinstance(fit, FittedModel)]:
+        raise InputError(
+            f"compare takes fits, and {others[0]!r} is a {type(fits[others[0]]).__name__}."
+        )
+    if any(isinstance(fit, JointFit) for fit in fits.values()):
+        return Table.of(_joint_ranking(fits))
+    models = {name: record_of(fit).model for name, fit in fits.items()}
+    is_one_response = len({model.reader.response_name for model in models.values()}) == 1
     scores = {
         name: left_out_scores(
-            stack_of(fits[name]), best_scale(fit.model) if is_one_response else "original", True
+            stack_of(fits[name]), best_scale(model) if is_one_response else "original", True
         )
-        for name, fit in records.items()
+        for name, model in models.items()
     }
-    first = next(iter(records))
+    return Table.of(ranking(scores, _paired_densities(models, scores)))
+
+
+def _paired_densities(
+    models: Mapping[str, Specification], scores: Mapping[str, Scores]
+) -> dict[str, Array]:
+    """Return each fit's log densities in the first one's order of rows, or else NaN."""
+    first = next(iter(models))
     densities = {}
-    for name, fit in records.items():
-        observed = [_responses(records[k].model, scores[k]) for k in (first, name)]
-        order = _pairing(records[first].model, fit.model, *observed)
-        if order is None or fit.model.response.is_whole != records[first].model.response.is_whole:
+    for name, model in models.items():
+        observed = [_responses(models[k], scores[k]) for k in (first, name)]
+        order = _pairing(models[first], model, *observed)
+        if order is None or model.response.is_whole != models[first].response.is_whole:
             raise InputError(
                 f"{name!r} and {first!r} do not model the same responses. Fits must share their "
                 "rows, in the same order or with the same index or coordinates, have the same "
                 "limits, and be all counts or all continuous."
             )
         densities[name] = scores[name].pointwise["log_density"].to_numpy()[order]
-    if len({_rows_with_mass(fit.model) for fit in records.values()}) > 1:
+    if len({_rows_with_mass(model) for model in models.values()}) > 1:
         message = (
             "Some of these fits give zeros a probability, and others a density, so their elpds "
             "cannot be compared. They are ranked by CRPS."
         )
-        warnings.warn(message, SkewfieldWarning, stacklevel=2)
-        densities = {k: v * np.nan for k, v in densities.items()}
-    return Table.of(ranking(scores, densities))
+        warnings.warn(message, SkewfieldWarning, stacklevel=3)
+        return {k: v * np.nan for k, v in densities.items()}
+    return densities
+
+
+def _joint_ranking(fits: Mapping[str, Any]) -> pd.DataFrame:
+    responses = getattr(next(iter(fits.values())).model, "responses", None)
+    if not all(
+        isinstance(fit, JointFit) and {*fit.model.responses} == {*(responses or ())}
+        for fit in fits.values()
+    ):
+        raise InputError(
+            "A joint fit compares with joint fits of the same responses. To weigh it against a fit "
+            "of one of them, set that fit's loo() beside its own."
+        )
+    first = next(iter(fits.values()))
+    by_row = np.zeros((len(first.model.data), len(fits)))
+    own_scores = {}
+    for response, rows in zip(
+        first.model.responses, whole_record_of(first).model.rows_of, strict=True
+    ):
+        models = {
+            name: specification_of(fit.model.marginals[response]) for name, fit in fits.items()
+        }
+        scores = {name: fit.left_out[response, "row"] for name, fit in fits.items()}
+        by_row[rows] += np.transpose(list(_paired_densities(models, scores).values()))
+        for figure in ("elpd", "rmse", "crps"):
+            own_scores[f"{figure}[{response}]"] = [
+                getattr(each, figure) for each in scores.values()
+            ]
+    table = pd.DataFrame(own_scores, list(fits))
+    crps = table.filter(regex="^crps").pipe(lambda each: each / each.min()).mean(axis=1)
+    order = np.lexsort([crps, -np.nan_to_num(by_row.sum(axis=0))])
+    gaps = by_row - by_row[:, order[:1]]
+    totals = {"elpd": by_row.sum(axis=0), "se": by_row.std(axis=0) * len(by_row) ** 0.5}
+    totals |= {"elpd_diff": gaps.sum(axis=0), "dse": gaps.std(axis=0) * len(gaps) ** 0.5}
+    table = pd.DataFrame(totals, list(fits)).join(table).iloc[order]
+    table.insert(0, "rank", range(len(table)))
+    return table
 
 
 def ranking(scores: Mapping[str, Scores], densities: Mapping[str, Array]) -> pd.DataFrame:

@@ -8,33 +8,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
+from skewfield.models.plan import Plan
 from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
 from skewfield.numerics.jit import Array
 from skewfield.results.check import checks
 from skewfield.results.check.approximation import describe_approximation
 from skewfield.results.check.censored_rows import censored_rows
+from skewfield.results.effects import effects_table
+from skewfield.results.fitted import FittedModel
 from skewfield.results.imported import imported
 from skewfield.results.predict import prediction
 from skewfield.results.predict.joint_draws import joint_draws
 from skewfield.results.predict.next_sites import next_sites
 from skewfield.results.predict.regional import predict_regions
 from skewfield.results.predict.regions import Regions
-from skewfield.results.predict.request import Request, Wanted
 from skewfield.results.record import FitRecord
+from skewfield.results.request import Request, Wanted
 from skewfield.results.score import loo
-from skewfield.results.score.arviz_tree import pointwise_group, with_additions
 from skewfield.results.score.pointwise import score_held_out
 from skewfield.results.score.scores import Forecasts, Scores, forecasts, is_original
 from skewfield.results.stack import Stack
 from skewfield.results.storage import netcdf
+from skewfield.results.storage.migration import earlier_plan
 from skewfield.tables import Table
 from skewfield.wording import in_ascii, printed_number, with_plain_numbers
 
 
-class Fit:
+class Fit(FittedModel):
     """A fitted model. `skewfield.fit` and `skewfield.load` make these.
 
     Attributes
@@ -45,17 +47,23 @@ class Fit:
         How.
     info : dict
         The method's settings, the ``seed``, the ``seconds`` taken and the libraries' ``versions``.
+    plan : Plan
+        Every choice of algorithm behind the fit and its predictions, in words when printed.
     """
 
+    model: SpatialModel
+    _record: FitRecord
+
     def __init__(
-        self, model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any]
+        self,
+        model: SpatialModel,
+        groups: dict[str, xr.Dataset],
+        info: dict[str, Any],
+        plan: Plan | None = None,
     ) -> None:
-        self.model = model
-        self.info = info
-        self.method = info["method"]
-        self._record = FitRecord(specification_of(model), groups, info)
+        plan = plan or earlier_plan(specification_of(model), info)
+        super().__init__(model, FitRecord(specification_of(model), groups, info, plan))
         self._stack = Stack.of(self._record)
-        self._tree: xr.DataTree | None = None
 
     @classmethod
     def from_idata(cls, model: SpatialModel, idata: xr.DataTree) -> "Fit":
@@ -102,14 +110,7 @@ class Fit:
 
         For ``log(y) ~ ...`` the density is that of y itself, so that ``az.compare`` is fair.
         """
-        if self._tree is None:
-            self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
-        if loo.is_eager(self._record) or (
-            self._record.leave_one_out and loo.may_have_groups(self._record)
-        ):
-            for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
-                self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
-        return self._tree
+        return self._shown_tree()
 
     @property
     def estimates(self) -> pd.Series:
@@ -118,59 +119,8 @@ class Fit:
         values.update(self._record.summary.iloc[:, 0])
         return values.astype(float).rename("estimate")
 
-    @property
-    def loglik(self) -> float | None:
-        """The log likelihood at the estimates, for the methods that compute one."""
-        return self.info.get("loglik")
-
-    @property
-    def aic(self) -> float | None:
-        """Akaike's criterion, where `loglik` is a true likelihood at its maximum."""
-        return self.info.get("aic")
-
-    @property
-    def history(self) -> pd.DataFrame | None:
-        """A likelihood method's estimates and progress, a row for each iteration."""
-        history = self._record.groups.get("history")
-        return None if history is None else history["value"].to_pandas().rename_axis(columns=None)
-
-    @property
-    def divergences(self) -> int:
-        """The number of divergent draws."""
-        return self._record.divergences
-
-    @property
-    def converged(self) -> bool:
-        """Whether `check` finds no reason to doubt the computation."""
-        return not checks.failures(self._record)
-
-    def summary(self) -> pd.DataFrame:
-        """Return a row for each estimated parameter, with its 95% interval.
-
-        Bayesian fits have ``mean``, ``sd``, ``lower`` and ``upper``; samplers add ``mcse_mean``,
-        ``ess_bulk``, ``ess_tail`` and ``r_hat``. Likelihood fits have ``estimate`` and ``se``.
-
-        Returns
-        -------
-        DataFrame
-            The table, by parameter label.
-
-        Examples
-        --------
-        >>> import skewfield as sf
-        >>> meuse = sf.datasets.load("meuse")
-        >>> model = sf.SpatialModel("log(zinc) ~ sqrt(dist)", meuse, field="gaussian")
-        >>> fit = sf.fit(model, "ml")
-        >>> list(fit.summary())
-        ['estimate', 'se', 'lower', 'upper']
-        """
-        table = self._record.summary.copy()
-        if sentence := describe_approximation(self._record):
-            table.attrs["approximation"] = sentence
-        return Table.of(table)
-
     def effects(self) -> pd.DataFrame:
-        """Return the effect of each level of each ``(1|column)``, with its 95% interval.
+        """Return each effect of each term, such as a ``(1|column)``, with its 95% interval.
 
         Returns
         -------
@@ -191,22 +141,7 @@ class Fit:
         >>> sf.fit(model, "ml", seed=1).effects().index.tolist()
         [('ffreq', '1'), ('ffreq', '2'), ('ffreq', '3')]
         """
-        if not (groups := self._record.model.groups):
-            raise InputError("The formula has no term such as (1|column).")
-        draws = self._record.draws.beta[:, groups.span]
-        pairs = [(name, level) for name, levels in groups.levels.items() for level in levels]
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-        if self._record.kind == "likelihood":  # The draws are few, and from a normal law.
-            lower, upper = draws.mean(axis=0) + np.outer(ndtri([0.025, 0.975]), draws.std(axis=0))
-        columns = {
-            "mean": draws.mean(axis=0),
-            "sd": draws.std(axis=0),
-            "lower": lower,
-            "upper": upper,
-        }
-        return Table.of(
-            pd.DataFrame(columns, pd.MultiIndex.from_tuples(pairs, names=["group", "level"]))
-        )
+        return Table.of(effects_table(self._record))
 
     def censored(self) -> pd.DataFrame:
         """Return the posterior of each censored row's value, in the response's own units.
@@ -280,7 +215,7 @@ class Fit:
         target : {"response", "field", "rate", "link"}
             A new observation; the field without trend or nugget; or, for counts and amounts, the
             rate or prevalence, or its link. A new count needs the row's own exposure or trials.
-            A term such as "field(x)" is that field by itself.
+            The name of a term, such as "field(x)" or a group's column, is that term by itself.
         prob : float
             The probability of the equal-tailed interval.
         quantiles : sequence of float
@@ -578,7 +513,7 @@ class Fit:
         Raises
         ------
         InputError
-            If the folder does not exist, or the model has a kernel or other part of your own.
+            If the folder does not exist, or the model has a term or other part of your own.
 
         Examples
         --------
@@ -593,22 +528,10 @@ class Fit:
         'ml'
         >>> folder.cleanup()
         """
-        netcdf.write(path, self.model, self._groups_to_save(), self.info)
+        self._write(path, self._groups_to_save())
 
-    def _groups_to_save(self) -> dict[str, xr.Dataset]:
-        # For many sites the pointwise groups take far longer than the fit, and can be had later.
-        return self._own_groups(scores_every_draw=loo.is_eager(self._record))
-
-    def _own_groups(self, *, scores_every_draw: bool) -> dict[str, xr.Dataset]:
-        record = self._record
-        shown = netcdf.groups_of(self.idata)
-        is_ready = getattr(record.leave_one_out, "has_every_draw", False)
-        for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
-            if is_ready or scores_every_draw:
-                record.groups[name] = pointwise_group(record, name).load()
-            else:
-                shown.pop(name, None)
-        return with_additions(record.groups, shown)
+    def _write(self, path: str | os.PathLike[str], groups: dict[str, xr.Dataset]) -> None:
+        netcdf.write(path, self.model, groups, self.info, self.plan)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(float_format=printed_number)
@@ -621,6 +544,8 @@ class Fit:
 
 def record_of(fit: Fit) -> FitRecord:
     """Return what the package works on, behind the class that users see."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"This takes the fit of one response, and not a {type(fit).__name__}.")
     return vars(fit)["_record"]
 
 

@@ -1,5 +1,6 @@
 """Another sampler's draws of `SpatialModel.pymc`, checked and laid out as a fit's own."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from skewfield import __version__
 from skewfield.errors import InputError
 from skewfield.fields import FIELDS
 from skewfield.files import variable_name, with_variable_names
+from skewfield.models.plan import Plan
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
@@ -28,8 +30,8 @@ _OPTIONAL = {
 
 def imported(
     model: Specification, idata: Any, added: set[str] | None
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """Return a fit's groups and info. `added` names the variables of an edited `pymc` model."""
+) -> tuple[dict[str, xr.Dataset], dict[str, Any], Plan]:
+    """Return a fit's groups, info and plan. `added` names a user's own PyMC variables."""
     if "posterior" not in getattr(idata, "children", ()):
         raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
     used = {"posterior", "observed_data", "sample_stats"} & set(idata.children)
@@ -43,7 +45,7 @@ def imported(
         if y.shape != model.data.y.shape or not np.allclose(y, model.data.y, rtol=1e-9, atol=0):
             raise _mismatch("they were fitted to other responses, or to these in another order")
     latent = None
-    if model.response.has_latent_field:
+    if model.has_counts and model.has_field:
         latent = _read(posterior, "field", (len(model.sites),))
     theta = _parameters(model, posterior)
     data = model.data
@@ -54,10 +56,10 @@ def imported(
         ]
         depth = _read(posterior, "depth", data.hidden.shape)
         latent = np.reshape(at_limits, depth.shape) + data.sides * depth
-    outcome = Outcome("mcmc", theta, latent)
+    outcome = Outcome(theta, latent)
     groups = with_variable_names(outcome.to_groups(model))
     ours = {"beta", "field", "depth", *parameters.priors}
-    ours |= {f"{kind}[{name}]" for name in model.groups.levels for kind in ("effect", "score")}
+    ours |= {f"{kind}[{name}]" for name in model.terms.spans for kind in ("effect", "score")}
     ours = set(map(variable_name, ours))
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
     extra = posterior[[k for k in posterior if k not in ours and not str(k).endswith("__")]]
@@ -77,13 +79,20 @@ def imported(
         "seconds": float(attrs.get("sampling_time", "nan")),
         "versions": {"skewfield": __version__},
     }
-    info |= {"approximation": "ep"} if model.has_several_parts else {}
     if added is not None:
         info["cautions"] = [
             "The draws are of an edited model.pymc. The priors listed for the model, and any "
             "refit such as cross_validate's, leave the edits out."
         ]
-    return groups, info
+    return groups, info, plan_of_imported_draws(model)
+
+
+def plan_of_imported_draws(model: Specification) -> Plan:
+    """Take the coefficients and effects as drawn, since their priors may not be the model's."""
+    plan = replace(model.plan, kind="mcmc", integrates="fields")
+    if plan.density:
+        return plan
+    return replace(plan, posterior="system", factorisation=model.usual_factorisation())
 
 
 def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
@@ -100,7 +109,7 @@ def _parameters(model: Specification, posterior: xr.Dataset) -> Array:
             model.coefficients
         ):
             raise _mismatch(f"their terms are not {', '.join(model.coefficients)}")
-    for name, span in model.groups.spans.items():
+    for name, span in model.terms.spans.items():
         effects = _read(posterior, f"effect[{name}]", (span.stop - span.start,))
         parameters.values(theta).beta[..., span] = effects
     for each in declared_by(*model.parts):

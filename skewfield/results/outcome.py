@@ -1,17 +1,20 @@
 """What a fitting method hands over, and how that is laid out for ArviZ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
+from skewfield.models.joint_specification import JointSpecification
+from skewfield.models.plan import Plan
+from skewfield.models.specification import one_response
 from skewfield.numerics.jit import Array
-from skewfield.parameters.smooth import around_their_centre
-
-type Kind = Literal["mcmc", "approximate", "likelihood", "fixed"]
+from skewfield.results import joint_layout, layout
+from skewfield.results.layout import SAMPLE, sample_coords
 
 
 @dataclass
@@ -20,9 +23,6 @@ class Outcome:
 
     Attributes
     ----------
-    kind : str
-        "mcmc" draws form chains. "approximate" draws are independent, from an approximation to
-        the posterior. The draws of a "likelihood" or "fixed" fit all hold one parameter vector.
     theta : ndarray, (chain, draw, parameter)
         Parameter vectors.
     latent : ndarray, (chain, draw, site), or None
@@ -33,57 +33,41 @@ class Outcome:
         The sampler's statistics.
     groups : dict of Dataset
         Any further groups for the ArviZ tree.
+    plan : Plan or None
+        The plan, if the method has changed the one that it was given.
+    nearby : callable or None
+        For point estimates, returns vectors that are spread as their errors are.
     """
 
-    kind: Kind
     theta: Array
     latent: Array | None = None
     info: dict[str, Any] = field(default_factory=dict)
     stats: dict[str, Array] = field(default_factory=dict)
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    plan: Plan | None = None
+    nearby: Callable[[], Array] | None = None
 
-    def to_groups(self, model: Specification) -> dict[str, xr.Dataset]:
+    def to_groups(self, model: Model) -> dict[str, xr.Dataset]:
         """Return the groups of the ArviZ tree."""
-        parameters = model.parameters
-        data = model.data
-        sample = ("chain", "draw")
-        coords = dict(zip(sample, map(np.arange, self.theta.shape[:2]), strict=True))
-        # A constant has no R-hat, so fixed parameters appear only when nothing else would.
-        shown = parameters.free_priors or parameters.priors
-        posterior = xr.Dataset(coords=coords)
-        if any(label.startswith("beta[") for label in shown):
-            posterior = posterior.assign_coords(term=model.coefficients)
-            posterior["beta"] = (
-                (*sample, "term"),
-                parameters.values(self.theta).beta[..., : len(model.coefficients)],
-            )
-        for label in (label for label in shown if not label.startswith("beta[")):
-            draws = self.theta[..., parameters.position[label]]
-            posterior[label] = (
-                sample,
-                around_their_centre(draws) if parameters.declared[label].ellipse else draws,
-            )
-        for name, span in model.groups.spans.items():
-            posterior = posterior.assign_coords({f"{name} level": model.groups.levels[name]})
-            posterior[f"effect[{name}]"] = (
-                (*sample, f"{name} level"),
-                parameters.values(self.theta).beta[..., span],
-            )
-        y = data.y.astype(np.int64) if model.response.is_whole else data.y
-        rows = {"row": np.flatnonzero(model.is_observed)}
-        groups = {"posterior": posterior, "observed_data": xr.Dataset({"y": ("row", y)}, rows)}
-        if self.latent is not None:
-            values = {"field": ((*sample, "site"), self.latent)}
-            sites = data.hidden if data.hidden.size else np.arange(len(data.sites))
-            groups["latent"] = xr.Dataset(values, coords | {"site": sites})
-        if data.hidden.size:
-            sides = np.zeros(len(y), dtype=np.int64)
-            sides[data.hidden] = data.sides
-            groups["constant_data"] = xr.Dataset({"censored": ("row", sides)}, rows)
+        if isinstance(model, JointSpecification):
+            groups = self.groups | self._joint_groups(model)
+        else:
+            groups = layout.to_groups(one_response(model), self.theta, self.latent) | self.groups
         if self.stats:
-            stats = {name: (sample, values) for name, values in self.stats.items()}
-            groups["sample_stats"] = xr.Dataset(stats, coords)
-        return groups | self.groups
+            stats = {name: (SAMPLE, values) for name, values in self.stats.items()}
+            groups["sample_stats"] = xr.Dataset(stats, sample_coords(self.theta))
+        return groups
+
+    def _joint_groups(self, model: JointSpecification) -> dict[str, xr.Dataset]:
+        groups = joint_layout.to_groups(model, self.theta)
+        if "estimates" not in self.groups:
+            return groups
+        table = self.groups["estimates"].to_dataframe()
+        table = joint_layout.with_correlations(model, table, self.theta, self.nearby)
+        if "marginals" in self.groups:
+            curves = self.groups["marginals"]
+            groups["marginals"] = curves.sel(parameter=curves["parameter"].isin(list(table.index)))
+        return groups | estimates_group(table)
 
 
 class Interrupted(KeyboardInterrupt):

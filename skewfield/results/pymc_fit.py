@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from skewfield.models.plan import Plan
 from skewfield.numerics.jit import Array
 from skewfield.results.check.checks import Checks
 from skewfield.results.diagnostics import chain_failures, summarise
-from skewfield.results.fit import Fit, record_of
+from skewfield.results.fitted import FittedModel, whole_record_of
 
 
 class PyMCFit:
@@ -36,6 +37,7 @@ class PyMCFit:
         self.idata = idata
         self.method = info["method"]
         self.info = info | {"kind": "mcmc"}
+        self.plan = Plan("mcmc")
         posterior = idata["posterior"].to_dataset()
         self.chains: dict[str, Array] = {}
         for name in names or [str(k) for k in posterior if not str(k).endswith("__")]:
@@ -74,9 +76,6 @@ class PyMCFit:
         return f"PyMC model sampled by {self.method}\n{table}\n{self.check()}"
 
 
-def chains_of(fit: Fit | PyMCFit) -> dict[str, Array]:
-    """Return each estimated parameter's (chain, draw) values, from either kind of fit."""
-    if isinstance(fit, PyMCFit):
-        return fit.chains
-    record = record_of(fit)
-    return {label: record.chains_of(label) for label in record.model.parameters.free_priors}
+def chains_of(fit: FittedModel | PyMCFit) -> dict[str, Array]:
+    """Return each estimated parameter's (chain, draw) values, from any kind of fit."""
+    return fit.chains if isinstance(fit, PyMCFit) else whole_record_of(fit).chains

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skewfield.numerics.jit import Array
+from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
 
 
@@ -27,8 +28,8 @@ class Stack(NamedTuple):
         return targets.pop() if len(targets) == 1 else "response"
 
     def for_target(self, target: str) -> "Stack":
-        """Return the stack that predicts a target. Each fit's field is on a scale of its own."""
-        return Stack.of(self.fits[0]) if target.startswith("field") else self
+        """Return the stack that predicts a target. Each fit's terms are on a scale of its own."""
+        return Stack.of(self.fits[0]) if self.fits[0].model.is_a_term(target) else self
 
     def draws(self, wanted: int | None) -> list[int | None]:
         """Return how many draws each fit mixes; None leaves that to the fit.
@@ -36,7 +37,7 @@ class Stack(NamedTuple):
         A light fit's errors count for little, so the usual number is shared out by the weights.
         """
         return [
-            wanted if wanted is not None else fit.share_of_draws(weight)
+            wanted if wanted is not None else posterior_of(fit).share_of_draws(weight)
             for fit, weight in zip(self.fits, self.weights.tolist(), strict=True)
         ]
 

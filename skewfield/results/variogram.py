@@ -154,6 +154,7 @@ def variogram(
         raise InputError("Give the bins' edges or max_distance, not both.")
     if len(edges) < 2 or not (np.diff(edges) > 0).all() or edges[0] < 0:
         raise InputError("The bins' edges must rise from zero or above.")
+    source.places.require("A variogram")
     if direction is not None and (len(model.coords) != 2 or not 0 < tolerance <= 90):
         raise InputError("A direction needs two coordinates, and a tolerance of up to 90 degrees.")
     if count := source.data.hidden.size:
@@ -167,7 +168,7 @@ def variogram(
 def _residuals(model: Specification) -> Array:
     data = model.data
     values = model.response.empirical_predictor(model.data)
-    columns = np.hstack([data.covariates, data.design[:, model.groups.span]])
+    columns = np.hstack([data.covariates, data.trend.dense()[:, model.terms.span]])
     design, measured = (np.delete(x, data.hidden, axis=0) for x in (columns, values - data.offset))
     values = values - data.offset - columns @ least_squares(design, measured)
     values[data.hidden] = np.nan

@@ -66,6 +66,9 @@ class Solver:
         self.basis = basis
         self._recent: list[tuple[Any, Factorisation]] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_recent": []}
+
     def at(self, values: Array, with_gradient: bool = True) -> "Factorisation":
         """Return C at the covariance's parameters. Without a gradient it adds to none."""
         key = (values.tobytes(), with_gradient)

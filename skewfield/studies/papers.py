@@ -18,7 +18,7 @@ from skewfield.numerics.matrices import symmetric_root
 from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.report import plots
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.score.pointwise import score_left_out
+from skewfield.results.posterior import posterior_of
 from skewfield.results.score.scores import Scores, forecasts
 from skewfield.results.thinning import evenly
 from skewfield.studies import published
@@ -119,7 +119,7 @@ def _cross_validation(fits: dict[str, Fit], data: pd.DataFrame) -> dict[tuple[st
         # Sixty draws are too few to smooth their weights, and ample for an average over rows.
         record = record_of(fit)
         model = record_of(fit).model
-        each = score_left_out(record, evenly(len(record.draws), 60), False)
+        each = posterior_of(record).score_draws(evenly(len(record.draws), 60), False)
         weights = log_softmax(-each.log_density, axis=0)
         scores = Scores(forecasts(model, each, model.observed_frame, weights).table())
         predicted = np.log(scores.pointwise["mean"].to_numpy())

@@ -153,6 +153,6 @@ def _estimates(fit: Fit | PyMCFit, truth: Mapping[str, float]) -> Iterator[dict[
         found = {"truth": true, "estimate": row.iloc[0] if power == 1 else draws.mean()}
         found |= {end: row.get(end, np.nan) ** power for end in ("lower", "upper")}
         found |= {"r_hat": row.get("r_hat", np.nan), "ess": row.get("ess_bulk", np.nan)}
-        if fit.info["kind"] in ("mcmc", "approximate") and len(draws) >= RANK_DRAWS:
+        if fit.plan.is_bayesian and len(draws) >= RANK_DRAWS:
             found["rank"] = np.sum(draws[evenly(len(draws), RANK_DRAWS)] < true)
         yield {"quantity": quantity} | {key: float(value) for key, value in found.items()}

@@ -3,8 +3,7 @@
 from typing import Any
 
 from skewfield.inference.methods import fit_quietly
-from skewfield.joint.methods import fit_jointly
-from skewfield.joint.model import JointModel
+from skewfield.models.joint_model import JointModel
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.check.checks import warn_of
 from skewfield.results.outcome import Interrupted
@@ -24,7 +23,7 @@ def fit(
     ----------
     model : SpatialModel or JointModel
         With a continuous response and every parameter fixed, the result is the plug-in fit.
-        A joint model takes "ml" or "nuts".
+        A joint model takes "ml", "laplace", "inla", "nuts", "hmc" or "metropolis".
     method : str
         Bayesian: "nuts", "hmc", "metropolis", "gibbs" or "inla". Maximum likelihood, which
         ignores priors: "ml", "laplace", "mcemg", "hmcemg", "aemg", "qpem" or "apem".
@@ -63,12 +62,8 @@ def fit(
     >>> round(sf.fit(model, "ml").loglik, 1)
     -74.9
     """
-    result: Any
     try:
-        if isinstance(model, JointModel):
-            result = fit_jointly(model, method, seed, progress, options)
-        else:
-            result = fit_quietly(model, method, seed=seed, progress=progress, **options)
+        result = fit_quietly(model, method, seed=seed, progress=progress, **options)
     except Interrupted as stopped:
         result = stopped.result
     warn_of(result.check(), f"The {method} fit")

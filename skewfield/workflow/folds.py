@@ -10,9 +10,8 @@ from scipy.stats import wasserstein_distance
 
 from skewfield.data import columns
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.predictor import NewRows
 
 _NEAR = 1.5
 """How many times the rows' own mean spacing a grid may lie away, for leave-one-out to serve."""
@@ -34,7 +33,7 @@ def _by_row(folds: Any, rows: pd.Index) -> pd.Series:
 
 
 def labels_of(
-    model: Specification, folds: Any, block_size: float | None, rng: np.random.Generator
+    model: Model, folds: Any, block_size: float | None, rng: np.random.Generator
 ) -> Array:
     """Return the fold of each row that has a response."""
     if isinstance(folds, str) or np.ndim(folds):
@@ -48,14 +47,15 @@ def labels_of(
         if len(given) != len(model.frame):
             raise InputError(f"folds has {len(given)} labels for {len(model.frame)} rows.")
         columns.labels(given := given[model.is_observed])
-        if model.reader.times.holds(given):
-            same_time = model.reader.times.levels(given)(given)
+        if model.times.holds(given):
+            same_time = model.times.levels(given)(given)
             given = given.groupby(same_time.to_numpy()).transform("first")
         if given.nunique() < 2:
             raise InputError("Cross-validation needs at least two folds.")
         return given.to_numpy()
-    points = _places(model)
+    points = model.row_places
     if block_size is not None:
+        model.places.require("block_size")
         if not block_size > 0:
             raise InputError(f"block_size must be positive, not {block_size}.")
         points = np.floor((points - points.min(axis=0)) / block_size)
@@ -73,29 +73,30 @@ def labels_of(
     return fold_of[unit]
 
 
-def training_sets(model: Specification, labels: Array) -> dict[Any, Specification]:
+def training_sets(model: Model, labels: Array) -> dict[Any, Any]:
     """Return the model without each fold, or say which fold cannot be held out."""
-    rows = model.observed_frame
-    found = {}
+    models = {}
     for label in dict.fromkeys(labels.tolist()):
         try:
-            found[label] = training = model.on(rows[labels != label])
-            training.reader.design.extend_splines()
-            training.reader.trend(rows[labels == label])
+            models[label] = model.without(labels == label)
         except InputError as error:
             raise InputError(f"Fold {label} cannot be held out. {error}") from error
-    return found
+    return models
 
 
-def distances_to_data(model: Specification, grid: Any) -> Array:
+def distances_to_data(model: Model, grid: Any) -> Array:
     """Return how far each cell of a grid lies from the nearest site."""
-    rows = NewRows.read(model, grid, only="field")
-    return model.sites.tree.query(rows.points[:, : model.sites.places.shape[1]])[0]
+    places = model.places
+    places.require("Judging by a grid")
+    frame = places.reprojected(columns.as_frame(grid), model.crs)
+    if not len(frame):
+        raise InputError("The grid has no rows.")
+    return model.sites.tree.query(places.places(frame))[0]
 
 
-def is_near(model: Specification, distances: Array) -> bool:
+def is_near(model: Model, distances: Array) -> bool:
     """Say whether cells lie about as near the data as a row that is left out does, or nearer."""
-    places = _places(model)
+    places = model.row_places
     return bool(distances.mean() <= _NEAR * KDTree(places).query(places, k=2)[0][:, 1].mean())
 
 
@@ -106,15 +107,13 @@ class Matched(NamedTuple):
     distance: float
 
 
-def matched(
-    model: Specification, distances: Array, count: int, rng: np.random.Generator
-) -> Matched:
+def matched(model: Model, distances: Array, count: int, rng: np.random.Generator) -> Matched:
     """Return the folds whose distances to their training rows are most like a grid's.
 
     Random folds and blocks of many sizes are tried, and compared by the Wasserstein distance, after
     Linnenbrink and others (2024). The gap in their means is added, as it matters most.
     """
-    places = _places(model)
+    places = model.row_places
     extent = model.sites.extent
     sizes = np.geomspace(min(distances.mean(), extent / 8), extent / 2, _BLOCK_SIZES)
     probes = rng.permutation(len(places))[:_PROBES]
@@ -140,7 +139,3 @@ def matched(
             stacklevel=3,
         )
     return best
-
-
-def _places(model: Specification) -> Array:
-    return model.sites.places[model.data.site_of]

@@ -1,12 +1,10 @@
 """Opening a saved fit, joint fit or choice."""
 
 import os
-import warnings
 
-from skewfield.errors import SkewfieldWarning
-from skewfield.joint import storage as joint_storage
-from skewfield.joint.fit import JointFit
 from skewfield.results.fit import Fit
+from skewfield.results.several.fit import JointFit
+from skewfield.results.storage import joint as joint_storage
 from skewfield.results.storage import netcdf
 from skewfield.workflow.choice import storage
 from skewfield.workflow.choice.result import Choice
@@ -45,10 +43,9 @@ def load(path: str | os.PathLike[str]) -> Fit | JointFit:
     """
     with netcdf.opened(path) as contents:
         if joint_storage.is_joint(contents.described):
-            with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):
-                joint = joint_storage.rebuild(contents.described, contents.table)
-            return JointFit(joint, contents.groups, contents.info)
+            joint = joint_storage.rebuild(contents.described, contents.table)
+            return JointFit(joint, contents.groups, contents.info, contents.plan)
         model = netcdf.single_model(contents)
         if storage.GROUP in contents.groups:
-            return Choice(*storage.unpack(model, contents.groups, contents.info))
-        return Fit(model, contents.groups, contents.info)
+            return Choice(*storage.unpack(model, contents.groups, contents.info, contents.plan))
+        return Fit(model, contents.groups, contents.info, contents.plan)

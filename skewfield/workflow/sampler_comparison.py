@@ -9,7 +9,8 @@ import pandas as pd
 
 from skewfield.errors import InputError
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
-from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.joint_model import JointModel, model_of
+from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.check.checks import warn_of
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.score.loo import left_out_scores
@@ -86,7 +87,7 @@ def compare_samplers(
     ['hmc']
     """
     fits: dict[str, Any]
-    if isinstance(model, SpatialModel):
+    if isinstance(model, SpatialModel | JointModel):
         fits = dict(fit_each(model, methods, seed=seed, progress=progress, **options))
     else:
         from skewfield.workflow.pymc_samplers import sample_each
@@ -104,7 +105,12 @@ def _listed(methods: Sequence[str]) -> list[str]:
 
 
 def fit_each(
-    model: SpatialModel, methods: Sequence[str], *, seed: int | None, progress: bool, **options: Any
+    model: SpatialModel | JointModel,
+    methods: Sequence[str],
+    *,
+    seed: int | None,
+    progress: bool,
+    **options: Any,
 ) -> Iterator[tuple[str, Fit]]:
     """Check every method at once, and return an iterator that runs each."""
     methods = _listed(methods)
@@ -117,7 +123,7 @@ def fit_each(
     seed = resolve_seed(seed)
 
     def run() -> Iterator[tuple[str, Fit]]:
-        if len(specification_of(model).sites) <= 500 and "nuts" in methods:
+        if len(model_of(model).sites) <= 500 and "nuts" in methods:
             # Otherwise the first sampler's time would include loading the code that they all use.
             fit_quietly(model, "nuts", seed=seed, draws=4, tune=5, chains=1)
         for name in methods:
@@ -136,7 +142,7 @@ def tabulate(fits: dict[str, Any], progress: bool) -> SamplerComparison:
             "r_hat": chains["r_hat"].max(),
             "ess_bulk": chains["ess_bulk"].min(),
             "ess_tail": chains["ess_tail"].min(),
-            "divergences": fit.divergences if fit.info["kind"] == "mcmc" else np.nan,
+            "divergences": fit.divergences if fit.plan.kind == "mcmc" else np.nan,
             "seconds": fit.info["seconds"],
             "ess_per_second": chains["ess_bulk"].min() / fit.info["seconds"],
         }

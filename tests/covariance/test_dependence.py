@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import LAWS, field_logp, finite_differences, fit, scattered
+from helpers import LAWS, field_logp, finite_differences, fit, sampled_target, scattered
 from scipy import optimize, special, stats
 
 import skewfield as sf
 from skewfield.cli import main
 from skewfield.data.times import TimeFormat
-from skewfield.inference.mcmc.driver import posterior_of
-from skewfield.models.spatial_model import specification_of
 
 BASE = {"beta": [1, 0.5], "sigma": 1.0, "phi": 3.0, "nugget": 0.1}
 PARTS = {
@@ -96,7 +94,7 @@ def test_gradients_equal_finite_differences(options):
     model = sf.SpatialModel(
         "z ~ c + (1|lab) + (1|crew) + offset(log(2 + sin(o)))", data, **PARTS["all"][0], **options
     )
-    target = posterior_of(specification_of(model))
+    target = sampled_target(model)
     position = target.start(np.random.default_rng(0)) / 4
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)
@@ -104,7 +102,7 @@ def test_gradients_equal_finite_differences(options):
 
 def test_a_local_tables_gradient_equals_finite_differences():
     data = sf.simulate("z ~ c", BASE | LAWS["fcsn"], rows(70), seed=1)
-    target = posterior_of(specification_of(sf.SpatialModel("z ~ c + (1|lab)", data, time="t")))
+    target = sampled_target(sf.SpatialModel("z ~ c + (1|lab)", data, time="t"))
     assert "tabulated" in target.solver.describe()
     position = target.start(np.random.default_rng(0)) / 8
     numeric = finite_differences(lambda x: target(x)[0], position)
@@ -114,7 +112,7 @@ def test_a_local_tables_gradient_equals_finite_differences():
 def test_the_density_has_no_jump_where_a_local_table_ends():
     options = {"anisotropic": True, "field": "gaussian"}
     data = sf.simulate("z ~ c", BASE | PARTS["direction"][1], rows(60), seed=1, **options)
-    target = posterior_of(specification_of(sf.SpatialModel("z ~ c", data, **options)))
+    target = sampled_target(sf.SpatialModel("z ~ c", data, **options))
     region, steps = target.regression.region, np.linspace(0, 5, 401)
     for direction in np.eye(target.size)[-4:]:
         ray = steps[:, None] * direction

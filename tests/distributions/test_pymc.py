@@ -4,13 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import LAWS, finite_differences, scattered
+from helpers import LAWS, finite_differences, sampled_target, scattered
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from scipy import stats
 
 import skewfield as sf
 from skewfield.fields import FIELDS
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.models.spatial_model import specification_of
 from skewfield.responses import FAMILIES
 
@@ -69,7 +68,7 @@ def test_the_samplers_density_and_gradient_are_the_pymc_models(family, field):
     if family == "boxcox":
         data["z"], options["transform"] = np.exp(data.z), family
     model = sf.SpatialModel("z ~ c", data, nugget=family in ("gaussian", "binomial"), **options)
-    target, built, gaps = posterior_of(specification_of(model)), model.pymc, []
+    target, built, gaps = sampled_target(model), model.pymc, []
     plain = pm.model.transform.conditioning.remove_value_transforms(built)
     inputs = [plain.rvs_to_values[plain[v.name]] for v in built.free_RVs]
     outputs = [plain.logp(), *pytensor.grad(plain.logp(), inputs)]

@@ -4,18 +4,24 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_agree, correlation, field_logp, finite_differences, fit, scattered
+from helpers import (
+    assert_agree,
+    correlation,
+    field_logp,
+    finite_differences,
+    fit,
+    sampled_target,
+    scattered,
+)
 from scipy import special, stats
 
 import skewfield as sf
 from skewfield.inference.mcmc import no_u_turn
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.mcmc.interweaving import move_for
 from skewfield.inference.mcmc.ridge_jumps import RidgeJumps
 from skewfield.inference.posterior.held_covariance import HeldCovariance, held_log_density
 from skewfield.inference.posterior.latent import LatentTarget
-from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
 TWO_SITES = pd.DataFrame({"x": [0.0, 1.0], "y": 0.0, "n": [1, 6]})
@@ -30,7 +36,7 @@ def counts(field, level=1.0, rows=None, formula="n ~ c", family="poisson", **opt
 
 
 def target_of(model):
-    return posterior_of(specification_of(model))
+    return sampled_target(model)
 
 
 def assert_means(draws, expected):

@@ -24,9 +24,8 @@ from skewfield.inference.optimise import maximise
 from skewfield.inference.papers.em import EStep, Expectation, solve
 from skewfield.inference.papers.pairwise import PairwiseEStep, find_pairs
 from skewfield.inference.space import Space
-from skewfield.inference.starting import starting_space, starting_values
+from skewfield.inference.starting import starting_space
 from skewfield.latent import find_mode, laplace
-from skewfield.models.latent_system import latent_system
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.reuse import reusing
 from skewfield.results.fit import record_of
@@ -121,7 +120,7 @@ def test_laplace_equals_its_definition_and_has_exact_gradients(family):
     def log_marginal(vector):
         source = specification_of(model)
         return (
-            found := laplace(latent_system(source).at(source.parameters.values(vector)), None, 1e-9)
+            found := laplace(source.system().at(source.parameters.values(vector)), None, 1e-9)
         ).log_marginal, found.gradient()
 
     value, gradient = log_marginal(theta)
@@ -407,7 +406,7 @@ def test_a_profile_that_cannot_be_computed_further_is_left_open():
         "c ~ 0", scattered(9), field="gaussian", priors={"sigma": 1, "nugget": 0}
     )
     source, calls = specification_of(model), []
-    space = starting_space(source, starting_values(source)[0], use_priors=False)
+    space = starting_space(source, source.starting_values(), use_priors=False)
 
     def objective(x):
         calls.append(x)

@@ -10,14 +10,13 @@ from helpers import (
     finite_differences,
     fit,
     quietly,
+    sampled_target,
     scattered,
 )
 from scipy import special, stats
 
 import skewfield as sf
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.inference.posterior.reparameterisations.attenuation import AttenuatedIntercept
-from skewfield.models.spatial_model import specification_of
 from skewfield.results.fit import record_of
 
 
@@ -128,10 +127,8 @@ def test_posterior_gradients_equal_finite_differences(family, field):
     truth = {k: v for k, v in truth.items() if k != "alpha" or family == "negative_binomial"}
     data = sf.simulate("z ~ c", truth, rows, family=family, field="gaussian", seed=1)
     priors = {"beta[c]": sf.Prior("Uniform", lower=-4, upper=4)}
-    target = posterior_of(
-        specification_of(
-            sf.SpatialModel("z ~ c", data, family=family, field=field, nugget=True, priors=priors)
-        )
+    target = sampled_target(
+        sf.SpatialModel("z ~ c", data, family=family, field=field, nugget=True, priors=priors)
     )
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
@@ -142,7 +139,7 @@ def test_posterior_gradients_equal_finite_differences(family, field):
 def test_gradients_on_binary_data_equal_finite_differences(field):
     data = scattered(12).assign(z=lambda d: 1 * (d.x + 3 * d.c > 5))
     model = sf.SpatialModel("z ~ c", data, family="binomial", field=field, nugget=True)
-    target = posterior_of(specification_of(model))
+    target = sampled_target(model)
     assert isinstance(target.stretch, AttenuatedIntercept)
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
@@ -158,7 +155,7 @@ def test_the_binary_posterior_is_the_models_density_times_a_numerical_jacobian(f
         "phi": sf.Prior("Gamma", alpha=2, beta=1),
     }
     model = sf.SpatialModel("z ~ c", data, family="binomial", field=field, priors=priors)
-    target, rng, gaps = posterior_of(specification_of(model)), np.random.default_rng(0), []
+    target, rng, gaps = sampled_target(model), np.random.default_rng(0), []
 
     def natural(position):
         theta, latent = target.unpack(position)

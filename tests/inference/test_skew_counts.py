@@ -11,7 +11,7 @@ from skewfield.inference.optimise import maximise, on_space
 from skewfield.inference.papers.pair_laws import WholeFieldLaw
 from skewfield.inference.papers.pairwise import PairwiseEStep, find_pairs
 from skewfield.inference.papers.skewness_profile import SkewnessProfile
-from skewfield.inference.starting import starting_space, starting_values
+from skewfield.inference.starting import starting_space
 from skewfield.models.spatial_model import specification_of
 
 TRUTH = {"beta": [0.5, 0.4], "sigma": 1.0, "phi": 2.0}
@@ -94,7 +94,7 @@ def drop_at(model, name, value):
 
     def height(skew):
         parameters = model.parameters.fixing({name: skew})
-        start = parameters.with_fixed(starting_values(model)[0])
+        start = parameters.with_fixed(model.starting_values())
         space = starting_space(model, start, use_priors=False, parameters=parameters)
         objective = on_space(space, PropagatedLikelihood(model))
         return maximise(objective, np.zeros(space.size), tolerance=1e-3).value

@@ -2,13 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import REFERENCE, finite_differences, fit, quietly, scattered
+from helpers import REFERENCE, finite_differences, fit, planned, quietly, scattered
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.joint.objective import Objective
+from skewfield.inference.objectives.marginal import MarginalLikelihood
+from skewfield.inference.optimise import on_space
+from skewfield.inference.starting import starting_space
 
 MATRICES = {
     "B[1]": [[0.5, 0.3, -0.2], [0.3, 0.6, 0.0], [-0.2, 0.0, 0.4]],
@@ -107,14 +109,32 @@ def test_ordinary_cokriging_is_gstats():
 
 
 @pytest.mark.parametrize("use_priors", [False, True])
-@pytest.mark.parametrize("options", [{"neighbours": 4}, {"censored": {"u": "low"}}], ids=str)
-def test_gradients_equal_finite_differences(options, use_priors):
+@pytest.mark.parametrize("neighbours", [None, 4])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"censored": {"u": "low"}, "errors": {"w": "se"}},
+        {"family": {"v": "negative_binomial"}, "anisotropic": True, "time": "g"},
+        {"family": {"v": "poisson"}, "censored": {"u": "low"}, "kernel": sf.Matern()},
+    ],
+    ids=lambda options: ", ".join(options),
+)
+def test_gradients_equal_finite_differences(options, neighbours, use_priors):
     data = survey(14).assign(u=lambda d: np.exp(d.u), low=lambda d: (d.c > 0.3) & d.u.notna())
-    formulas = ["w ~ c", "u ~ 1", "v ~ 1"]
-    model = sf.JointModel(formulas, data, ranges=2, transform={"u": "two_power"}, **options)
-    objective = Objective(model, use_priors=use_priors)
-    position = np.random.default_rng(0).uniform(-1, 1, objective.size)
-    numeric = finite_differences(lambda x: objective(x)[0], position)
+    data = data.assign(v=np.rint(np.exp(1 + data.v)), g=np.arange(14) % 3, se=0.2)
+    formulas = ["w ~ c + (1|g)", "u ~ 1" if "kernel" in options else "u ~ field(c)", "v ~ 1"]
+    options = options | {"ranges": 2, "transform": {"u": "two_power"}, "neighbours": neighbours}
+    model = planned(sf.JointModel(formulas, data, **options), "ml")
+    space = starting_space(model, model.starting_values(), use_priors=use_priors)
+
+    def evaluate(values):
+        law = MarginalLikelihood(model).approximation(values, tolerance=1e-8)
+        return law.log_marginal, law.gradient()
+
+    objective = on_space(space, evaluate)
+    position = np.random.default_rng(0).uniform(-0.5, 0.5, space.size)
+    numeric = finite_differences(lambda x: objective(x)[0], position, 1e-4)
     np.testing.assert_allclose(objective(position)[1], numeric, atol=1e-4)
 
 
@@ -188,12 +208,12 @@ def test_bad_input_is_named(meuse):
         (["zinc ~ 1", "log(zinc) ~ dist"], meuse, "'zinc' is given twice"),
         (["zinc ~ 1", "again ~ 1"], meuse.assign(again=2 * meuse.zinc + 1), "exactly collinear"),
         (["zinc ~ 1", "lead ~ 1"], meuse.assign(lead=meuse.lead[:3]), "'lead' has 3 values"),
-        (["zinc ~ (1|ffreq)"], meuse, "no groups"),
+        (["I(zinc + lead) ~ 1"], meuse, "each response is one column"),
     ):
         with pytest.raises(sf.InputError, match=message):
             sf.JointModel(formulas, data)
-    with pytest.raises(sf.InputError, match="Use one of: ml, nuts"):
-        sf.fit(sf.JointModel(["zinc ~ 1", "lead ~ 1"], meuse), "inla")
+    with pytest.raises(sf.InputError, match="Use one of: nuts, hmc, metropolis, inla, ml"):
+        sf.fit(sf.JointModel(["zinc ~ 1", "lead ~ 1"], meuse), "mcemg")
 
 
 def test_the_command_line_takes_several_formulas(meuse, grid, tmp_path, monkeypatch):
@@ -213,7 +233,7 @@ def test_the_command_line_takes_several_formulas(meuse, grid, tmp_path, monkeypa
     assert f"A prediction of lead typically misses by {rmse:.3g}," in page
     assert main(["predict", "a/fit.nc", "grid.csv", "--out", "b", "--quiet"]) == 0
     np.testing.assert_allclose(pd.read_csv("b/predictions.csv")["lead_mean"], table["lead_mean"])
-    assert main([*line, "--zeros", "--out", "c"]) == 2
+    assert main([*line, "--auto", "--out", "c"]) == 2
 
 
 @pytest.mark.slow

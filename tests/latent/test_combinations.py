@@ -5,11 +5,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, quietly, scattered
+from helpers import fit, fit_by_plan, quietly, scattered
 from scipy import special
 
 import skewfield as sf
-from skewfield.inference.objectives import marginal as marginal_likelihood
 
 ROWS = 70
 TRUTH = {"beta": [1, 0.5], "sigma": 0.8, "phi": 2.5, "nugget": 0.25}
@@ -124,12 +123,11 @@ def test_a_likelihood_fits_map_is_that_of_nuts_at_its_estimates(case, neighbours
 
 
 @SLOW
-def test_the_axial_design_is_close_to_the_grid_at_a_large_systems_least_size(monkeypatch):
+def test_the_axial_design_is_close_to_the_grid_at_a_large_systems_least_size():
     data = sf.simulate("z ~ c", TRUTH | {"phi": 0.7}, scattered(1000), field="gaussian", seed=1)
     model = sf.SpatialModel("z ~ c", data, field="gaussian")
     axial = fit(model, "inla")
-    monkeypatch.setattr(marginal_likelihood, "_FEW_VALUES", 2000)
-    grid = fit(model, "inla")
+    grid = fit_by_plan(model, "inla", {"is_small": True})
     assert (axial.info["design"], axial.converged, grid.info["design"]) == ("axial", True, "grid")
     ours, theirs = axial.summary(), grid.summary()
     assert ((ours["mean"] - theirs["mean"]).abs() / theirs["sd"]).max() < 0.15

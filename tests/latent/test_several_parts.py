@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlation, finite_differences, fit, quietly, scattered
+from helpers import correlation, finite_differences, fit, planned, quietly, scattered
 from scipy import stats
 
 import skewfield as sf
-from skewfield.inference.objectives.marginal import MarginalLikelihood, usual_approximator
-from skewfield.models.latent_system import latent_system
+from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.models.spatial_model import specification_of
 
 FORMULA = "z ~ c + field(1) + field(c) + (1|g)"
@@ -119,7 +118,7 @@ def test_gradients_equal_finite_differences(options, neighbours):
     model = specification_of(given)
     known = TRUTH | {"power_low": -0.5, "power_high": 0.6, "dispersion": 1, "p": 1.4}
     values = model.parameters.read({k: v for k, v in known.items() if k in {"beta", *given.priors}})
-    likelihood = MarginalLikelihood(latent_system(model), usual_approximator(model))
+    likelihood = MarginalLikelihood(planned(given, "ml"))
     free = model.parameters.free
 
     def at(theta):

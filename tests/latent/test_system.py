@@ -1,5 +1,6 @@
 """The latent system against NumPy, finite differences and quadrature, by each factorisation."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +13,11 @@ from scipy.sparse import csr_array
 import skewfield as sf
 from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.starting import starting_space
-from skewfield.latent import Block, LatentSystem, RowLikelihood, SparsePrior, laplace, propagate
+from skewfield.latent import Block, LatentSystem, RootPrior, RowLikelihood, laplace, propagate
+from skewfield.latent.dense import DenseFactoriser
+from skewfield.latent.field_blocks import root_pattern
 from skewfield.latent.iterative import IterativeFactoriser
-from skewfield.models.latent_system import latent_system
+from skewfield.latent.sparse import SparseFactoriser
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.sparse_factor import SparseFactor
 
@@ -49,7 +52,7 @@ def build(case, neighbours=None, data=None):
             f"z ~ {TREND}", data, field="gaussian", neighbours=neighbours, **options
         )
     model = specification_of(model)
-    return latent_system(model), model.parameters.read(TRUTH | truth), approximator, model
+    return model.system(), model.parameters.read(TRUTH | truth), approximator, model
 
 
 def row_covariance(data):
@@ -78,14 +81,14 @@ def test_a_limit_has_its_probability_and_its_draws_their_law(neighbours):
         f"z ~ {TREND}", data, field="gaussian", censored="low", neighbours=neighbours
     )
     model = specification_of(model)
-    found = propagate(latent_system(model).at(values := model.parameters.read(TRUTH)), None, 1e-8)
+    found = propagate(model.system().at(values := model.parameters.read(TRUTH)), None, 1e-8)
     cov, residual = row_covariance(data), (data.z - 1 - 0.4 * data.c).to_numpy()
     weights = np.linalg.solve(cov[1:, 1:], cov[0, 1:])
     hidden = stats.norm(weights @ residual[1:], (cov[0, 0] - weights @ cov[0, 1:]) ** 0.5)
     measured = stats.multivariate_normal(cov=cov[1:, 1:]).logpdf(residual[1:])
     assert found.log_marginal == pytest.approx(measured + hidden.logcdf(residual[0]), abs=1e-5)
     theta, latent = found.draw(np.tile(values.vector, (2000, 1)), np.random.default_rng(0))
-    effects = values.like(theta[0]).beta @ model.data.design[0] - values.beta @ model.data.design[0]
+    effects = values.like(theta[0]).beta @ model.trend.dense()[0] - (model.trend @ values.beta)[0]
     levels = hidden.cdf(latent[0, :, 0] + effects) / hidden.cdf(residual[0])
     assert stats.kstest(levels, "uniform").pvalue > 0.001
 
@@ -130,22 +133,24 @@ def test_the_sparse_factor_equals_the_dense_one(case):
 @pytest.mark.parametrize("case", ["limits", "counts", "counts by EP"])
 def test_iteration_is_within_its_monte_carlo_error_of_the_sparse_factor(case):
     system, values, approximator, model = build(case, 10, survey(500, 600))
-    iterative = LatentSystem(system.blocks, system.likelihood, system.design, IterativeFactoriser)
+    iterative = LatentSystem(system.blocks, system.likelihood, system.trend, IterativeFactoriser)
     exact, found = (approximator(each.at(values), None, 1e-3) for each in (system, iterative))
     assert found.log_marginal == pytest.approx(exact.log_marginal, abs=1)
     free = model.parameters.free
-    sds = np.sqrt(np.diag(exact.information(free))[free])
+    sds = np.sqrt(np.diag(exact.information(free)))
     assert (np.abs(found.gradient().vector - exact.gradient().vector)[free] < 0.3 * sds).all()
     assert np.sqrt(np.mean((found.x - exact.x) ** 2 / exact.moments[1])) < 0.05
 
 
 class Autoregression(Block):
-    """A new kind of term: an AR(1) series over the times, with a correlation of 0.7."""
+    """A new kind of block: an AR(1) series over the times, with a correlation of 0.7."""
 
     def __init__(self, times, sd_position):
+        self.is_spatial = True
         self.loading = csr_array(np.eye(times.max() + 1)[times])
         own = np.arange(self.size)
         self.near = np.column_stack([np.maximum(own - 1, 0), own]).astype(np.uint32)
+        self.pattern = root_pattern(self.near)
         self.sd_position = sd_position
 
     def prior(self, values, with_gradient):
@@ -153,9 +158,7 @@ class Autoregression(Block):
         weights = np.tile([-0.7, 1], (self.size, 1)) / (sd * 0.51**0.5)
         weights[0] = 0, 1 / sd
         root = SparseFactor(self.near, weights, np.arange(self.size))
-        return SparsePrior(
-            root, lambda: -weights[None] / sd, np.eye(len(values))[[self.sd_position]]
-        )
+        return RootPrior(root, lambda: -weights[None] / sd, np.eye(len(values))[[self.sd_position]])
 
 
 class LogisticRows(RowLikelihood):
@@ -171,17 +174,20 @@ class LogisticRows(RowLikelihood):
 
 
 @pytest.mark.parametrize("neighbours", [None, 40])
-def test_a_new_term_and_a_new_likelihood_need_no_edit(neighbours):
+def test_a_new_block_and_a_new_likelihood_need_no_edit(neighbours):
     data = survey(36).assign(t=np.arange(36) % 6)
     data["z"] = np.rint(10 + 4 * np.sin(data.x / 2) + 3 * np.sin(data.t))
     options = {"family": "poisson", "field": "gaussian", "priors": {"phi": 2.5}}
     model = specification_of(sf.SpatialModel("z ~ (1|t)", data, neighbours=neighbours, **options))
     series = Autoregression(data.t.to_numpy(), model.parameters.position["sd[t]"])
-    terms = [series, latent_system(model).blocks[-1]]
-    system = LatentSystem(terms, partial(LogisticRows, data.z.to_numpy()), model.data.design)
+    terms = [series, model.system().blocks[-1]]
+    factoriser = SparseFactoriser if neighbours else DenseFactoriser
+    system = LatentSystem(terms, partial(LogisticRows, data.z.to_numpy()), model.trend, factoriser)
     start = model.parameters.read({"beta": 9, "sigma": 1, "sd[t]": 1})
     space = starting_space(model, start, use_priors=False)
-    top = MarginalLikelihood(system, laplace).maximise(space)
+    top = MarginalLikelihood(
+        model.planned(replace(model.plan, approximation="laplace", is_small=True)), system
+    ).maximise(space)
 
     def by_numpy(theta):
         lags = np.abs(data.t.to_numpy()[:, None] - data.t.to_numpy())
@@ -208,8 +214,8 @@ def test_nested_groups_are_the_outer_levels_and_their_combinations():
         specification_of(sf.SpatialModel(f"z ~ {terms}", data, field="gaussian"))
         for terms in ("(1|g/t)", "(1|g) + (1|pair)")
     )
-    assert list(nested.groups.levels) == ["g", "g:t"]
-    np.testing.assert_array_equal(nested.data.design, spelt.data.design)
+    assert list(nested.terms.names) == ["g", "g:t"]
+    np.testing.assert_array_equal(nested.trend.dense(), spelt.trend.dense())
     with pytest.raises(sf.InputError, match="no correlated random slopes"):
         sf.SpatialModel("z ~ (c|g)", data)
 

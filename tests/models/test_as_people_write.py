@@ -101,15 +101,15 @@ def test_a_slash_in_a_name_is_fitted_saved_and_mapped(rows, method, tmp_path):
 )
 def test_plus_adds_fields(rows, written, meant):
     model = sf.SpatialModel(f"z ~ {written}", rows, **GAUSSIAN)
-    assert specification_of(model).fields.names == meant
+    assert specification_of(model).terms.names == meant
 
 
 def test_text_of_two_levels_is_a_slope_of_zeros_and_ones(rows):
     for term in ("field(gear)", "field(gear == 'trap')"):
         source = specification_of(sf.SpatialModel(f"z ~ {term}", rows, **GAUSSIAN))
-        np.testing.assert_array_equal(source.fields.multipliers(rows)[term], rows.gear == "trap")
+        np.testing.assert_array_equal(source.terms.locate(rows)[term], rows.gear == "trap")
     source = specification_of(sf.SpatialModel("z ~ (0 + gear|g)", rows, **GAUSSIAN))
-    np.testing.assert_array_equal(source.groups.columns(rows).sum(axis=1), rows.gear == "trap")
+    np.testing.assert_array_equal(source.terms.loading.sum(axis=1), rows.gear == "trap")
     with pytest.raises(sf.InputError, match=r"field\(gear\) needs numbers, or two levels"):
         sf.SpatialModel("z ~ field(gear)", rows.assign(gear=list("abc") * 12), **GAUSSIAN)
     with pytest.warns(sf.SkewfieldWarning, match="are arithmetic"):

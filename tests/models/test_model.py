@@ -112,7 +112,7 @@ def test_the_model_keeps_its_own_copy_and_pickles(meuse):
     twin = pickle.loads(pickle.dumps(model))
     assert twin.data["zinc"].iloc[0] == 1022
     np.testing.assert_array_equal(
-        specification_of(twin).reader.trend(meuse[:3]), specification_of(model).data.design[:3]
+        specification_of(twin).reader.design_at(meuse[:3]), specification_of(model).data.design[:3]
     )
 
 

@@ -1,14 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlation, finite_differences, fit, power, quietly, scattered
+from helpers import correlation, finite_differences, fit, power, quietly, sampled_target, scattered
 from scipy import special, stats
 
 import skewfield as sf
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.inference.objectives.marginal import MarginalLikelihood
-from skewfield.latent import laplace, propagate
-from skewfield.models.latent_system import latent_system
 from skewfield.models.spatial_model import specification_of
 from skewfield.responses import FAMILIES, Rows
 
@@ -63,8 +62,9 @@ def test_gradients_equal_finite_differences(family):
     model = specification_of(sf.SpatialModel("z ~ c", data, **options))
     values = model.parameters.read(FIELD | OWN[family])
     free = model.parameters.free
-    for approximator in (laplace, propagate):
-        likelihood = MarginalLikelihood(latent_system(model), approximator)
+    for approximation in ("laplace", "ep"):
+        plan = replace(model.plan, approximation=approximation, is_small=True)
+        likelihood = MarginalLikelihood(model.planned(plan))
 
         def at(theta, likelihood=likelihood):
             moved = values.copy()
@@ -74,7 +74,7 @@ def test_gradients_equal_finite_differences(family):
         numeric = finite_differences(at, values.vector[free], 1e-4)
         np.testing.assert_allclose(likelihood(values)[1].vector[free], numeric, atol=2e-3)
     skew = sf.SpatialModel("z ~ c", data, **options | {"field": "fcsn"})
-    target = posterior_of(specification_of(skew))
+    target = sampled_target(skew)
     position = target.start(np.random.default_rng(0)) / 4
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=2e-3)

@@ -4,12 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import LAWS, correlation, field_logp, finite_differences, fit, quietly, scattered
+from helpers import (
+    LAWS,
+    correlation,
+    field_logp,
+    finite_differences,
+    fit,
+    quietly,
+    sampled_target,
+    scattered,
+)
 from scipy import special, stats
 
 import skewfield as sf
 from skewfield.cli import main
-from skewfield.inference.mcmc.driver import posterior_of
 from skewfield.models.spatial_model import specification_of
 
 FIELDS = ["gaussian", "fcsn", "nig"]
@@ -72,7 +80,7 @@ def survey(n=24):
 def test_gradients_equal_finite_differences(field, transform):
     data = survey(9).assign(low=["<", "", ">", "", "left", "", "", "right", ""])
     model = sf.SpatialModel("z ~ c", data, field=field, transform=transform, censored="low")
-    target = posterior_of(specification_of(model))
+    target = sampled_target(model)
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=2e-5)

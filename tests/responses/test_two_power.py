@@ -2,12 +2,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import LAWS, correlation, field_logp, finite_differences, fit, scattered
+from helpers import (
+    LAWS,
+    correlation,
+    field_logp,
+    finite_differences,
+    fit,
+    sampled_target,
+    scattered,
+)
 from scipy import integrate, special, stats
 
 import skewfield as sf
-from skewfield.inference.mcmc.driver import posterior_of
-from skewfield.models.spatial_model import specification_of
 from skewfield.responses.box_cox import Transform
 from skewfield.responses.two_power import TwoPowerTransform
 
@@ -74,7 +80,7 @@ def test_the_likelihood_carries_the_jacobian_and_has_its_gradient(field):
     expected = field_logp(field, c, z - 0.1, 0.5, *LAWS[field].values()) + log_slopes.sum()
     found = sf.fit(sf.SpatialModel("z ~ 1", data, priors=priors, **options)).loglik
     assert found == pytest.approx(expected, abs=0.02)
-    target = posterior_of(specification_of(sf.SpatialModel("z ~ 1", data, **options)))
+    target = sampled_target(sf.SpatialModel("z ~ 1", data, **options))
     position = target.start(np.random.default_rng(0)) / 2
     numeric = finite_differences(lambda x: target(x)[0], position)
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)

@@ -4,7 +4,6 @@ import pytest
 from helpers import fit, quietly, scattered
 
 import skewfield as sf
-from skewfield.models.spatial_model import specification_of
 from skewfield.results.score import loo as our_loo
 
 
@@ -38,10 +37,10 @@ def test_psis_gets_the_efficiency_of_the_draws_that_it_smooths(monkeypatch):
 
 
 def test_an_error_in_the_density_comes_out_of_nuts_as_itself(meuse, monkeypatch):
-    from skewfield.inference.mcmc.driver import posterior_of
+    from helpers import sampled_target
 
     model = sf.SpatialModel("zinc ~ 1", meuse[::5])
-    kind = type(posterior_of(specification_of(model)))
+    kind = type(sampled_target(model))
     density, calls = kind.__call__, iter(range(10**9))
 
     def failing(*arguments):

@@ -124,7 +124,7 @@ def test_new_rows_get_the_training_transformation(meuse, term):
     model = sf.SpatialModel(f"zinc ~ {term}", meuse)
     one_level = meuse[meuse.soil == 2][:4].astype({"soil": float})
     np.testing.assert_allclose(
-        specification_of(model).reader.trend(one_level),
+        specification_of(model).reader.design_at(one_level),
         specification_of(model).data.design[one_level.index],
     )
 
@@ -195,7 +195,6 @@ def test_new_counts_equal_direct_integration(family, size):
     data = sf.simulate("n ~ 1", priors, scattered(20).assign(m=10), seed=1, **options)
     model = sf.SpatialModel("n ~ 1", data, priors=priors, **options)
     outcome = Outcome(
-        "fixed",
         specification_of(model).parameters.fixed.vector[None, None],
         data.latent_field.to_numpy()[None, None],
     )

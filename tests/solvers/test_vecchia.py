@@ -17,8 +17,8 @@ from skewfield.inference.objectives.regression import Regression
 from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
 from skewfield.results.fit import record_of
-from skewfield.results.predict import stand_ins
-from skewfield.results.predict.request import Request
+from skewfield.results.posterior import stand_ins
+from skewfield.results.request import Request
 from skewfield.solvers.vecchia.neighbourhoods import Neighbourhoods
 
 FIELDS = ["gaussian", "fcsn", "stationary_csn", "nig"]

@@ -1,13 +1,14 @@
 """The latent vector's law given the hyperparameters, with the normal coefficients inside it."""
 
 from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skewfield.inference.objectives.marginal import Approximator, MarginalLikelihood
+from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.latent import Approximation
-from skewfield.models.latent_system import coefficient_term, latent_system
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 
@@ -16,21 +17,24 @@ _EXPLORING = 1e-2
 
 
 class Conditionals:
-    """A model whose system has the coefficients with Normal priors as its first term.
+    """A model whose system has the coefficients with Normal priors as its first block.
 
     Attributes
     ----------
-    coefficients : IndependentTerm
-        That term.
     means : dict
         Those coefficients' prior means, by label.
+    axes : ndarray
+        From that block's values to the coefficients.
     """
 
-    def __init__(self, model: Specification, approximator: Approximator) -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
-        self.coefficients, self.means = coefficient_term(model)
-        self.system = latent_system(model, [self.coefficients] if self.means else [])
-        self.likelihood = MarginalLikelihood(self.system, approximator)
+        priors = model.parameters.normal_coefficients
+        self.means = {label: mean for label, (mean, _) in priors.items()}
+        self.system = model.system("coefficients")
+        first: Any = self.system.blocks[0]
+        self.axes = first.axes if priors else np.eye(0)
+        self.likelihood = MarginalLikelihood(model, self.system)
         self._restarts: dict[bytes, Array] = {}
         self._common_start: Array | None = None
 
@@ -40,10 +44,11 @@ class Conditionals:
         other._common_start = self.at(values).restart  # noqa: SLF001
         return other
 
-    def by(self, approximator: Approximator) -> "Conditionals":
-        """Return the same model under another approximation."""
+    def by_propagation(self) -> "Conditionals":
+        """Return the same model under expectation propagation."""
         other = copy(self)
-        other.likelihood = MarginalLikelihood(self.system, approximator)
+        other.model = self.model.planned(replace(self.model.plan, approximation="ep"))
+        other.likelihood = MarginalLikelihood(other.model, self.system)
         other._restarts = {}  # noqa: SLF001
         return other
 
@@ -51,9 +56,9 @@ class Conditionals:
         """Return the law, where the values hold the coefficients' prior means."""
         key = values.vector.tobytes()
         start = self._restarts.get(key, self._common_start)
-        found = self.likelihood.approximation(values, False, _EXPLORING, start)
-        self._restarts[key] = found.restart
-        return found
+        law = self.likelihood.approximation(values, False, _EXPLORING, start)
+        self._restarts[key] = law.restart
+        return law
 
     def log_marginal(self, values: Values) -> float:
         """Return log p(y | hyperparameters), or -inf."""
@@ -62,12 +67,12 @@ class Conditionals:
         except FloatingPointError:
             return -np.inf
 
-    def coefficient_moments(self, found: Approximation) -> tuple[Array, Array]:
+    def coefficient_moments(self, law: Approximation) -> tuple[Array, Array]:
         """Return the coefficients' means and sds."""
-        axes = self.coefficients.axes
-        span = slice(0, self.coefficients.size)
-        covariance = found.covariance_of(span)[span]
-        means = np.array(list(self.means.values())) + axes @ found.mean[span]
+        axes = self.axes
+        span = slice(0, len(axes))
+        covariance = law.covariance_of(span)[span]
+        means = np.array(list(self.means.values())) + axes @ law.mean[span]
         return means, np.sqrt(np.einsum("ij,jk,ik->i", axes, covariance, axes))
 
 
@@ -84,7 +89,7 @@ class Joint:
         The matrices from them to the latent vector, and to the rows' η.
     """
 
-    def __init__(self, conditionals: Conditionals, found: Approximation) -> None:
+    def __init__(self, conditionals: Conditionals, law: Approximation) -> None:
         stack = conditionals.system.stack
         field = stack.spans[-1]
         others = slice(0, field.start)
@@ -93,8 +98,8 @@ class Joint:
         loading = stack.loading[:, others].toarray()
         self._averages = sites.total(loading) / np.bincount(sites.site_of)[:, None]
         self._within = loading - self._averages[sites.site_of]
-        self.mean = self._from_terms(found.mean)
-        self.cov = self._from_terms(self._from_terms(found.covariance_of(slice(0, stack.size))).T)
+        self.mean = self._from_terms(law.mean)
+        self.cov = self._from_terms(self._from_terms(law.covariance_of(slice(0, stack.size))).T)
 
     def _from_terms(self, u: Array) -> Array:
         others, field = np.split(u, [self._averages.shape[1]])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skewfield.inference.inla.conditional import Conditionals, Joint
+from skewfield.models.specification import one_response
 from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.mixture import Mixture
@@ -52,15 +53,16 @@ def _log_densities(
 
 def corrected_marginals(conditionals: Conditionals, found: Any, joint: Joint) -> Mixture:
     """Return each of the joint law's variables' marginals, and then each coefficient's."""
-    axes = conditionals.coefficients.axes
-    data = conditionals.model.data
+    axes = conditionals.axes
+    model = one_response(conditionals.model)
+    data = model.data
     count = len(axes)
     cov = np.hstack([joint.cov, joint.cov[:, :count] @ axes.T])
     variances = np.einsum("ij,jk,ik->i", axes, joint.cov[:count, :count], axes)
     sd = np.sqrt(np.append(np.diag(joint.cov), variances))
     coefficients = np.array(list(conditionals.means.values())) + axes @ joint.mean[:count]
     moves = np.ascontiguousarray((joint.to_rows(cov) / sd).T)
-    likelihood = conditionals.model.family.likelihood(found.values.response)
+    likelihood = model.family.likelihood(found.values.response)
     row_variances = found.factorisation.row_variances
     logs = _log_densities(
         likelihood, data.y, data.sizes, found.x, found.terms, moves, row_variances

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skewfield.inference.inla.conditional import Conditionals, Joint
+from skewfield.models.specification import one_response
 from skewfield.numerics.count_terms import Likelihood, row_terms
 from skewfield.numerics.jit import Array, compiled
 from skewfield.numerics.matrices import symmetric_root
@@ -43,7 +44,8 @@ def importance_check(
         error of the log marginal likelihood there; and ``shift``, how many posterior sds the
         change in that error from one side of the mode to the other would move the hyperparameters.
     """
-    data = conditionals.model.data
+    model = one_response(conditionals.model)
+    data = model.data
     half = rng.standard_normal((_DRAWS // 2, conditionals.system.stack.size))
 
     def log_weights(position: Array) -> Array:
@@ -56,7 +58,7 @@ def importance_check(
         moves = joint.to_rows(noise.T).T
         moves = np.vstack([moves, -moves])
         value, slope, weight, _ = found.terms
-        likelihood = conditionals.model.family.likelihood(theta.response)
+        likelihood = model.family.likelihood(theta.response)
         exact = _log_likelihoods(likelihood, data.y, data.sizes, found.x + moves)
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
 

@@ -20,13 +20,11 @@ from skewfield.inference.inla.importance import (
     verdict,
 )
 from skewfield.inference.inla.marginals import Marginal, mixed, smoothed
-from skewfield.inference.objectives.marginal import usual_approximator
 from skewfield.inference.objectives.regression import require_finite
 from skewfield.inference.optimise import Optimum, on_space
 from skewfield.inference.space import Space
-from skewfield.inference.starting import starting_space, starting_values
-from skewfield.latent import laplace, propagate
-from skewfield.models.specification import Specification
+from skewfield.inference.starting import starting_space
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 from skewfield.parameters.smooth import around_their_centre
 from skewfield.results.outcome import Outcome, estimates_group
@@ -38,7 +36,7 @@ _SUMMARY_POINTS = 4096
 
 
 def inla(
-    model: Specification,
+    model: Model,
     rng: np.random.Generator,
     progress: bool,
     *,
@@ -68,16 +66,15 @@ def inla(
     found = _hyper_marginals(space, design)
     found |= {label: mixed(mixture, weights, k) for k, label in enumerate(conditionals.means)}
     info = _info(space, design, centre.is_found, centre.check)
-    info["marginals"] = centre.marginals if model.latent_size else marginals
+    info["marginals"] = marginals if model.is_exact else centre.marginals
     info["solver"] = conditionals.system.describe()
-    info |= conditionals.likelihood.for_results(model)
     if pairs < wanted:
         info["cautions"] = [
             f"Only {2 * pairs:,} draws were kept, because each holds {model.latent_size:,} values. "
             "The summary does not rest on them."
         ]
     groups = _groups({label: found[label] for label in model.parameters.free_priors})
-    return Outcome("approximate", theta, latent, info, groups=groups)
+    return Outcome(theta, latent, info, groups=groups, plan=conditionals.model.plan)
 
 
 class _Centre(NamedTuple):
@@ -90,15 +87,15 @@ class _Centre(NamedTuple):
     check: dict[str, float]
 
 
-def _centre(model: Specification, marginals: str, rng: np.random.Generator) -> _Centre:
+def _centre(model: Model, marginals: str, rng: np.random.Generator) -> _Centre:
     """Take the form that was asked for, but EP where Laplace's is poor or cannot be checked."""
-    conditionals = Conditionals(model, usual_approximator(model))
+    conditionals = Conditionals(model)
     hyperparameters = model.parameters.fixing(conditionals.means)
-    start = starting_values(model)[0]
+    start = model.starting_values()
     space = starting_space(model, start, use_priors=True, parameters=hyperparameters)
     is_small = conditionals.likelihood.is_small
     position = None
-    if conditionals.likelihood.approximator is laplace and marginals != "ep":
+    if model.plan.approximation == "laplace" and marginals != "ep":
         optimum = _mode(
             conditionals, space, position, 1e-3 if is_small or marginals == "gaussian" else 1
         )
@@ -110,10 +107,10 @@ def _centre(model: Specification, marginals: str, rng: np.random.Generator) -> _
             if marginals == "gaussian" or is_close(check):
                 return _Centre(conditionals, marginals, centred, optimum.converged, check)
         position = optimum.position
-    conditionals = conditionals.by(propagate)
+    conditionals = conditionals.by_propagation()
     optimum = _mode(conditionals, space, position, 1e-3 if is_small else 0.02)
     centred = _on_axes(conditionals, space, optimum)
-    is_checked = is_small and model.latent_size
+    is_checked = is_small and model.latent_size and model.has_field
     check = propagation_check(conditionals, centred.values, space.size) if is_checked else {}
     return _Centre(conditionals, "ep", centred, optimum.converged, check)
 
@@ -123,7 +120,7 @@ def _mode(
 ) -> Optimum:
     likelihood = conditionals.likelihood
     if start is None:
-        optimum = likelihood.highest(space, conditionals.model, tolerance=tolerance)
+        optimum = likelihood.highest(space, tolerance=tolerance)
     else:
         optimum = likelihood.maximise(space, start, tolerance=tolerance)
     require_finite(optimum.value, conditionals.model)

@@ -16,10 +16,11 @@ from skewfield.inference.mcmc.chain import Draw, Run, RunSettings
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
-from skewfield.inference.posterior.marginal import MarginalTarget
 from skewfield.inference.posterior.regression import RegressionTarget
+from skewfield.inference.posterior.system import SystemTarget
 from skewfield.inference.posterior.target import Target
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
+from skewfield.models.specification import one_response
 from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS, chain_diagnostics
 from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import Advance, core_count, progress_bar, thread_map
@@ -57,13 +58,14 @@ class StepwiseRun(Run):
             stop.set()
 
 
-def posterior_of(model: Specification) -> Target:
-    """Return a model's log posterior, centred and scaled."""
-    if model.response.has_latent_field:
-        return LatentTarget(model)
-    if model.has_several_parts:
-        return MarginalTarget(model)
-    return CensoredTarget(model) if model.data.hidden.size else RegressionTarget(model).centred()
+def target_of(model: Model) -> Target:
+    """Return a planned model's log posterior, centred and scaled."""
+    if not model.plan.density:
+        return SystemTarget(model)
+    single = one_response(model)
+    if single.has_counts:
+        return LatentTarget(single)
+    return CensoredTarget(single) if single.has_limits else RegressionTarget(single).centred()
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,11 @@ class Sampler:
     start: Callable[[Any, RunSettings, np.random.Generator], Run]
     usual_accept: Callable[[Any], float]
     """Gives the acceptance rate to tune for on a target."""
-    make_target: Callable[[Specification], Any] = posterior_of
+    make_target: Callable[[Any], Any] = target_of
 
     def __call__(
         self,
-        model: Specification,
+        model: Model,
         rng: np.random.Generator,
         progress: bool,
         *,
@@ -132,9 +134,9 @@ class Sampler:
 
 
 def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
-    found = run.chains()
-    assert found is not None
-    unpacked = [[run.target.unpack(position) for position in chain] for chain in found.positions]
+    drawn = run.chains()
+    assert drawn is not None
+    unpacked = [[run.target.unpack(position) for position in chain] for chain in drawn.positions]
     theta, field = (np.array([[d[k] for d in chain] for chain in unpacked]) for k in (0, 1))
     info: dict[str, Any] = {
         "draws": theta.shape[1],
@@ -148,11 +150,11 @@ def _outcome(run: Run, runs: int, is_whole: bool = True) -> Outcome:
             f"The run was interrupted, and {theta.shape[1]:,} draws were kept from each of "
             f"{len(theta)} of its {run.settings.chains} chains."
         ]
-    return Outcome("mcmc", theta, field if field.size else None, info, stats=found.stats)
+    return Outcome(theta, field if field.size else None, info, stats=drawn.stats)
 
 
 def _next_run(
-    model: Specification, outcome: Outcome, settings: RunSettings, may_retune: bool, most_draws: int
+    model: Model, outcome: Outcome, settings: RunSettings, may_retune: bool, most_draws: int
 ) -> RunSettings | None:
     """Return better settings if the run fell short and they might mend it."""
     bulk, tail, rhat = chain_diagnostics(outcome.theta[..., model.parameters.free]).T
@@ -161,7 +163,7 @@ def _next_run(
     if ess.size and (ess.min() < MIN_ESS or rhat.max() > MAX_RHAT):
         wanted = settings.draws * max(2, math.ceil(1.5 * MIN_ESS / ess.min()))
         following = replace(following, draws=min(wanted, most_draws))
-    tolerated = 0.8 * model.response.tolerated_divergences
+    tolerated = 0.8 * model.tolerated_divergences
     if may_retune and np.mean(outcome.stats.get("diverging", 0)) > tolerated:
         following = replace(following, target_accept=1 - (1 - settings.target_accept) / 4)
     return None if following == settings else following
@@ -169,7 +171,7 @@ def _next_run(
 
 def _hamiltonian_accept(target: Target, rates: tuple[float, float] = (0.9, 0.95)) -> float:
     # Few counts leave σ and φ a long tail, which large steps diverge in.
-    return rates[target.model.response.has_latent_field and len(target.model.sites) < 200]
+    return rates[target.model.has_counts and len(target.model.sites) < 200]
 
 
 def _nuts_accept(target: Target) -> float:

@@ -21,8 +21,8 @@ def maximise_closed_form(
 ) -> Outcome:
     """Return the maximum, found on tables where a direct evaluation is dear."""
     options: dict[str, Any] = {"max_iterations": max_iterations}
-    is_gaussian = model.field.is_gaussian  # Then a Cholesky factor beats any table.
-    target = RegressionTarget(model, use_priors=False, tolerance=None if is_gaussian else 1e-9)
+    is_gaussian = model.field.is_gaussian
+    target = RegressionTarget(model, use_priors=False)
     if is_gaussian and target.is_dense:
         options |= {"tolerance": 1e-6, "information": target.gaussian_information}
     space = target.space
@@ -30,7 +30,7 @@ def maximise_closed_form(
     optimum = around = optima[0]
     information = curvature(target, optimum)
     table_error = 0.0
-    if not target.is_dense and (profile or not is_gaussian):
+    if target.climbs_on_tables and (profile or not is_gaussian):
         target, around, table_error = target.widened(optimum)
         if not is_gaussian:  # A wide table averages out the roots' noise.
             optimum = around
@@ -42,14 +42,12 @@ def maximise_closed_form(
     loglik = optimum.value - space.add_prior(values, values.zeros())
     if target.regression.region:
         loglik = target.tabulated(None).likelihood(values, None)
-    elif not isinstance(model.field, IndependentField) and not model.groups:
+    elif not isinstance(model.field, IndependentField) and not model.effect_count:
         loglik = Regression(model, None).log_likelihood(values, None)  # Its table is rough.
     outcome = result.report_maximum(model, space, optimum, information, loglik, intervals)
-    if model.groups:
+    if model.effect_count:
         integrated = IntegratedRegression(model, target.regression)
-        count = result.draw_count(model)
-        outcome.theta = integrated.draw(values, count, rng)[None]
-        outcome.info["draws_to_mix"] = count
+        outcome.theta = integrated.draw(values, model.plan.draws_to_mix, rng)[None]
         outcome.info["cautions"] += integrated.cautions()
     outcome.info["solver"] = target.solver.describe()
     if not table_error < TOO_ROUGH:

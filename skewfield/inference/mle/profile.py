@@ -7,14 +7,14 @@ import numpy as np
 from skewfield.inference.mle.result import Z_95
 from skewfield.inference.optimise import Objective, Optimum, maximise, whitening
 from skewfield.inference.space import Space
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 
 _FURTHEST = 9.0  # On the log or logit scale. Beyond it, an interval is taken to be open.
 
 
 def profile_intervals(
-    model: Specification, objective: Objective, space: Space, optimum: Optimum, information: Array
+    model: Model, objective: Objective, space: Space, optimum: Optimum, information: Array
 ) -> dict[str, tuple[float, float]]:
     """Return the intervals of the parameters whose likelihood is far from quadratic."""
     return {

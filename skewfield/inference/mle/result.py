@@ -1,5 +1,6 @@
 """What the likelihood methods share: where they start, and how they report."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,42 +11,23 @@ from scipy.special import ndtri
 from skewfield.errors import InputError
 from skewfield.inference.optimise import Optimum
 from skewfield.inference.space import Space
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.numerics.orthant.probability import sobol_points
-from skewfield.parameters import Parameter, Values
+from skewfield.parameters import Values
 from skewfield.results.outcome import Outcome, estimates_group
 
-LATENT_DRAWS = 500
 Z_95 = 1.959963984540054
 
 
-def draw_count(model: Specification) -> int:
-    """Return how many mirrored draws a fit keeps: enough for its effects' exact covariance."""
-    for_effects = np.clip(2 * sum(model.groups.sizes), 64, 1000)
-    for_latent = np.clip(5e6 // model.latent_size, 96, LATENT_DRAWS) if model.latent_size else 0
-    return int(max(for_effects, for_latent)) // 2 * 2
-
-
-def require_a_maximum(model: Specification) -> None:
+def require_a_maximum(model: Model) -> None:
     """Refuse data whose likelihood rises for ever along a coefficient."""
     if model.separation:
         raise InputError(f"{model.separation} Remove or merge that term, or use a Bayesian method.")
 
 
-def boundaries(model: Specification, values: Values) -> dict[str, str]:
-    """Return, by label, what each estimate tends to if it has run to the edge of its range."""
-    found = model.response.boundaries(values) | model.field.boundaries(values.law)
-    spreads = values.groups * model.groups.scales(model.data.design)
-    for each, sd in zip(model.groups.parameters, spreads, strict=True):
-        found |= {each.name: "0: the levels do not differ"} if sd < 0.01 * values.sigma else {}
-    found |= model.covariance.boundaries(model.sites, values.covariance)
-    found |= model.fields.boundaries(values, model.sites, model.kernel)
-    return {label: found[label] for label in model.parameters.free_priors if label in found}
-
-
-def sign_cautions(model: Specification, peaks: list[tuple[Values, float]]) -> list[str]:
+def sign_cautions(model: Model, peaks: list[tuple[Values, float]]) -> list[str]:
     """Say so if the runs from the two signs, each a θ and its log likelihood, fit about equally."""
     if len(peaks) != 2 or not (name := model.field.skew_name):
         return []
@@ -59,17 +41,9 @@ def sign_cautions(model: Specification, peaks: list[tuple[Values, float]]) -> li
     ]
 
 
-def interior(model: Specification, values: Values) -> Array:
+def interior(model: Model, values: Values) -> Array:
     """Mark the coordinates of a starting space that have a standard error."""
-    edges = boundaries(model, values)
-    unidentified: tuple[Parameter, ...] = ()
-    if "sigma" in edges:  # With no field left, nothing that shapes it is identified.
-        unidentified = (*model.covariance.parameters, *model.field.parameters)
-    elif edges and model.covariance.is_degenerate(model.sites, values.covariance):
-        unidentified = model.covariance.parameters
-    return ~np.isin(
-        list(model.parameters.free_priors), [*edges, *(each.name for each in unidentified)]
-    )
+    return ~np.isin(list(model.parameters.free_priors), model.unidentified(values))
 
 
 def inverse_information(information: Array, keep: Array) -> Array:
@@ -82,7 +56,7 @@ def inverse_information(information: Array, keep: Array) -> Array:
 
 
 def report(
-    model: Specification,
+    model: Model,
     space: Space,
     path: list[tuple[Array, dict[str, float]]],
     cov: Array | dict[str, float],
@@ -128,7 +102,7 @@ def report(
 
     cautions = list(info.pop("cautions", []))
     failures = []
-    for label, why in boundaries(model, theta).items():
+    for label, why in model.boundaries(theta).items():
         cautions.append(
             f"{label} ended on a boundary, so it has no standard error. It tends to {why}."
         )
@@ -151,11 +125,17 @@ def report(
     }
     draws = np.tile(theta.vector, (1, 1 if latent is None else len(latent), 1))
     latent = None if latent is None else latent[None]
-    return Outcome("likelihood", draws, latent, info, groups=groups | estimates_group(table))
+    return Outcome(
+        draws,
+        latent,
+        info,
+        groups=groups | estimates_group(table),
+        nearby=partial(_nearby, space, position, cov),
+    )
 
 
 def report_maximum(
-    model: Specification,
+    model: Model,
     space: Space,
     optimum: Optimum,
     information: Array,
@@ -174,13 +154,20 @@ def report_maximum(
     )
 
 
+def _nearby(space: Space, position: Array, cov: Array) -> Array:
+    """Return parameter vectors from the normal approximation; NaN if there is none."""
+    root = semidefinite_factor(np.nan_to_num(cov))
+    if not root.size:
+        return np.nan * space.values(position).vector[None]
+    moves = ndtri(sobol_points(root.shape[1], 512)).T @ root.T
+    return np.array([space.values(position + move).vector for move in moves])
+
+
 def _ellipse_errors(space: Space, position: Array, cov: Array) -> pd.DataFrame:
     """Carry the normal approximation in an ellipse's vector over to its parameters."""
     assert space.ellipse
     own = [k for k in space.ellipse if k is not None]
-    root = semidefinite_factor(cov)
-    moves = ndtri(sobol_points(root.shape[1], 512)).T @ root.T
-    draws = np.array([space.values(position + move).vector[space.free[own]] for move in moves])
+    draws = _nearby(space, position, cov)[:, space.free[own]]
     angle = space.values(position).vector[space.free[own[0]]]
     draws[:, 0] = angle + (draws[:, 0] - angle + 90) % 180 - 90
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)

@@ -1,6 +1,5 @@
 """The marginal likelihood of a latent Gaussian system, as an objective to maximise or explore."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,39 +7,25 @@ import numpy as np
 from skewfield.inference.optimise import Optimum, maximise, on_space
 from skewfield.inference.space import Space
 from skewfield.inference.starting import step_measure
-from skewfield.latent import Approximation, LatentSystem, laplace, propagate
-from skewfield.models.specification import Specification
+from skewfield.latent import APPROXIMATIONS, Approximation, LatentSystem
+from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 
-type Approximator = Callable[..., Approximation]
-
-_FEW_VALUES = 1000
-_FEW_PAIRS = 1.5e6
-"""Of a row and a latent value."""
 _FEW_COEFFICIENTS = 12
 
 
-def usual_approximator(model: Specification) -> Approximator:
-    """Return Laplace's method for counts, and EP, which is exact without limits, for the rest."""
-    return laplace if model.response.has_latent_field else propagate
-
-
 class MarginalLikelihood:
-    """log p(y | θ). Each evaluation starts from the last, which changes only its speed.
+    """log p(y | θ), as a model's plan has it, for its own system or another like it.
 
-    Attributes
-    ----------
-    is_small : bool
-        Whether evaluations are cheap enough to be taken to many digits, and at many points.
+    Each evaluation starts from the last, which changes only its speed.
     """
 
-    def __init__(self, system: LatentSystem, approximator: Approximator) -> None:
-        self.system = system
-        self.approximator = approximator
-        size = system.stack.size
-        is_few = size <= _FEW_VALUES and size * len(system.design) <= _FEW_PAIRS
-        self.is_small = is_few and system.factoriser.is_exact
+    def __init__(self, model: Model, system: LatentSystem | None = None) -> None:
+        self.model = model
+        self.system = system or model.system()
+        self.is_small = model.plan.is_small
+        self._approximate = APPROXIMATIONS[model.plan.approximation]
         self._tolerance = 1e-5 if self.is_small else 1e-3
         self._last: Approximation | None = None
 
@@ -59,30 +44,21 @@ class MarginalLikelihood:
             start = last.restart
         with np.errstate(all="ignore"):
             conditional = self.system.at(values.copy(), with_gradient)
-            self._last = found = self.approximator(conditional, start, tolerance or self._tolerance)
-        return found
+            self._last = law = self._approximate(conditional, start, tolerance or self._tolerance)
+        return law
 
     def __call__(self, values: Values) -> tuple[float, Values]:
         """Return the value and its gradient; -inf where it cannot be computed."""
         try:
-            found = self.approximation(values)
-            return found.log_marginal, found.gradient()
+            law = self.approximation(values)
+            return law.log_marginal, law.gradient()
         except FloatingPointError:
             return -np.inf, values.zeros()
 
-    def for_results(self, model: Specification) -> dict[str, str]:
-        """Return the entry of `Fit.info` that has predictions made from the system, if they are.
-
-        A small system with one field is left to its draws, which carry every correction.
-        """
-        if self.is_small and not model.has_several_parts:
-            return {}
-        return {"approximation": "laplace" if self.approximator is laplace else "ep"}
-
     def information(self, space: Space, position: Array) -> Array:
         """Return a rough curvature in a space's coordinates, from solves alone."""
-        found = self.approximation(space.values(position))
-        return space.project(found.information(space.free), position)
+        law = self.approximation(space.values(position))
+        return space.project(law.information(space.free), position)
 
     def maximise(self, space: Space, start: Array | None = None, **options: Any) -> Optimum:
         """Ascend in a space, with its prior if it has one."""
@@ -98,20 +74,12 @@ class MarginalLikelihood:
             **options,
         )
 
-    def highest(self, space: Space, model: Specification, **options: Any) -> Optimum:
-        """Ascend from a space's origin, and look for a second maximum where one is likely.
-
-        A family's dispersion can pass for a short range, and send the range to the next scale up.
-        """
+    def highest(self, space: Space, **options: Any) -> Optimum:
+        """Ascend from a space's origin, and look for a second maximum where one is likely."""
         optimum = self.maximise(space, **options)
         first, last = (space.values(at) for at in (np.zeros(space.size), optimum.position))
-        growth = model.covariance.range(last.covariance) / model.covariance.range(first.covariance)
-        if not (growth > 10 and model.response.has_latent_field and first.response.size):
+        if (again := self.model.second_start(first, last)) is None:
             return optimum
-        again = last.copy()
-        again.sigma = first.sigma
-        again.response[:] = model.family.less_dispersed(first.response)
-        again.covariance[0] = first.covariance[0]
         again = space.parameters.with_fixed(again)
         other = self.maximise(space, space.position(again), **options)
         return other if other.converged and other.value > optimum.value else optimum

@@ -7,6 +7,7 @@ import numpy as np
 
 from skewfield.errors import InputError
 from skewfield.fields import Field
+from skewfield.models.base import Model
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
@@ -53,7 +54,7 @@ class Regression:
             data = self._model.data
             if self._is_fixed:
                 residuals = Residuals(
-                    data.design, self._response.modelled(data.per_size, values.response)
+                    data.trend.dense(), self._response.modelled(data.per_size, values.response)
                 )
             else:
                 residuals = self._response.residuals(data, window)
@@ -145,7 +146,7 @@ class Regression:
         return "; ".join(dict.fromkeys(solver.describe() for solver in solvers))
 
 
-def require_finite(value: float, model: Specification) -> None:
+def require_finite(value: float, model: Model) -> None:
     """Explain a density that is zero where a fit must start."""
     if not np.isfinite(value):
         raise InputError(

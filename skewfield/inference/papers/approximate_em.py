@@ -6,9 +6,8 @@ from skewfield.inference.mle import result
 from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.papers.em import EStep, Expectation, solve
 from skewfield.inference.papers.sandwich import Sandwich
-from skewfield.inference.starting import starting_space, starting_values
-from skewfield.latent import laplace
-from skewfield.models.latent_system import latent_system
+from skewfield.inference.plans import LATENT_DRAWS
+from skewfield.inference.starting import starting_space
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses import Rows
@@ -21,9 +20,9 @@ class GaussianEStep(EStep):
     """The gradient of -½ log|Σ| - ½ tr(Σ⁻¹V) - ½ (m - μ)'Σ⁻¹(m - μ), with N(m, V) held fixed."""
 
     def __init__(self, model: Specification) -> None:
-        super().__init__(starting_space(model, starting_values(model)[0], use_priors=False))
+        super().__init__(starting_space(model, model.starting_values(), use_priors=False))
         self.model = model
-        self.likelihood = MarginalLikelihood(latent_system(model), laplace)
+        self.likelihood = MarginalLikelihood(model)
 
     def __call__(self, position: Array, is_first: bool) -> Expectation:
         """Take expectations in closed form."""
@@ -31,7 +30,7 @@ class GaussianEStep(EStep):
 
     def score(self, position: Array, data: Rows) -> Array:
         """Return the score that other counts would give."""
-        likelihood = MarginalLikelihood(latent_system(self.model, rows=data), laplace)
+        likelihood = MarginalLikelihood(self.model, self.model.system(rows=data))
         return self._expect(position, likelihood, False).score
 
     def _expect(
@@ -61,7 +60,7 @@ def aemg(
     space = expect.space
     path, _, converged = solve(model, expect, max_iterations, "aemg", progress)
     values = space.values(path[-1][0])
-    theta = np.tile(values.vector, (result.LATENT_DRAWS // 2, 1))
+    theta = np.tile(values.vector, (LATENT_DRAWS // 2, 1))
     latent = np.concatenate(expect.likelihood.approximation(values).draw(theta, rng)[1])  # type: ignore[arg-type]
     cov = Sandwich(model, space, path[-1][0], expect.score, rng).cov
     return result.report(model, space, path, cov, converged=converged, info={}, latent=latent)

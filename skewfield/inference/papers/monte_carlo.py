@@ -27,6 +27,7 @@ from skewfield.inference.objectives.propagated import PropagatedLikelihood
 from skewfield.inference.optimise import Objective, curvature, maximise, on_space, whitening
 from skewfield.inference.papers.em import HEIGHT_ERROR, EStep, Expectation, skewed_starts, solve
 from skewfield.inference.papers.skewness_profile import SkewnessProfile
+from skewfield.inference.plans import LATENT_DRAWS
 from skewfield.inference.posterior.latent import LatentTarget
 from skewfield.inference.starting import starting_space, step_measure
 from skewfield.models.specification import Specification
@@ -136,7 +137,7 @@ class MonteCarloEStep(EStep):
 
     def height(self, position: Array) -> float:
         """Estimate the log likelihood from a new sample."""
-        self.sample(position, result.LATENT_DRAWS)
+        self.sample(position, LATENT_DRAWS)
         loglik, error = self.log_likelihood(position)
         self.peaks.append(
             (self.space.values(position), loglik if error < HEIGHT_ERROR else math.nan)
@@ -236,7 +237,7 @@ def _fit(
     space = expect.space
     path, last, converged = solve(model, expect, max_iterations, name, progress)
     position = path[-1][0]
-    expect.sample(position, result.LATENT_DRAWS)
+    expect.sample(position, LATENT_DRAWS)
     latent = np.array([expect.target.unpack(np.append(position, draw))[1] for draw in expect.draws])
     loglik, error = expect.log_likelihood(position)
     info: dict[str, Any] = (

@@ -1,6 +1,7 @@
 """QPEM and APEM: EM on the pairwise likelihood, in time and memory linear in the sites."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from skewfield.inference.papers.pairs import (
     site_modes,
 )
 from skewfield.inference.papers.pairwise_errors import PairwiseErrors
-from skewfield.inference.starting import starting_space, starting_values
+from skewfield.inference.starting import starting_space
+from skewfield.models.plan import Neighbourhood
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.responses import Rows
@@ -73,7 +75,7 @@ class PairwiseEStep(EStep):
         self.law = law(model, self.distances)
         starts = skewed_starts(
             model,
-            *starting_values(model),
+            *model.rough_fit(),
             lambda at: self.law.mean(at) - self.law.level(at) / at.sigma,
         )
         super().__init__(starting_space(model, starts[0], use_priors=False))
@@ -215,6 +217,8 @@ def _fit(
     path = [(expect.natural(at), stats) for at, stats in path]
     extras: dict[str, Any] = {"converged": converged, "info": info, "intervals": intervals}
     outcome = result.report(model, expect.space, path, spread, **extras)
+    nearest = Neighbourhood(neighbours, float(mean), float(sd))
+    outcome.plan = replace(model.plan, neighbours=None, density="dense", neighbourhood=nearest)
     if np.ptp(means):
         outcome.groups["field_means"] = xr.Dataset(
             {"mean": ("site", means + expect.law.level(theta))}

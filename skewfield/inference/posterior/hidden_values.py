@@ -13,7 +13,7 @@ from skewfield.fields import GaussianMatch
 from skewfield.inference.objectives.regression import Regression, require_finite
 from skewfield.inference.optimise import curvature, maximise
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.starting import starting_space, starting_values, step_measure
+from skewfield.inference.starting import starting_space, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.special import log_cdf, normal_quantile_of_log
@@ -99,17 +99,17 @@ def _kriging(model: Specification, values: Values) -> Kriging:
     return data.hidden, data.sides, near, weights, sds
 
 
-class CensoredTarget(Target):
+class CensoredTarget(Target[Specification]):
     """The joint posterior of the parameters and the hidden values."""
 
     def __init__(self, model: Specification) -> None:
         self._regression = Regression(model, None)
-        start = starting_values(model)[0]
+        start = model.starting_values()
         space = starting_space(model, start, use_priors=True)
         super().__init__(model, space, model.solver(None, 1e-6))
         self.latent_size = model.data.hidden.size
         self.is_worth_threads = len(model.sites) >= 250
-        if model.groups:
+        if model.effect_count:
             self._regression.log_likelihood(start, slope := start.zeros(), in_covariance=False)
             self.add_effects(start, self._regression.information(start), slope.beta)
         # At the scores' mode the hidden values would be too smooth, so typical scores stand in.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,10 +29,9 @@ from skewfield.inference.posterior.reparameterisations.softplus import (
 from skewfield.inference.posterior.reparameterisations.warp import pull_back_warp, warp, warp_for
 from skewfield.inference.posterior.target import Target
 from skewfield.inference.space import Space
-from skewfield.inference.starting import starting_space, starting_values, step_measure
-from skewfield.latent import find_mode, laplace
+from skewfield.inference.starting import starting_space, step_measure
+from skewfield.latent import find_mode
 from skewfield.latent.curvature import Curvature
-from skewfield.models.latent_system import latent_system
 from skewfield.models.specification import Specification
 from skewfield.numerics.count_terms import (
     Likelihood,
@@ -76,11 +76,11 @@ def count_log_likelihood(
 
 def _are_all_free(space: Space, model: Specification) -> bool:
     """Say whether every weight on the design is an unbounded coefficient: no offset or effect."""
-    is_whole = model.data.design.shape[1] == len(model.coefficients)
+    is_whole = not model.reader.columns
     return is_whole and all(space.is_unbounded(f"beta[{term}]") for term in model.coefficients)
 
 
-class LatentTarget(Target):
+class LatentTarget(Target[Specification]):
     """The joint posterior of the parameters and the latent field.
 
     Its coordinates are chosen from the data, around the mode of the same model with a Gaussian
@@ -100,8 +100,10 @@ class LatentTarget(Target):
 
     def __init__(self, model: Specification) -> None:
         data = model.data
-        likelihood = MarginalLikelihood(latent_system(model), laplace)
-        start = starting_values(model)[0]
+        design = data.trend.dense()
+        rough = replace(model.plan, approximation="laplace", is_small=len(model.sites) <= 1000)
+        likelihood = MarginalLikelihood(model.planned(rough))
+        start = model.starting_values()
         start.law[:] = [each.start for each in model.field.parameters]
         space = starting_space(model, model.parameters.with_fixed(start), use_priors=True)
         objective = on_space(space, likelihood)
@@ -111,22 +113,22 @@ class LatentTarget(Target):
         require_finite(best.value, model)
         values = likelihood.approximation(space.values(best.position)).values_at_mean()
         cov = values.sigma**2 * model.covariance.matrix(model.sites, values.covariance)
-        mode = find_mode(model.family, data, values.response, cov, data.design @ values.beta)
+        mode = find_mode(model.family, data, values.response, cov, design @ values.beta)
         self.reference = values, mode
         solver = model.solver(None, _TOLERANCE)
         super().__init__(model, space, solver, 1 / mode.curvature.weight.sum())
         self.recentre(best.position, curvature(objective, best))
         self.latent_size = len(model.sites)
         self.is_worth_threads = len(model.sites) >= (300 if model.covariance.is_plain else 100)
-        if model.groups:
-            with_trend = Curvature(cov, data.grouping, data.design, mode.terms[2])
-            information = with_trend.b_precision - np.eye(data.design.shape[1])
-            self.add_effects(values, information, mode.terms[1] @ data.design)
+        if model.effect_count:
+            with_trend = Curvature(cov, data.grouping, design, mode.terms[2])
+            information = with_trend.b_precision - np.eye(design.shape[1])
+            self.add_effects(values, information, mode.terms[1] @ design)
         self.modes = FieldModes(model, values, mode)
         self.attenuation = LogisticAttenuation(self.modes, values) if model.is_binary else None
         if self.attenuation and self.stretch and _are_all_free(space, model):
             self.stretch = AttenuatedIntercept(self.stretch, self.attenuation)
-        self.rows = (data.y, data.sizes, data.design, data.site_of)
+        self.rows = (data.y, data.sizes, design, data.site_of)
         self._constant = 0.0
         if not values.response.size:
             self._constant = model.family.row_constants(data, values.response).sum()

@@ -17,7 +17,7 @@ from skewfield.inference.posterior.surrogates.local_tables import (
     climb_on_table,
 )
 from skewfield.inference.posterior.target import Target
-from skewfield.inference.starting import law_starts, starting_space, starting_values, step_measure
+from skewfield.inference.starting import law_starts, starting_space, step_measure
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
@@ -25,28 +25,23 @@ from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
 from skewfield.solvers import Region, SingularError
 
-_FEW_SITES = 30
-"""Up to this many, a factorisation is as quick as a table."""
+_TOLERANCE = 1e-9
 
 
-class RegressionTarget(Target):
+class RegressionTarget(Target[Specification]):
     """The posterior, or with `use_priors` off the likelihood, of a continuous response.
 
     A method that places a surrogate returns a new target, and leaves this one as it was.
     """
 
-    def __init__(
-        self, model: Specification, *, use_priors: bool = True, tolerance: float | None = 1e-9
-    ) -> None:
-        self._has_whole_table = (
-            model.covariance.is_plain and model.solver().is_dense and not model.groups
-        )
-        regression = Regression(model, tolerance if self._has_whole_table else None)
+    def __init__(self, model: Specification, *, use_priors: bool = True) -> None:
+        regression = Regression(model, _TOLERANCE if model.plan.table == "whole" else None)
         self.regression = regression
         self.likelihood = _likelihood_of(model, regression)
-        values, sample = starting_values(model)
+        values, sample = model.rough_fit()
         residuals, solver = regression.parts(values)
         self.is_dense = solver.is_dense
+        self.climbs_on_tables = model.plan.table == "local" and not solver.is_dense
         self.is_worth_threads = residuals.basis.size * (1 + 7 * (model.fixed_nugget is None)) > 6e4
         self._starts = self.law_starts(model, values, sample, self.is_dense)
         space = starting_space(model, self._starts[0], use_priors=use_priors)
@@ -94,10 +89,10 @@ class RegressionTarget(Target):
         information[np.ix_(own, own)] = values.sigma**2 * moves @ precision @ moves.T / 2
         # The response's own parameters move the residual, as the coefficients do.
         slopes = factor.expand(residuals.modelled(values)[1:])
-        moves = np.vstack([-self.model.data.design.T, slopes])
+        moves = np.vstack([-self.model.trend.dense().T, slopes])
         own = np.append(at.beta, at.response[: len(slopes)])
         information[np.ix_(own, own)] = moves @ precision @ moves.T
-        return self.space.project(information, position)
+        return self.space.project(information[np.ix_(self.space.free, self.space.free)], position)
 
     def optima(self, **options: Any) -> tuple["RegressionTarget", list[Optimum]]:
         """Ascend from each of the field's starts, as one need not lead to another.
@@ -105,7 +100,7 @@ class RegressionTarget(Target):
         Returns the target that was climbed, which may be a surrogate, and its optima, best first.
         """
         starts = [self.space.position(start) for start in self._starts]
-        if not self.is_dense:
+        if self.climbs_on_tables:
             try:
                 table, optimum = self._climb_by_tables(starts[0], options)
             except SingularError:
@@ -150,21 +145,21 @@ class RegressionTarget(Target):
     def centred(self) -> "RegressionTarget":
         """Return the target to sample: centred on the mode, and whitened by the curvature there."""
         target, optima = self.optima(tolerance=1e-4)
-        if not self.is_dense:
+        if self.climbs_on_tables:
             target, optima[0], _ = target.widened(optima[0])
         best = optima[0]
         information = curvature(target, best)
-        if self.is_dense and not self._has_whole_table and len(self.model.sites) > _FEW_SITES:
+        if self.is_dense and self.model.plan.table == "local":
             with suppress(SingularError):  # The direct solver then serves everywhere.
                 target = LocalTables(target).fit_surrogate(best, information)[0]
         target = copy(target)
         scale = target.recentre(best.position, information)
         near = [optimum for optimum in optima if optimum.value > best.value - 3]
         target.centres = [np.linalg.solve(scale, each.position - best.position) for each in near]
-        return target.with_effects_sampled() if self.model.groups else target.emulated()
+        return target.with_effects_sampled() if self.model.effect_count else target.emulated()
 
     def with_effects_sampled(self) -> "RegressionTarget":
-        """Return the target whose positions hold the groups' effects too."""
+        """Return the target whose positions hold the terms' effects too."""
         regression = self.regression
         values = self.model.parameters.values(self.unpack(np.zeros(self.size))[0])
         values = IntegratedRegression(self.model, regression).with_effects(values)[0]
@@ -181,7 +176,7 @@ class RegressionTarget(Target):
         other = copy(self)
         if self.regression.region and self.regression.is_gaussian:
             other.is_worth_threads = False
-        elif self.regression.region and len(self.model.sites) > 2000:
+        elif self.regression.region and self.model.plan.is_emulated:
             found = emulator_of(self.likelihood, self.model.parameters, lambda x: self.unpack(x)[0])
             other.likelihood = found or self.likelihood
             other.is_worth_threads = not found
@@ -211,5 +206,7 @@ class RegressionTarget(Target):
 
 
 def _likelihood_of(model: Specification, regression: Regression) -> LogLikelihood:
-    """Return the likelihood of the parameters alone, with any groups' effects integrated out."""
-    return (IntegratedRegression(model, regression) if model.groups else regression).log_likelihood
+    """Return the likelihood of the parameters alone, with any effects integrated out."""
+    return (
+        IntegratedRegression(model, regression) if model.effect_count else regression
+    ).log_likelihood

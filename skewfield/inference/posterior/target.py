@@ -11,12 +11,13 @@ from skewfield.inference.optimise import whitening
 from skewfield.inference.posterior.reparameterisations.effects import EffectCoordinates
 from skewfield.inference.posterior.reparameterisations.intercept import NonCentredIntercept
 from skewfield.inference.space import Space
-from skewfield.models.specification import Specification
+from skewfield.models.base import Model
+from skewfield.models.specification import one_response
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, density_of
 
 
-class Target(ABC):
+class Target[M: Model](ABC):
     """A log density over positions: the free parameters first, then any latent coordinates.
 
     Near the origin it is roughly a standard normal. It equals the density of `model.pymc` after a
@@ -25,19 +26,19 @@ class Target(ABC):
 
     latent_size = 0
     effects: EffectCoordinates | None = None
-    """If there are groups, their coordinates come first among the latent ones."""
+    """If there are effects, their coordinates come first among the latent ones."""
     is_worth_threads = False
     """Whether a call is slow enough that chains gain from running on threads."""
 
-    def __init__(self, model: Specification, space: Space, solver: Any, noise: float = 0.0) -> None:
+    def __init__(self, model: M, space: Space, solver: Any, noise: float = 0.0) -> None:
         self.model = model
         self.space = space
         self.solver = solver
         self.match = model.field.gaussian_match(model.sites, model.covariance)
         self.centres = [np.zeros(space.size)]
         """Modes of the parameters, to start chains around."""
-        can_stretch = space.use_priors and space.is_unbounded("beta[Intercept]")
-        self.stretch: Any = NonCentredIntercept(model, noise) if can_stretch else None
+        can_stretch = model.has_field and space.use_priors and space.is_unbounded("beta[Intercept]")
+        self.stretch: Any = NonCentredIntercept(one_response(model), noise) if can_stretch else None
         prior = model.parameters.free_priors.get(str(model.field.skew_name))
         is_whole = prior is not None and density_of(prior)[1:3] == (-1, 1)
         self.slope_at_zero = model.field.slope_at_zero if is_whole and space.use_priors else 1.0
@@ -72,16 +73,16 @@ class Target(ABC):
                 log_effects, state = effects.apply(values, latent[: effects.size])
                 logp = logp + log_effects
                 latent = latent[effects.size :]
-            found, latent_grad = self.log_likelihood(
+            likelihood, latent_grad = self.log_likelihood(
                 values, match, latent, gradient if with_gradient else None
             )
-            logp += found + log_stretch + math.log(slope) + space.add_prior(values, gradient)
+            logp += likelihood + log_stretch + math.log(slope) + space.add_prior(values, gradient)
             if -np.inf < logp < np.inf:
                 if not with_gradient:
                     return logp, position
                 if effects:
                     latent = latent_grad = np.append(
-                        effects.pull_back(values, state, gradient), latent_grad
+                        effects.pull_back(state, gradient), latent_grad
                     )
                 if stretch:
                     stretch.pull_back(values, match, share, gradient)
@@ -109,8 +110,8 @@ class Target(ABC):
         return values.vector, self.latent_field(values, match, latent)
 
     def add_effects(self, values: Values, information: Array, slope: Array) -> None:
-        """Give the groups' effects coordinates, from the likelihood's shape in `Values.beta`."""
-        self.effects = EffectCoordinates(self.model.groups, values, information, slope)
+        """Give the terms' effects coordinates, from the likelihood's shape in `Values.beta`."""
+        self.effects = EffectCoordinates(one_response(self.model).terms, values, information, slope)
         self.latent_size += self.effects.size
 
     def findings(self, theta: Array) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """How far Vecchia's approximation is from the exact field, measured on a part of the sites."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from skewfield.covariance.sites import distinct_rows
-from skewfield.models.specification import Specification
+from skewfield.latent.solver import LatentSolver
 from skewfield.numerics.jit import Array
-from skewfield.results.record import FitRecord
-from skewfield.solvers import Graph, SingularError, Solver
+from skewfield.results.record import FitRecord, Record
+from skewfield.solvers import SingularError, Solver
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 
 _PATCH = 2000
@@ -36,9 +37,11 @@ def information_lost(fit: FitRecord) -> float:
     values = np.median(fit.draws.covariance, axis=0)
     law = np.median(fit.draws.law, axis=0)
     try:
-        ours = _solver_like(model, model.graph_of(sites, chosen, _neighbours(fit))).at(
-            values, False
+        graph = model.graph_of(sites, chosen, _neighbours(fit))
+        is_latent = (
+            fit.plan.is_of_the_latent_field and not model.has_counts and model.fixed_nugget != 0
         )
+        ours = (LatentSolver if is_latent else VecchiaSolver)(graph).at(values, False)
         exact = Solver(sites, model.covariance).at(values, False)
         exact_log_determinant = 2 * np.log(np.diag(exact.cholesky)).sum()
         lost = max(ours.log_determinant - exact_log_determinant, 0.0) / len(sites)
@@ -54,28 +57,37 @@ def _neighbours(fit: FitRecord) -> int:
     return fit.model.graph.neighbours
 
 
-def _solver_like(model: Specification, graph: Graph) -> Solver:
-    """Return a solver for a part of the sites, of the kind that serves them all."""
-    return (
-        VecchiaSolver(graph)
-        if type(model.solver()) is VecchiaSolver
-        else model.vecchia_solver(graph)
-    )
-
-
-def describe_approximation(fit: FitRecord) -> str:
+def describe_approximation(fit: Record) -> str:
     """Say that a fit is approximate and by how much, or nothing if it is not."""
-    if fit.solver.is_dense:
+    if not fit.plan.neighbours:
         return ""
-    if fit.information_lost is None:
-        fit.information_lost = information_lost(fit)
+    if not isinstance(fit, FitRecord):
+        count = fit.plan.neighbours
+        return f"This fit uses Vecchia's approximation, with {count} neighbours of each response."
     return (
         f"This fit uses Vecchia's approximation, with {_neighbours(fit)} neighbours. The exact "
-        f"field would gain {1000 * fit.information_lost:.2g} nats in 1,000 sites."
+        f"field would gain {1000 * _kept_loss(fit):.2g} nats in 1,000 sites."
     )
+
+
+def _kept_loss(fit: FitRecord) -> float:
+    return fit.keeping("information_lost", partial(information_lost, fit))
 
 
 def approximation_findings(fit: FitRecord) -> Iterator[str]:
-    """Caution if the exact field would narrow each site's conditional law by over 1%."""
-    if (sentence := describe_approximation(fit)) and not (fit.information_lost or 0) <= _NOTABLE:
+    """Caution if the exact field would narrow each site's conditional law by over 1%.
+
+    Caution too if a term has changed which field is approximated, since that moves the likelihood.
+    """
+    if not (sentence := describe_approximation(fit)):
+        return
+    if not _kept_loss(fit) <= _NOTABLE:
         yield f"{sentence} That is enough to matter, so try neighbours={2 * _neighbours(fit)}."
+    model = fit.model
+    is_moved = fit.plan.kind == "likelihood" and model.is_exact and fit.plan.is_of_the_latent_field
+    if is_moved and model.fixed_nugget != 0 and model.density_of_the_field() == "vecchia":
+        yield (
+            "Vecchia's approximation is here of the field without its nugget. Without these terms "
+            "or errors it would be of the field with it, which moves loglik and AIC by a few nats "
+            "in 1,000 sites. To weigh this fit against that one, use sf.compare."
+        )

@@ -16,7 +16,7 @@ def censored_rows(fit: FitRecord) -> pd.DataFrame:
     if not data.hidden.size or not model.reader.censoring or fit.latent is None:
         raise InputError("No row of this model is censored.")
     limits, _, is_zero = (x[data.hidden] for x in model.reader.censoring.read(model.observed_frame))
-    eta = fit.draws.beta @ data.design[data.hidden].T + fit.latent
+    eta = (data.trend[data.hidden] @ fit.draws.beta.T).T + fit.latent
     quantity = model.original or model.response.quantity(
         "response", data.sizes[data.hidden], fit.draws.response
     )

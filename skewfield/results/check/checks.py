@@ -14,7 +14,7 @@ from skewfield.results.check.direction import direction_findings
 from skewfield.results.check.misfit import misfits
 from skewfield.results.check.stated_errors import error_findings
 from skewfield.results.diagnostics import chain_failures
-from skewfield.results.record import FitRecord
+from skewfield.results.record import FitRecord, Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,28 +50,38 @@ def warn_of(found: Checks, subject: str) -> None:
         warnings.warn(f"{subject} needs attention:\n{found}", SkewfieldWarning, stacklevel=3)
 
 
-def failures(fit: FitRecord) -> tuple[str, ...]:
-    """Return the reasons to doubt the computation."""
-    return *fit.info.get("failures", ()), *(_chains(fit) if fit.kind == "mcmc" else ())
+def failures(fit: Record) -> tuple[str, ...]:
+    """Return the reasons to doubt the computation, each once."""
+    of_chains = _chains(fit) if fit.plan.kind == "mcmc" else ()
+    return tuple(dict.fromkeys([*fit.info.get("failures", ()), *of_chains]))
 
 
 def check(fit: FitRecord, was_chosen: bool = False) -> Checks:
     """Run every check that applies to a fit's kind. One that `was_chosen` has met its rivals."""
-    cautions = [*error_findings(fit), *(each.words(was_chosen) for each in misfits(fit))]
-    cautions += [*fit.info.get("cautions", ()), *too_few_measured(fit)]
-    if fit.model.separation:
-        cautions.append(f"{fit.model.separation} Only the prior bounds its coefficient.")
-    if fit.kind != "fixed":
+    cautions = [*findings_of_response(fit, was_chosen), *fit.info.get("cautions", ())]
+    if fit.plan.kind != "fixed":
         cautions += [*_long_range(fit), *direction_findings(fit)]
-        cautions += fit.model.fields.cautions(fit.draws.like(np.median(fit.draws.vector, axis=0)))
     cautions += approximation_findings(fit)
-    if fit.kind in ("mcmc", "approximate"):
+    if fit.plan.is_bayesian:
         cautions += _repeated_priors(fit)
     return Checks(failures(fit), tuple(cautions))
 
 
-def _chains(fit: FitRecord) -> Iterator[str]:
-    tolerated = fit.model.response.tolerated_divergences
+def findings_of_response(fit: FitRecord, was_chosen: bool = False) -> Iterator[str]:
+    """Caution about one response's rows and terms, whether or not it has the field to itself."""
+    yield from error_findings(fit)
+    yield from (each.words(was_chosen) for each in misfits(fit))
+    yield from too_few_measured(fit)
+    if fit.model.separation:
+        yield f"{fit.model.separation} Only the prior bounds its coefficient."
+    if fit.plan.kind != "fixed":
+        typical = fit.draws.like(np.median(fit.draws.vector, axis=0))
+        for term, own in fit.model.terms.with_own(typical):
+            yield from term.cautions(own, typical)
+
+
+def _chains(fit: Record) -> Iterator[str]:
+    tolerated = fit.model.tolerated_divergences
     return chain_failures(fit.summary, fit.theta.shape, fit.divergences, fit.info, tolerated)
 
 

@@ -40,9 +40,7 @@ def suggests_direction(fit: FitRecord) -> bool:
 def _score_test(fit: FitRecord) -> tuple[float, float]:
     """Return Rao's test of isotropy on the central sites, and the bearing that it points to."""
     model = fit.model
-    is_testable = not (
-        model.settings.anisotropic or model.response.has_latent_field or model.has_several_parts
-    )
+    is_testable = fit.plan.density and not (model.settings.anisotropic or model.has_counts)
     if not is_testable or len(model.settings.coords) != 2 or len(model.sites) < 50:
         return 1.0, 0.0
     chosen = central_sites(fit, _SITES)

@@ -6,6 +6,7 @@ false alarm on at most about one well-specified data set in twenty.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
@@ -16,9 +17,9 @@ from skewfield.responses.base import Pointwise
 from skewfield.results.check.finding import LOOK_AT_THE_DATA, Misfit
 from skewfield.results.check.means import mean_findings
 from skewfield.results.check.residuals import central_draw, has_residuals, whitened_residuals
+from skewfield.results.posterior import posterior_of
+from skewfield.results.posterior.scoring import score_laws
 from skewfield.results.record import FitRecord
-from skewfield.results.score.pointwise import score_by_system, score_laws, score_left_out
-from skewfield.results.thinning import evenly
 from skewfield.solvers import SingularError
 
 _FEWEST_ROWS = 20
@@ -29,22 +30,24 @@ _LATENT_DRAWS = 8
 
 def misfits(fit: FitRecord) -> tuple[Misfit, ...]:
     """Return each way in which the data depart from the fitted model, with what to try."""
-    if fit.misfits is None:
-        # A likelihood method's latent draws are no posterior's, so their law is not known.
-        is_testable = fit.kind in ("mcmc", "approximate") or (
-            fit.kind == "likelihood" and not fit.model.response.has_latent_field
+    return fit.keeping("misfits", partial(_tested, fit))
+
+
+def _tested(fit: FitRecord) -> tuple[Misfit, ...]:
+    # A likelihood method's latent draws are no posterior's, so their law is not known.
+    is_testable = fit.plan.is_bayesian or (
+        fit.plan.kind == "likelihood" and not fit.model.has_counts
+    )
+    if not is_testable or len(fit.model.sites) < _FEWEST_ROWS:
+        return ()
+    try:
+        return tuple(_findings(fit))
+    except SingularError:
+        finding = (
+            "The model cannot be tested against the data, because its correlation matrix is "
+            "numerically singular. Look for rows entered twice, or fix a larger nugget."
         )
-        is_testable = is_testable and len(fit.model.sites) >= _FEWEST_ROWS
-        try:
-            fit.misfits = tuple(_findings(fit)) if is_testable else ()
-        except SingularError:
-            fit.misfits = (
-                Misfit(
-                    "The model cannot be tested against the data, because its correlation matrix "
-                    "is numerically singular. Look for rows entered twice, or fix a larger nugget."
-                ),
-            )
-    return fit.misfits
+        return (Misfit(finding),)
 
 
 def _findings(fit: FitRecord) -> Iterator[Misfit]:
@@ -53,32 +56,30 @@ def _findings(fit: FitRecord) -> Iterator[Misfit]:
         model.response.has_latent_field or model.reader.is_transformed or model.settings.transform
     )
     may_transform = is_plain and bool(model.reader.zeros or (model.data.y > 0).all())
-    may_lean = model.field.name != "nig" and not model.has_several_parts
+    may_lean = model.field.name != "nig" and bool(fit.plan.density)
     cures = ["transform='two_power'"] * may_transform + ["field='nig'"] * may_lean
     cures += ["family='negative_binomial'"] * (model.response.name == "poisson")
-    cure = (
-        f"Try {' or '.join(cures)}, or let sf.choose (--auto) compare models."
-        if cures
-        else LOOK_AT_THE_DATA
-    )
-    if model.has_several_parts or (fit.has_system and model.response.has_latent_field):
-        yield from _from_scores(model, score_by_system(fit, 1), cure)
+    posterior = posterior_of(fit)
+    by_choice = ", or let sf.choose (--auto) compare models" * posterior.is_alone
+    cure = f"Try {' or '.join(cures)}{by_choice}." if cures else LOOK_AT_THE_DATA
+    if not posterior.has_field_draws or (model.has_counts and fit.plan.posterior == "system"):
+        yield from _from_scores(model, posterior.score_rows(False, _LATENT_DRAWS), cure)
         return
     values, w = central_draw(fit)
     factor = model.solver().at(values.covariance, with_gradient=False)
     factor, some = factor.some_sites(_MOST_ROWS)  # Among many sites, any flaw is significant.
     if has_residuals(fit):
-        found = whitened_residuals(fit, factor)
-        if (p := stats.shapiro(_normal_scores(found.cdf()[some])).pvalue) < _LEVEL:
+        residuals = whitened_residuals(fit, factor)
+        if (p := stats.shapiro(_normal_scores(residuals.cdf()[some])).pvalue) < _LEVEL:
             yield Misfit(
                 f"The whitened residuals do not follow the fitted law (p = {p:.1g}).", cure
             )
     if model.response.has_latent_field:
-        scored = score_left_out(fit, evenly(len(fit.draws), _LATENT_DRAWS), False)
+        scored = posterior.score_rows(False, _LATENT_DRAWS)
         yield from _from_scores(model, scored, cure)
         return
     laws = model.field.left_out(factor, values.law, w).affine(
-        trend := model.data.design[some] @ values.beta, values.sigma
+        trend := model.data.trend[some] @ values.beta, values.sigma
     )
     yield from mean_findings(model, some, score_laws(model, laws, some, values))
     mixture = laws.integrate(model.field.grid_points(values.law[None]))[0]

@@ -8,6 +8,7 @@ from skewfield.errors import InputError
 from skewfield.fields import IndependentField
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
+from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
 from skewfield.solvers import Factorisation
 
@@ -31,9 +32,7 @@ class WhitenedResiduals(NamedTuple):
 
 def has_residuals(fit: FitRecord) -> bool:
     """Say whether a fit's whitened field is known and independent from site to site."""
-    return isinstance(fit.model.field, IndependentField) and not (
-        fit.is_pairwise or fit.model.has_several_parts
-    )
+    return isinstance(fit.model.field, IndependentField) and posterior_of(fit).has_field_draws
 
 
 def central_draw(fit: FitRecord) -> tuple[Values, Array]:
@@ -50,7 +49,7 @@ def whitened_residuals(fit: FitRecord, factor: Factorisation | None = None) -> W
     """Return the residuals at `central_draw`, whose correlation matrix may be at hand."""
     if not (isinstance(field := fit.model.field, IndependentField) and has_residuals(fit)):
         raise InputError(
-            "A csn field, a pairwise fit, or one with field(...) terms or known errors has no "
+            "A csn field, a pairwise fit, or one with no field, several or known errors has no "
             "independent residuals. Plot its PIT."
         )
     values, w = central_draw(fit)

@@ -10,14 +10,14 @@ from skewfield.data.grid_cells import Cells
 from skewfield.data.ground import SQUARE_METRES
 from skewfield.errors import InputError, SkewfieldWarning, list_some
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.request import Request
+from skewfield.results.request import Request
 from skewfield.wording import printed_number
 
 
 def cells_of(request: Request) -> Cells | None:
     """Return the cells of all of a request's rows, unless they lie along one coordinate."""
     settings = request.model.settings
-    if len(settings.coords) < 2:
+    if len(request.places.names) < 2:
         return None
     centres = request.model.reader.places.raw(request.frame)[:, :2]
     return Cells(centres, settings.crs, settings.lonlat, request.frame.attrs.get("spacing"))
@@ -27,7 +27,7 @@ def row_areas(request: Request, cells: Cells | None, area: float | str | None) -
     """Return the area of each predicted row's cell; with no `area`, only their relative sizes."""
     if area is None:
         return _relative_sizes(request, cells)
-    if request.target == "link" or request.target.startswith("field"):
+    if request.target == "link" or request.model.is_a_term(request.target):
         raise InputError(f"A total is of the response or its rate, not of {request.target!r}.")
     if not isinstance(area, str | Real):
         raise InputError(

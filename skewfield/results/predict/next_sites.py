@@ -5,20 +5,40 @@ normal scores of their predictive laws. That is exact for a Gaussian field at kn
 """
 
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, owens_t
 
+from skewfield.covariance import Sites
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.regional import cell_values
-from skewfield.results.predict.request import Request, check_levels
+from skewfield.results.record import FitRecord
+from skewfield.results.request import Request, check_levels
 from skewfield.results.stack import Stack
 
 _DRAWS = 4000
 _MOST_CELLS = 2000
 _STEPS = 256
+
+
+class Aim(NamedTuple):
+    """One response whose map is to be improved.
+
+    Attributes
+    ----------
+    values : ndarray, (cell, draw)
+        Its joint draws.
+    noise : ndarray
+        What `sampling_noise` returns.
+    """
+
+    values: Array
+    threshold: float | None
+    noise: Array
 
 
 def next_sites(
@@ -32,43 +52,70 @@ def next_sites(
     """Do the work of `Fit.next_sites`."""
     check_levels(0.95, (), threshold)
     request.check_threshold(threshold)
-    cells = np.sort(rng.permutation(request.kept)[:_MOST_CELLS])
-    some = Request(request.model, request.frame.iloc[cells], request.target)
-    is_open = _can_be_visited(some)
+
+    def aims(cells: pd.DataFrame, draws: int) -> list[Aim]:
+        some = Request(request.model, cells, request.target)
+        values = np.hstack(list(cell_values(stack, some, draws, rng, progress)))
+        return [Aim(values, threshold, sampling_noise(stack.fits[0], some, values))]
+
+    return advised_sites(request, count, aims, rng)
+
+
+def advised_sites(
+    request: Request,
+    count: int,
+    aims_at: Callable[[pd.DataFrame, int], list[Aim]],
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Choose among a request's cells. `aims_at` takes some of them, and a number of draws.
+
+    A sample measures every response, and each one's loss counts as a share of today's.
+    """
+    chosen_rows = np.sort(rng.permutation(len(request.kept))[:_MOST_CELLS])
+    cells = request.frame.iloc[request.kept[chosen_rows]]
+    is_open = _can_be_visited(request.model.sites, request.rows.points[chosen_rows])
     if whole_number(count, "count") > is_open.sum() // 2:
         raise InputError(f"At most {is_open.sum() // 2:,} sites can be chosen from this grid.")
-    values = np.hstack(list(cell_values(stack, some, _DRAWS, rng, progress)))
-    scores = _normal_scores(values)
-    losses = _squared_errors(values) if threshold is None else _wrong_sides(values, threshold)
-    noise = _sampling_noise(stack, some, values)
-    if np.ptp(values, axis=1).max() <= 1e-6 * np.abs(values - values.mean()).max():
+    aims = aims_at(cells, _DRAWS)
+    aims = [
+        k
+        for k in aims
+        if np.ptp(k.values, axis=1).max() > 1e-6 * np.abs(k.values - k.values.mean()).max()
+    ]
+    if not aims:
         raise InputError(
             "Every row given has been sampled, and with no nugget is known exactly, so no sample "
             "would help. Give a grid of other places."
         )
-    if not losses[:, 0].sum() > 0:
-        what = "in its value" if threshold is None else "to lie on one side of the threshold"
+    maps = [_Map(aim, len(cells) / len(request.kept)) for aim in aims]
+    if not (maps := [each for each in maps if each.today > 0]):
+        what = (
+            "in its value" if aims[0].threshold is None else "to lie on one side of the threshold"
+        )
         raise InputError(f"Every cell is certain {what}, so no sample would help.")
-    correlations = scores @ scores.T / _DRAWS
-    chosen, left = _greedy(
-        correlations, noise, losses, count, len(cells) / len(request.kept), is_open
-    )
-    gains = {"gain": -np.diff(left) / left[0], "total_gain": 1 - left[1:] / left[0]}
-    return request.frame.iloc[cells[chosen]].assign(**gains)
+    chosen: list[int] = []
+    left = [1.0]
+    for _ in range(count):
+        totals = np.mean([each.losses_after_a_sample() / each.today for each in maps], axis=0)
+        totals[~is_open] = totals[chosen] = np.inf
+        chosen.append(best := int(totals.argmin()))
+        left.append(totals[best])
+        for each in maps:
+            each.sample(best)
+    return cells.iloc[chosen].assign(gain=-np.diff(left), total_gain=1 - np.array(left[1:]))
 
 
-def _can_be_visited(request: Request) -> Array:
-    """Mark the rows that are not before the last sample's time. Earlier ones are only mapped."""
-    sites = request.model.sites
+def _can_be_visited(sites: Sites, points: Array) -> Array:
+    """Mark the points that are not before the last sample's time. Earlier ones are only mapped."""
     if not sites.has_time:
-        return np.ones(len(request.kept), dtype=bool)
-    is_open = request.rows.points[:, -1] >= sites.points[:, -1].max() - 1e-6
+        return np.ones(len(points), dtype=bool)
+    is_open = points[:, -1] >= sites.points[:, -1].max() - 1e-6
     if not is_open.any():
         warnings.warn(
             "Every row of the grid is earlier than the last sample, so these sites are in the "
             "past. For the next visit, give its time: make_grid(model, times=[...]), or --times.",
             SkewfieldWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return is_open | ~is_open.any()
 
@@ -98,9 +145,8 @@ def _wrong_sides(values: Array, threshold: float) -> Array:
         return np.nan_to_num(2 * owens_t(scores, np.sqrt(1 - r * r) / r))
 
 
-def _sampling_noise(stack: Stack, request: Request, values: Array) -> Array:
+def sampling_noise(fit: FitRecord, request: Request, values: Array) -> Array:
     """Return the variance that a typical count or amount adds, over that of its cell's link."""
-    fit = stack.fits[0]
     if request.target == "response":
         return np.zeros(len(values))
     family = fit.model.family
@@ -111,31 +157,46 @@ def _sampling_noise(stack: Stack, request: Request, values: Array) -> Array:
     return family.variance(size, family.rate(eta), dispersion) / np.maximum(moved, 1e-150) ** 2
 
 
-def _greedy(
-    correlations: Array, noise: Array, losses: Array, count: int, own_weight: float, is_open: Array
-) -> tuple[list[int], Array]:
-    """Return the cells in order, and the expected loss before the first and after each.
+class _Map:
+    """One response's expected loss, as samples are added.
 
     Where the cells are only some of the grid's, a sample settles just `own_weight` of its own.
     """
-    cells = np.arange(len(correlations))
-    explained = np.zeros(len(cells))
-    chosen: list[int] = []
-    left = [losses[:, 0].sum()]
-    for _ in range(count):
-        variances = np.maximum(np.diag(correlations), 1e-9) + noise
-        # The draws' own noise would add this much to every squared correlation.
-        more = correlations**2 / variances - (1 - explained[:, None]) / _DRAWS
-        more[cells, cells] *= own_weight
-        position = np.sqrt(np.clip(explained[:, None] + more, 0, 1)) * _STEPS
-        below = np.minimum(position.astype(np.intp), _STEPS - 1)
-        first, second = (np.take_along_axis(losses, k, axis=1) for k in (below, below + 1))
-        totals = (first + (position - below) * (second - first)).sum(axis=0)
-        totals[~is_open] = totals[chosen] = np.inf
-        chosen.append(best := int(totals.argmin()))
-        left.append(totals[best])
-        explained += more[:, best]
-        correlations = (
-            correlations - np.outer(correlations[best], correlations[best]) / variances[best]
+
+    def __init__(self, aim: Aim, own_weight: float) -> None:
+        scores = _normal_scores(aim.values)
+        self._correlations = scores @ scores.T / _DRAWS
+        self._losses = (
+            _squared_errors(aim.values)
+            if aim.threshold is None
+            else _wrong_sides(aim.values, aim.threshold)
         )
-    return chosen, np.array(left)
+        self._noise = aim.noise
+        self._own_weight = own_weight
+        self._explained = np.zeros(len(scores))
+        self.today = self._losses[:, 0].sum()
+
+    def _variances(self) -> Array:
+        return np.maximum(np.diag(self._correlations), 1e-9) + self._noise
+
+    def _more(self, samples: Array) -> Array:
+        """Return how much more of each cell's variance each of some samples would explain."""
+        # The draws' own noise would add this much to every squared correlation.
+        by_chance = (1 - self._explained[:, None]) / _DRAWS
+        more = self._correlations[:, samples] ** 2 / self._variances()[samples] - by_chance
+        more[samples, np.arange(len(samples))] *= self._own_weight
+        return more
+
+    def losses_after_a_sample(self) -> Array:
+        """Return the map's expected loss, for each cell that could be sampled next."""
+        explained = self._explained[:, None] + self._more(np.arange(len(self._noise)))
+        position = np.sqrt(np.clip(explained, 0, 1)) * _STEPS
+        below = np.minimum(position.astype(np.intp), _STEPS - 1)
+        first, second = (np.take_along_axis(self._losses, k, axis=1) for k in (below, below + 1))
+        return (first + (position - below) * (second - first)).sum(axis=0)
+
+    def sample(self, cell: int) -> None:
+        """Take that sample."""
+        self._explained += self._more(np.array([cell]))[:, 0]
+        own = self._correlations[cell].copy()
+        self._correlations -= np.outer(own, own) / self._variances()[cell]

@@ -1,7 +1,7 @@
 """Predictions at new rows: summaries of each one's own law."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from skewfield.errors import SkewfieldWarning
+from skewfield.models.plan import Plan
 from skewfield.numerics.jit import Array
 from skewfield.responses.quantities import Quantity
-from skewfield.results.predict.neighbours import predictor_of
+from skewfield.results.posterior import posterior_of
+from skewfield.results.posterior.predictor import Predictor
 from skewfield.results.predict.predictive import Predictive, Stacked
-from skewfield.results.predict.predictor import Predictor
-from skewfield.results.predict.request import Request, Wanted
-from skewfield.results.predict.stand_ins import stand_ins_for
 from skewfield.results.record import FitRecord
+from skewfield.results.request import Request, Wanted
 from skewfield.results.stack import Stack
 from skewfield.runtime import Advance, progress_bar, thread_map
 from skewfield.workers import completed
@@ -25,7 +25,9 @@ _TILE = 25_600
 _UNNEEDED = "log_likelihood", "posterior_predictive", "sample_stats"
 
 
-type _Light = tuple[dict[str, xr.Dataset], dict[str, Any]]
+type _Light = tuple[dict[str, xr.Dataset], dict[str, Any], Plan]
+type _Mixing = tuple[int | None, Array | None]
+"""How many draws a fit mixes, and any stand-ins for them."""
 type Summaries = tuple[dict[str, Array], float]
 """Each variable, and the most of any row's law that lies beyond the response's reach."""
 
@@ -34,14 +36,14 @@ def tiles(
     stack: Stack, request: Request, wanted: Wanted, progress: bool, scheduler: str | None = None
 ) -> Iterator[xr.Dataset]:
     """Yield the summaries of the predictive laws, for one run of rows after another."""
-    request.rows.warn_if_misplaced(request.model.sites)
+    request.rows.warn_if_misplaced(request.model)
     stack = stack.for_target(request.target)
     requests = [request.under(fit.model) for fit in stack.fits]
     mixings = [
-        (draws, None if wanted.draws else stand_ins_for(fit, own))
+        (draws, None if wanted.draws else posterior_of(fit).stand_ins(own))
         for fit, own, draws in zip(stack.fits, requests, stack.draws(wanted.draws), strict=True)
     ]
-    predictors = [predictor_of(fit, *each) for fit, each in zip(stack.fits, mixings, strict=True)]
+    predictors = _predictors(stack.fits, requests, mixings)
     endless = dict[str, None]()
     beyond = 0.0
     count = len(request.kept)
@@ -60,8 +62,8 @@ def tiles(
                 for k, part in enumerate(parts)
             }
             done = {}
-            for k, found in completed(tasks, scheduler=scheduler):
-                done[k] = found
+            for k, summaries in completed(tasks, scheduler=scheduler):
+                done[k] = summaries
                 advance(len(parts[k][0].sizes))
             results = (done[k] for k in tasks)
         for part, (layers, share) in zip(parts, results, strict=True):
@@ -88,8 +90,19 @@ def joined(parts: Iterable[xr.Dataset]) -> xr.Dataset:
     return xr.concat([first, *rest], "row", data_vars="all", coords="minimal") if rest else first
 
 
+def _predictors(
+    fits: Sequence[FitRecord], requests: list[Request], mixings: list[_Mixing]
+) -> list[Predictor]:
+    parts = zip(fits, requests, mixings, strict=True)
+    return [posterior_of(fit).predictor(request.rows, *mixing) for fit, request, mixing in parts]
+
+
 def _without_extras(fit: FitRecord) -> _Light:
-    return {name: fit.groups[name] for name in fit.groups.keys() - set(_UNNEEDED)}, fit.info
+    return (
+        {name: fit.groups[name] for name in fit.groups.keys() - set(_UNNEEDED)},
+        fit.info,
+        fit.plan,
+    )
 
 
 def _tile_elsewhere(
@@ -97,10 +110,10 @@ def _tile_elsewhere(
     weights: Array,
     requests: list[Request],
     wanted: Wanted,
-    mixings: list[tuple[int | None, Array | None]],
+    mixings: list[_Mixing],
 ) -> Summaries:
     fits = [FitRecord(own.model, *each) for own, each in zip(requests, light, strict=True)]
-    predictors = [predictor_of(fit, *each) for fit, each in zip(fits, mixings, strict=True)]
+    predictors = _predictors(fits, requests, mixings)
     return _tile(predictors, weights, requests, wanted, lambda amount: None)
 
 
@@ -126,14 +139,14 @@ def _tile(
             for prefix, quantity in quantities.items():
                 laws.setdefault(prefix, []).append(Predictive(quantity, mixture))
         stacked = {prefix: Stacked(members, weights) for prefix, members in laws.items()}
-        found = summaries_of(stacked, wanted, may_lack_mean)
+        layers = summaries_of(stacked, wanted, may_lack_mean)
         beyond = 0.0
         if is_bounded:
             eta = Stacked([Predictive(Quantity(), each.mixture) for each in laws[""]], weights)
             low, high = first.reach
             beyond = float((1 - eta.exceedance(low) + eta.exceedance(high)).max())
-        advance(len(found["mean"]))
-        return found, beyond
+        advance(len(layers["mean"]))
+        return layers, beyond
 
     # The first chunk shares out the draws, which makes each one's decomposition just once.
     parts = [summarise(span) for span in spans[: 1 if len(spans) > 4 else None]]
@@ -145,22 +158,22 @@ def _tile(
 def summaries_of(laws: dict[str, Stacked], wanted: Wanted, may_lack_mean: bool) -> dict[str, Array]:
     """Return the variables of a prediction, given each law by the prefix of their names."""
     levels = [(1 - wanted.prob) / 2, (1 + wanted.prob) / 2, *wanted.quantiles]
-    found = {}
+    layers = {}
     for prefix, law in laws.items():
-        found[prefix + "mean"], found[prefix + "sd"] = law.moments()
+        layers[prefix + "mean"], layers[prefix + "sd"] = law.moments()
         has_median = any(member.quantity.has_median for member in law.members)
         lower, upper, *others = thread_map(law.quantile, [*levels, 0.5] if has_median else levels)
         if has_median:
-            found[prefix + "median"] = others.pop()
-        found[prefix + "lower"] = lower
-        found[prefix + "upper"] = upper
+            layers[prefix + "median"] = others.pop()
+        layers[prefix + "lower"] = lower
+        layers[prefix + "upper"] = upper
         if others:
-            found[prefix + "quantiles"] = np.column_stack(others)
+            layers[prefix + "quantiles"] = np.column_stack(others)
     # The rest are on the last scale, which is the one that the data were given in.
     if (p_zero := law.p_zero()) is not None:
-        found["p_zero"] = p_zero
+        layers["p_zero"] = p_zero
     if wanted.threshold is not None:
-        found["exceedance"] = law.exceedance(wanted.threshold)
+        layers["exceedance"] = law.exceedance(wanted.threshold)
     if may_lack_mean and not has_median:
-        found[prefix + "median"] = law.quantile(0.5)
-    return found
+        layers[prefix + "median"] = law.quantile(0.5)
+    return layers

@@ -11,7 +11,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.joint_draws import joint_draws_of
 from skewfield.results.predict.regions import Regions
-from skewfield.results.predict.request import Request, check_levels
+from skewfield.results.request import Request, check_levels
 from skewfield.results.stack import Stack
 
 _MOST_DENSE = 1000
@@ -86,7 +86,7 @@ def cell_values(
     for fit, share in stack.for_target(request.target).shares(count):
         own = request.under(fit.model)
         joint = joint_draws_of(fit, own, share, _MOST_DENSE)
-        quantity = [*own.quantities(joint.predictor.draws).values()][-1]
+        quantity = [*own.quantities(joint.draws).values()][-1]
         for draw, eta in joint.batches(rng, progress):
             yield quantity.draw(eta, np.full(len(eta), draw), rng).T
 

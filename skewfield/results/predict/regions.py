@@ -15,7 +15,7 @@ from skewfield.data.polygons import inside, read_polygons
 from skewfield.errors import InputError, SkewfieldWarning, list_some
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.cell_areas import cells_of, row_areas
-from skewfield.results.predict.request import Request
+from skewfield.results.request import Request
 
 _NOTABLE_GAP = 0.01
 _NOTABLE_FRINGE = 0.1

@@ -9,13 +9,16 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from skewfield.errors import SkewfieldWarning, list_some
+from skewfield.models.joint_specification import JointSpecification
 from skewfield.numerics.jit import Array
-from skewfield.results.record import FitRecord
-from skewfield.results.score.loo import leave_one_out, pointwise_coords
+from skewfield.results.joint_layout import row_coords
+from skewfield.results.layout import SAMPLE, sample_coords
+from skewfield.results.record import Record
+from skewfield.results.score.loo import under_every_draw
 
 
 class _Deferred(BackendArray):
-    def __init__(self, fit: FitRecord, name: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, fit: Record, name: str, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self.dtype = np.dtype(float)
         self._fit = fit
@@ -25,17 +28,23 @@ class _Deferred(BackendArray):
         return self
 
     def __getitem__(self, key: Any) -> Array:
-        values = leave_one_out(self._fit, True, every_draw=True).groups[self._name]["y"].to_numpy()
+        each = [
+            under_every_draw(k, True).groups[self._name]["y"].to_numpy() for k in self._fit.margins
+        ]
+        values = np.concatenate(each, axis=-1) if len(each) > 1 else each[0]
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.BASIC, values.__getitem__
         )
 
 
-def pointwise_group(fit: FitRecord, name: str) -> xr.Dataset:
+def pointwise_group(fit: Record, name: str) -> xr.Dataset:
     """Return one of the leave-one-out groups, which is computed only when something reads it."""
-    coords = pointwise_coords(fit, np.arange(fit.theta.shape[1]))
-    values = indexing.LazilyIndexedArray(_Deferred(fit, name, tuple(map(len, coords.values()))))
-    return xr.Dataset({"y": xr.Variable(tuple(coords), values)}, coords)
+    rows: Any = {"row": np.flatnonzero(fit.model.is_observed)}
+    if isinstance(fit.model, JointSpecification):
+        rows = row_coords(fit.model)
+    shape = *fit.theta.shape[:2], len(rows["row"])
+    values = indexing.LazilyIndexedArray(_Deferred(fit, name, shape))
+    return xr.Dataset({"y": xr.Variable((*SAMPLE, "row"), values)}, sample_coords(fit.theta) | rows)
 
 
 def with_additions(

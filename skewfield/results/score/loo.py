@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.special import log_softmax, logsumexp
 
 from skewfield.numerics.jit import Array
+from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
-from skewfield.results.score.pointwise import score_by_system, score_left_out
 from skewfield.results.score.scores import Forecasts, Scores, forecasts, own_scale_jacobian
 from skewfield.results.stack import Stack
-from skewfield.results.thinning import evenly, representative
+from skewfield.results.thinning import evenly
 
 EAGER_SITES = 500
 """Up to this many sites, leave-one-out uses every draw and comes with every fit."""
@@ -22,14 +22,15 @@ POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
 _THINNED_DRAWS = {"likelihood": 64, "posterior": 400}
 
 
+def has_groups(fit: FitRecord) -> bool:
+    """Say whether a fit shows the pointwise groups: at once if it is small, or else after `loo`."""
+    is_wanted = len(fit.model.sites) <= EAGER_SITES or "leave_one_out" in fit.kept
+    return is_wanted and posterior_of(fit).can_score_draws
+
+
 def is_eager(fit: FitRecord) -> bool:
-    """Say whether a fit has the pointwise groups without being asked."""
-    return len(fit.model.sites) <= EAGER_SITES and may_have_groups(fit)
-
-
-def may_have_groups(fit: FitRecord) -> bool:
-    """Say whether each of a fit's draws can be scored by itself, as ArviZ's groups need."""
-    return fit.solver.is_dense and not fit.model.has_several_parts
+    """Say whether those groups are quick enough to be saved, whether or not they have been read."""
+    return len(fit.model.sites) <= EAGER_SITES and posterior_of(fit).is_quick_to_score
 
 
 def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
@@ -41,25 +42,21 @@ def pointwise_coords(fit: FitRecord, draws: Array) -> dict[str, Array]:
 class LeaveOneOut:
     """Each row's conditional law under a fit's draws, which may be thinned for many sites."""
 
-    def __init__(self, fit: FitRecord, progress: bool, most_draws: int | None) -> None:
+    def __init__(
+        self, fit: FitRecord, progress: bool, most_draws: int | None, by_draw: bool
+    ) -> None:
         self.fit = fit
         chains, draws, _ = fit.theta.shape
         self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
-        self.has_groups = may_have_groups(fit) and not (fit.has_system and most_draws)
+        self.has_groups = by_draw
         """Whether the draws are scored chain by chain, as ArviZ's groups and PSIS need."""
-        self.has_every_draw = len(self.draws) == draws and self.has_groups
-        if fit.has_system and not self.has_groups:
-            self.results = score_by_system(fit, None)
-            return
-        chosen = draws * np.arange(chains)[:, None] + self.draws
-        if not self.has_groups:  # Many sites pin the parameters, so one row hardly moves them.
-            count = int(np.clip(3e5 // len(fit.model.data.y), 8, 100))
-            chosen = (
-                evenly(len(fit.draws), count)
-                if fit.latent is not None
-                else representative(fit.draws.vector, 1)
-            )
-        self.results = score_left_out(fit, chosen.ravel(), progress)
+        self.has_every_draw = len(self.draws) == draws and by_draw
+        posterior = posterior_of(fit)
+        if by_draw:
+            chosen = draws * np.arange(chains)[:, None] + self.draws
+            self.results = posterior.score_draws(chosen.ravel(), progress)
+        else:
+            self.results = posterior.score_rows(progress)
 
     @cached_property
     def groups(self) -> dict[str, xr.Dataset]:
@@ -91,7 +88,7 @@ class LeaveOneOut:
             return None
         free = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free]
         efficiency = 1.0
-        if self.fit.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
+        if self.fit.plan.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
             ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
             efficiency = float(ess.mean()) / len(self.results.mean)
         log_weights, shapes = zip(
@@ -138,23 +135,34 @@ def left_out_scores(stack: Stack, scale: str, progress: bool) -> Scores:
     return stacked_scores([leave_one_out(k, progress) for k in stack.fits], stack.weights, scale)
 
 
-def leave_one_out(fit: FitRecord, progress: bool, every_draw: bool = False) -> LeaveOneOut:
+def leave_one_out(fit: FitRecord, progress: bool) -> LeaveOneOut:
     """Return a fit's leave-one-out results, which are computed only once."""
-    if fit.leave_one_out is None or (every_draw and not fit.leave_one_out.has_every_draw):
-        sites = len(fit.model.sites)
-        rows = len(fit.model.data.y)
-        budget = int(np.clip(min(4000 * (200 / sites) ** 2, 2e6 / rows), 200, 4000))
-        thin = not every_draw and sites > EAGER_SITES
-        fit.leave_one_out = LeaveOneOut(fit, progress, budget if thin else None)
-    return fit.leave_one_out
+    sites = len(fit.model.sites)
+    budget = int(np.clip(min(4000 * (200 / sites) ** 2, 2e6 / len(fit.model.data.y)), 200, 4000))
+    is_thinned = sites > EAGER_SITES
+    by_draw = posterior_of(fit).scores_by_draw(is_thinned)
+    if by_draw and not is_thinned:
+        return fit.keeping("leave_one_out", partial(under_every_draw, fit, progress))
+    return fit.keeping("leave_one_out", partial(LeaveOneOut, fit, progress, budget, by_draw))
+
+
+def under_every_draw(fit: FitRecord, progress: bool) -> LeaveOneOut:
+    """Return the results that the pointwise groups hold, which are computed only once."""
+    if (usual := fit.kept.get("leave_one_out")) and usual.has_every_draw:
+        return usual
+    return fit.keeping("under_every_draw", partial(LeaveOneOut, fit, progress, None, True))
+
+
+def has_scored_every_draw(fit: FitRecord) -> bool:
+    """Say whether `under_every_draw` would return at once."""
+    return any(getattr(each, "has_every_draw", False) for each in fit.kept.values())
 
 
 def thinned_leave_one_out(fit: FitRecord) -> LeaveOneOut:
     """Return a fit's leave-one-out results from the few draws that a choice needs, cached."""
-    if fit.thinned_leave_one_out is None:
-        draws = _THINNED_DRAWS["likelihood" if fit.kind == "likelihood" else "posterior"]
-        fit.thinned_leave_one_out = LeaveOneOut(fit, False, draws)
-    return fit.thinned_leave_one_out
+    draws = _THINNED_DRAWS["likelihood" if fit.plan.kind == "likelihood" else "posterior"]
+    by_draw = posterior_of(fit).scores_by_draw(True)
+    return fit.keeping("thinned_leave_one_out", partial(LeaveOneOut, fit, False, draws, by_draw))
 
 
 def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, float]:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from skewfield.data.times import TimeFormat
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.formula.syntax import parse_formula
 from skewfield.models.conventions import Conventions
+from skewfield.models.plan import Neighbourhood, Plan
 from skewfield.models.specification import Specification
+from skewfield.results.imported import plan_of_imported_draws
 from skewfield.results.score.scores import own_scale_jacobian
 
 
@@ -60,6 +63,29 @@ def migrate_format_3(model: Specification, info: dict[str, Any]) -> None:
     if data.errors is not None and has_free_power and np.quantile(data.errors / data.y, 0.9) > 0.1:
         doubts.append("with errors so large that they may have swayed the transform's power")
     _ask_for_a_refit(info, doubts)
+
+
+def earlier_plan(model: Specification, info: dict[str, Any]) -> Plan:
+    """Return the plan by which formats 1 to 3 were fitted and used, which they did not record."""
+    if "chains" not in info and info["kind"] == "mcmc":
+        return plan_of_imported_draws(model)
+    plan = replace(model.plan, kind=info["kind"])
+    plan = replace(plan, draws_to_mix=info.get("draws_to_mix", plan.draws_to_mix))
+    if "neighbours" in info:
+        nearest = Neighbourhood(info["neighbours"], info["field_mean"], info["field_sd"])
+        return replace(
+            plan, neighbours=None, density="dense", posterior="pairwise", neighbourhood=nearest
+        )
+    is_laplace = info["method"] in ("laplace", "aemg") or info.get("approximation") == "laplace"
+    plan = replace(plan, approximation="laplace" if is_laplace else "ep")
+    if "approximation" in info or not plan.density:
+        integrates: Any = "coefficients" if plan.is_bayesian else "effects"
+        factorisation = model.usual_factorisation()
+        return replace(plan, posterior="system", integrates=integrates, factorisation=factorisation)
+    is_one_field = model.has_counts and not (model.effect_count or plan.neighbours)
+    return (
+        replace(plan, posterior="plug-in") if plan.kind == "likelihood" and is_one_field else plan
+    )
 
 
 def _ask_for_a_refit(info: dict[str, Any], doubts: list[str]) -> None:

@@ -16,7 +16,8 @@ from skewfield.covariance import Matern
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.files import netcdf_bytes, write_file
 from skewfield.models.conventions import Conventions
-from skewfield.models.spatial_model import SpatialModel, specification_of
+from skewfield.models.plan import Plan
+from skewfield.models.spatial_model import SavedModel, SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.parameters import prior_from_json, prior_to_json
 from skewfield.results.storage.migration import (
@@ -29,16 +30,6 @@ from skewfield.results.storage.table import decode_table, encode_table
 
 FORMAT = 4
 _DATA = "model_data"
-
-
-class SavedModel(SpatialModel):
-    """A model that reads its table by the conventions that it was saved with."""
-
-    _may_swap_coords = False  # The draws belong to the order that was fitted.
-
-    def __init__(self, conventions: Conventions, **arguments: Any) -> None:
-        self._conventions = conventions
-        super().__init__(**arguments)
 
 
 def groups_of(tree: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -67,11 +58,12 @@ def write(
     model: SpatialModel,
     groups: dict[str, xr.Dataset],
     info: dict[str, Any],
+    plan: Plan,
 ) -> None:
     """Write the file whole, or leave what was there untouched."""
     described = describe(model)
     _check_survives(model, described, encode_table(model.data))
-    write_described(path, described, model.data, groups, info)
+    write_described(path, described, model.data, groups, info, plan)
 
 
 def write_described(
@@ -80,6 +72,7 @@ def write_described(
     table: pd.DataFrame,
     groups: dict[str, xr.Dataset],
     info: dict[str, Any],
+    plan: Plan,
 ) -> None:
     """Write any kind of model, given its description and its table."""
     if not Path(path).parent.is_dir():
@@ -88,6 +81,7 @@ def write_described(
         "skewfield_format": FORMAT,
         "skewfield_model": as_json(described),
         "skewfield_fit": as_json(info),
+        "skewfield_plan": as_json(plan.to_json()),
     }
     groups = dict(groups)
     groups[_DATA] = encode_table(table)
@@ -112,11 +106,13 @@ class Contents(NamedTuple):
     table: pd.DataFrame
     groups: dict[str, xr.Dataset]
     info: dict[str, Any]
+    plan: Plan | None
+    """None before format 4."""
 
 
 def single_model(contents: Contents) -> SpatialModel:
     """Return a single response's model, and bring its groups and info up to date in place."""
-    version, described, table, groups, info = contents
+    version, described, table, groups, info, _ = contents
     if version < 3:
         described["conventions"] = earlier_conventions(described, table, info).to_json()
     model = rebuild(described, table)
@@ -142,9 +138,10 @@ def opened(
             _check_format(path, version)
             groups = {name: group.load() for name, group in groups_of(tree).items()}
             described, info = (json.loads(tree.attrs[f"skewfield_{k}"]) for k in ("model", "fit"))
+            plan = Plan.from_json(json.loads(tree.attrs["skewfield_plan"])) if version > 3 else None
         groups = {name: group.drop_encoding() for name, group in groups.items()}
         table = decode_table(groups.pop(_DATA))
-        yield Contents(version, described, table, groups, info)
+        yield Contents(version, described, table, groups, info, plan)
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
@@ -156,14 +153,15 @@ def opened(
 
 def _plain_settings(model: Specification) -> dict[str, Any]:
     """Return the settings with each part as its name, or a Matérn kernel as its smoothness."""
-    for part in (model.kernel, model.field, model.response):
+    for part in (model.kernel, model.field, model.response, *model.settings.extra_terms):
         if not type(part).__module__.startswith("skewfield."):
             raise InputError(
                 f"A fit that uses your own {type(part).__name__} cannot be saved, because a file "
                 "never carries code. Keep its draws with fit.idata.to_netcdf, or save its maps."
             )
     kernel = model.kernel.nu if isinstance(model.kernel, Matern) else str(model.kernel)
-    names = {"kernel": kernel, "field": model.field.name, "family": model.response.name}
+    field = model.field.name if model.has_field else None
+    names = {"kernel": kernel, "field": field, "family": model.response.name}
     if not isinstance(model.settings.transform, str | None):
         raise InputError("A calibration's fit cannot be saved: other data set its transform.")
     return model.settings.as_keywords() | names
@@ -183,6 +181,8 @@ def _check_survives(model: SpatialModel, described: dict[str, Any], table: xr.Da
         )
         np.testing.assert_array_equal(theirs.design, ours.design)
         np.testing.assert_array_equal(theirs.y, ours.y)
+        if ours.loading is not None:
+            np.testing.assert_equal((theirs.loading != ours.loading).nnz, 0)
     except (AssertionError, ValueError, TypeError) as error:
         raise InputError(
             "The model's data would not load as they were fitted. Leave model.data as it was, and "

@@ -39,14 +39,13 @@ class Candidate:
         """Such as "boxcox nig"."""
         words = ["least-squares"] * self.has_least_squares_trend
         words += ["anisotropic"] * self.is_anisotropic + ["tweedie"] * self.is_tweedie
-        return " ".join(
-            filter(None, [*words, self.transform, getattr(self.field, "name", self.field)])
-        )
+        field = getattr(self.field, "name", self.field) or "no field"
+        return " ".join(filter(None, [*words, self.transform, field]))
 
     @property
     def gaussian(self) -> "Candidate":
-        """The same over a Gaussian field."""
-        return replace(self, field="gaussian")
+        """The same over a Gaussian field, if it has a field."""
+        return replace(self, field=self.field and "gaussian")
 
 
 class Candidates:
@@ -189,7 +188,7 @@ def _has_pile_of_zeros(arguments: dict[str, Any], method: str) -> bool:
     count = np.sum(values == 0)
     if count < max(3, _PILE * len(values)) or (values < 0).any():
         return False
-    is_able = method in METHODS and METHODS[method].allows_zeros
+    is_able = method in METHODS and {*METHODS[method].needs}.isdisjoint({"counts"})
     cure = (
         "Every candidate has zeros=True, or is a Tweedie model."
         if is_able

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from skewfield.errors import InputError
+from skewfield.models.joint_model import JointModel
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.check.checks import warn_of
 from skewfield.workflow.choice.candidates import Candidates, arguments_of
@@ -73,6 +74,8 @@ def choose(
     >>> choice.name
     'two_power gaussian'
     """
+    if isinstance(formula, JointModel):
+        raise InputError("choose takes one response. Rank fits of joint models with sf.compare.")
     if isinstance(formula, SpatialModel) == (data is not None):
         raise InputError("choose takes a formula and its data, or a SpatialModel by itself.")
     if isinstance(formula, SpatialModel):

@@ -43,7 +43,7 @@ class Choice(Fit):
         self.table = Table.of(table)
         self.fits = fits
         best = fits[self.name]
-        super().__init__(best.model, record_of(best).groups, best.info)
+        super().__init__(best.model, record_of(best).groups, best.info, best.plan)
         self._record = record_of(best)
         others = [name for name, weight in self.weights.items() if weight and name != self.name]
         members = [self.name, *map(str, others)]
@@ -98,7 +98,7 @@ class Choice(Fit):
     def _best_groups(self) -> dict[str, xr.Dataset]:
         """Save the draws that were scored, since scoring all would take longer than the choice."""
         record = self._record
-        if record.kind != "mcmc" or record.has_system or not loo.is_eager(record):
+        if record.plan.kind != "mcmc" or not loo.is_eager(record):
             return super()._groups_to_save()
         groups = self._own_groups(scores_every_draw=False)
         if groups.keys() >= set(loo.POINTWISE_GROUPS):

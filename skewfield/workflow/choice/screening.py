@@ -7,6 +7,7 @@ it takes the Gaussian's estimates, and fits only its own shape and scale to the 
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -67,13 +68,14 @@ def _with_own_shape(model: Specification, gaussian: FitRecord) -> FitRecord:
     )
     central, w = central_draw(gaussian)
     whitened = central.sigma * gaussian.solver.at(central.covariance, False).innovations(w, False)
-    found = _fit_innovations(model, parameters.values(theta[-1]), whitened)
+    shape = _fit_innovations(model, parameters.values(theta[-1]), whitened)
     draws = parameters.values(theta)
-    draws.law[:] = found.law
-    draws.sigma = found.sigma
+    draws.law[:] = shape.law
+    draws.sigma = shape.sigma
     latent = None if gaussian.latent is None else gaussian.latent[None]
-    groups = Outcome("likelihood", theta[None], latent).to_groups(model)
-    return FitRecord(model, groups, gaussian.info)
+    groups = Outcome(theta[None], latent).to_groups(model)
+    plan = replace(model.plan, kind="likelihood", draws_to_mix=gaussian.plan.draws_to_mix)
+    return FitRecord(model, groups, {}, plan)
 
 
 def _fit_innovations(model: Specification, start: Values, whitened: Array) -> Values:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from skewfield.models.plan import Plan
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score.loo import POINTWISE_GROUPS
@@ -24,7 +25,7 @@ def pack(verdict: Verdict, fits: CandidateFits) -> dict[str, xr.Dataset]:
     for k, (name, model) in enumerate(fits.models.items()):
         entries[name] = {"model": netcdf.describe(model)}
         if name != verdict.name and (fit := fits.made.get(name)):
-            entries[name]["info"] = fit.info
+            entries[name] |= {"info": fit.info, "plan": fit.plan.to_json()}
             own = record_of(fit).groups
             groups |= {f"{GROUP}/candidate_{k}/{path}": group for path, group in own.items()}
     described = {
@@ -38,23 +39,24 @@ def pack(verdict: Verdict, fits: CandidateFits) -> dict[str, xr.Dataset]:
 
 
 def unpack(
-    model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any]
+    model: SpatialModel, groups: dict[str, xr.Dataset], info: dict[str, Any], plan: Plan | None
 ) -> tuple[Verdict, CandidateFits]:
-    """Undo `pack`, given the best fit's model and info, and every group of the file."""
+    """Undo `pack`, given the best fit's model, info and plan, and every group of the file."""
     described = json.loads(groups[GROUP].attrs["skewfield_choice"])
     best = described["name"]
     own = {path: group for path, group in groups.items() if path.split("/")[0] != GROUP}
     for name in own.keys() & POINTWISE_GROUPS:
         if own[name].sizes["draw"] < own["posterior"].sizes["draw"]:
             del own[name]  # `Fit.idata` scores every draw when it is asked to.
-    made = {best: Fit(model, own, info)}
+    made = {best: Fit(model, own, info, plan)}
     models = {}
     for k, (name, entry) in enumerate(described["candidates"].items()):
         models[name] = model if name == best else netcdf.rebuild(entry["model"], model.data)
         if "info" in entry:
             prefix = f"{GROUP}/candidate_{k}/"
             own = {p.removeprefix(prefix): g for p, g in groups.items() if p.startswith(prefix)}
-            made[name] = Fit(models[name], own, entry["info"])
+            its_plan = Plan.from_json(entry["plan"]) if "plan" in entry else None
+            made[name] = Fit(models[name], own, entry["info"], its_plan)
     scores = Scores(decode_table(groups[f"{GROUP}/scores"]))
     verdict = Verdict(best, pd.DataFrame(**described["table"]), scores, described["distance"])
     return verdict, CandidateFits(models, made, described["arguments"])

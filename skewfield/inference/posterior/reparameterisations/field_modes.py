@@ -50,7 +50,9 @@ class FieldModes:
         basis = vectors / scale[:, None]
         dual = vectors * scale[:, None]
         precision = weight @ basis**2
-        trend = dual.T @ (data.by_site(mode.terms[2][:, None] * data.design) / weight[:, None])
+        trend = dual.T @ (
+            data.by_site(mode.terms[2][:, None] * data.trend.dense()) / weight[:, None]
+        )
         extra = model.family.extra_variance(model.family.dispersion(values.response))[0]
         share = np.minimum(weight * extra / np.bincount(data.site_of), 0.99) @ vectors**2
         known = np.zeros((5, len(weight)))

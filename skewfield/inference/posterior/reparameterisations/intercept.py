@@ -16,6 +16,8 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.matrices import dot
 from skewfield.parameters import Values
+from skewfield.terms import Terms
+from skewfield.terms.precisions import ScaledPrecision
 
 
 class NonCentredIntercept:
@@ -26,10 +28,9 @@ class NonCentredIntercept:
 
     def __init__(self, model: Specification, noise: float) -> None:
         self._index = model.coefficients.index("Intercept")
-        self._covariates = model.data.design.mean(axis=0)
-        self._covariates[model.groups.span] = 0.0
+        self._covariates = np.append(model.data.design.mean(axis=0), np.zeros(model.effect_count))
         self._average = VarianceCurves(model.sites, model.covariance)
-        self._per_level = 1 / np.array(model.groups.sizes)
+        self._per_level = _variances_of_averages(model.terms)
         self._shape = noise, 0.0, 1.0, 0.0, float(len(model.sites))
 
     def calibrate(self, space: Space) -> None:
@@ -40,7 +41,7 @@ class NonCentredIntercept:
         values = space.values(origin)
         spread = self._covariates[free] @ space.jacobian(origin)[: len(free)]
         variance = values.sigma**2 * self._average(values.covariance)[0, 0] + noise
-        variance += values.groups**2 @ self._per_level
+        variance += values.terms**2 @ self._per_level
         # Where a tight prior holds the average, the field's variance no longer sets its spread.
         power = min(1.0, 2 * float(spread @ spread) / variance)
         centre = float(self._covariates @ values.beta)
@@ -59,14 +60,24 @@ class NonCentredIntercept:
         views = (gradient.beta, gradient.covariance, gradient.law)
         found = _pull_back(values.beta, values.sigma, share, *match, *views, *self._own(values))
         gradient.sigma += found[0]
-        if values.groups.size:
-            gradient.groups += 2 * found[1] * values.groups * self._per_level
+        if values.terms.size:
+            gradient.terms += 2 * found[1] * values.terms * self._per_level
 
     def _own(self, values: Values) -> tuple[int, Array, tuple]:
         shape = self._shape
-        if values.groups.size:  # The effects' average adds to the field's.
-            shape = shape[0] + float(values.groups**2 @ self._per_level), *shape[1:]
+        if values.terms.size:  # The effects' average adds to the field's.
+            shape = shape[0] + float(values.terms**2 @ self._per_level), *shape[1:]
         return self._index, self._covariates, shape
+
+
+def _variances_of_averages(terms: Terms) -> Array:
+    """Return what the square of each parameter adds to the variance of the effects' average."""
+    variances = np.zeros(len(terms.parameters))
+    for term in terms.effects:
+        if isinstance(term.precision, ScaledPrecision):
+            average = term.loading.mean(axis=0) @ term.prior(np.ones(1)).roots[0]
+            variances[terms.own[term.name]] = average @ average
+    return variances
 
 
 @brief

@@ -1,0 +1,23 @@
+"""The table of the terms' effects."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from skewfield.errors import InputError
+from skewfield.results.record import FitRecord
+
+
+def effects_table(fit: FitRecord) -> pd.DataFrame:
+    """Return the table that `Fit.effects` describes."""
+    terms = fit.model.terms
+    if not terms.effects:
+        raise InputError("The formula has no term such as (1|column).")
+    draws = fit.draws.beta[:, terms.span]
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    if fit.plan.kind == "likelihood":  # The draws are few, and from a normal law.
+        lower, upper = mean + np.outer(ndtri([0.025, 0.975]), sd)
+    pairs = [(term.name, level) for term in terms.effects for level in term.levels]
+    index = pd.MultiIndex.from_tuples(pairs, names=["group", "level"])
+    return pd.DataFrame({"mean": mean, "sd": sd, "lower": lower, "upper": upper}, index)

@@ -1,0 +1,25 @@
+"""The latent posterior: given a fit's parameters, the law of everything that it did not see.
+
+Predictions, scores and checks ask a `Posterior`, which the fit's plan names.
+"""
+
+from collections.abc import Callable
+
+from skewfield.results.posterior.base import Posterior
+from skewfield.results.posterior.draws import DrawnPosterior
+from skewfield.results.posterior.pairwise import PairwisePosterior
+from skewfield.results.posterior.plug_in import PlugInPosterior
+from skewfield.results.posterior.system import SystemPosterior
+from skewfield.results.record import FitRecord
+
+_KINDS: dict[str, Callable[[FitRecord], Posterior]] = {
+    "draws": DrawnPosterior,
+    "system": SystemPosterior,
+    "plug-in": PlugInPosterior,
+    "pairwise": PairwisePosterior,
+}
+
+
+def posterior_of(fit: FitRecord) -> Posterior:
+    """Return a fit's latent posterior."""
+    return fit.keeping("posterior_of", lambda: _KINDS[fit.plan.posterior](fit))

@@ -1,0 +1,18 @@
+"""The solver that draws a new field over some sites."""
+
+from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
+from skewfield.numerics.jit import Array
+from skewfield.solvers.dense import Solver
+from skewfield.solvers.vecchia.graph import Graph
+from skewfield.solvers.vecchia.solver import VecchiaSolver
+
+_USUAL_NEIGHBOURS = 30
+
+
+def solver_for_draws(
+    sites: Sites, covariance: Covariance, values: Array, neighbours: int | None
+) -> Solver:
+    """Return the dense solver, unless `neighbours` is given or the sites are too many for it."""
+    if not neighbours and len(sites) <= MAX_DENSE_SITES:
+        return Solver(sites, covariance)
+    return VecchiaSolver(Graph(sites, covariance, neighbours or _USUAL_NEIGHBOURS, values))
