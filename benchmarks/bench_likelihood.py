@@ -64,8 +64,8 @@ def speed() -> None:
 
 
 def _pairwise(side: int, method: str) -> float:
-    from skewfield.covariance.sites import Sites
     from skewfield.solvers.sequential import SequentialField
+    from skewfield.space import Sites
 
     data, rng = unit_grid(side).assign(m=5), np.random.default_rng(1)
     field = SequentialField(

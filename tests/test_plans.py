@@ -20,6 +20,7 @@ from helpers import (
 
 import skewfield as sf
 from skewfield.inference.objectives.marginal import MarginalLikelihood
+from skewfield.latent import iterative
 
 ROWS = 36
 RESPONSES = [
@@ -91,7 +92,9 @@ def maps(result, new):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_every_factorisation_has_the_dense_likelihood_gradient_and_left_out_laws(seed):
+def test_every_factorisation_has_the_dense_likelihood_gradient_and_left_out_laws(seed, monkeypatch):
+    # Iteration's error falls as the root of its probes: these leave an eighth of the usual.
+    monkeypatch.setattr(iterative, "PROBES", 64 * iterative.PROBES)
     declare = combination(seed)
     exact, near = declare(survey()), declare(survey(), neighbours=2 * ROWS)
     dense = planned(exact, "ml")
@@ -103,7 +106,7 @@ def test_every_factorisation_has_the_dense_likelihood_gradient_and_left_out_laws
     ways += ["measured"] * (not dense.has_counts and len(ways) > 1)
     for factorisation in ways:
         law = at_the_start(near, values, factorisation=factorisation)[1]
-        error = 1.0 if factorisation == "iterative" else 2e-3
+        error = 0.4 if factorisation == "iterative" else 2e-3
         assert law.log_marginal == pytest.approx(expected.log_marginal, abs=error), factorisation
         gaps = (law.gradient().vector - expected.gradient().vector)[free]
         assert (np.abs(gaps) < error * np.maximum(sds, 1)).all(), factorisation
@@ -176,8 +179,9 @@ def test_a_plan_is_printed_in_words_and_info_decides_nothing(meuse, grid):
     np.testing.assert_array_equal(again.predict(grid[:3])["mean"], before)
 
 
-def test_an_idle_group_leaves_vecchias_approximation_as_it_was():
-    rows = scattered(1500)
+@pytest.mark.parametrize(("count", "density"), [(1500, "latent vecchia"), (3000, "vecchia")])
+def test_an_idle_group_leaves_vecchias_approximation_as_it_was(count, density):
+    rows = scattered(count)
     data = sf.simulate(
         "z ~ 1", {"beta": 0, "sigma": 1, "phi": 2, "nugget": 0.5}, rows, field="gaussian", seed=1
     )
@@ -186,13 +190,14 @@ def test_an_idle_group_leaves_vecchias_approximation_as_it_was():
     plain = fit(sf.SpatialModel("z ~ 1", data, priors=known, **options), "ml")
     idle = known | {"sd[g]": 1e-6}
     grouped = fit(
-        sf.SpatialModel("z ~ (1|g)", data.assign(g=np.arange(1500) % 5), priors=idle, **options),
+        sf.SpatialModel("z ~ (1|g)", data.assign(g=np.arange(count) % 5), priors=idle, **options),
         "ml",
     )
-    assert plain.plan.density == "vecchia"
+    assert plain.plan.density == density
     assert grouped.loglik == pytest.approx(plain.loglik, abs=1e-3)
     errors = fit(sf.SpatialModel("z ~ 1", data.assign(se=1e-3), errors="se", **options), "ml")
-    assert any("moves loglik and AIC" in caution for caution in errors.check())
+    is_told = any("moves loglik and AIC" in caution for caution in errors.check())
+    assert is_told == (density == "vecchia")
 
 
 def test_a_screened_skew_field_is_scored_as_one_whatever_its_gaussian_twins_plan():

@@ -1,14 +1,6 @@
-"""Correlation between sites: their geometry, the kernels and the nugget."""
+"""Correlation between sites: the kernels and the nugget."""
 
 from skewfield.covariance.extended import covariance_for
 from skewfield.covariance.kernels import Kernel, Matern, as_kernel
 from skewfield.covariance.model import Covariance, from_pairs, with_nugget
-from skewfield.covariance.sites import (
-    MAX_DENSE_SITES,
-    Sites,
-    distances_within,
-    distinct_rows,
-    on_sphere,
-    repeated_rows,
-)
 from skewfield.covariance.variance_curves import VarianceCurves

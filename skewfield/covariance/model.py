@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial.distance import cdist, squareform
 
 from skewfield.covariance.kernels import Kernel
-from skewfield.covariance.sites import Sites, repeated_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.sparse_factor import pair_distances
 from skewfield.parameters import Parameter, Prior, Scales
+from skewfield.space import Sites, repeated_rows
 
 
 def _range_prior(scales: Scales) -> Prior:
@@ -41,7 +41,7 @@ class Covariance:
         Parameter(
             "nugget",
             "the share of variance that even the closest neighbours do not have in common",
-            lambda scales: Prior("Beta", alpha=1, beta=2),
+            Prior("Beta", alpha=1, beta=2),
             lower=0,
             upper=1,
             may_be_zero=True,

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites, distinct_rows
 from skewfield.numerics.jit import Array, brief
+from skewfield.space import Sites, distinct_rows
 
 _STEP = 0.5
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from skewfield.covariance import Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.distributions.drawing import Law
 from skewfield.distributions.innovations import PyMCField
 from skewfield.distributions.linear_trend import linear_trend
@@ -24,6 +24,7 @@ from skewfield.responses.continuous import Residuals
 from skewfield.solvers import Factorisation, Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.space import Sites
 
 
 class FieldLaw(Law):

@@ -67,7 +67,7 @@ class PyMCField(IndependentField):
         self._law = law
         self.identity = uuid.uuid4().hex
         self.parameters = tuple(
-            Parameter(f"innovations_{k}", "", lambda scales: Prior("Normal")) for k in range(count)
+            Parameter(f"innovations_{k}", "", Prior("Normal")) for k in range(count)
         )
         self._z = pt.dvector()
         self._logs = pm.logp(dist, self._z)

@@ -10,14 +10,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform  # noqa: PLC2701  (PyMC's only hook)
 from pytensor.tensor import TensorVariable
 
-from skewfield.covariance import (
-    MAX_DENSE_SITES,
-    Covariance,
-    Kernel,
-    Sites,
-    as_kernel,
-    repeated_rows,
-)
+from skewfield.covariance import Covariance, Kernel, as_kernel
 from skewfield.covariance.extended import covariance_for
 from skewfield.distributions.conditional import Conditional, ConditionalLaw
 from skewfield.distributions.drawing import LawRV
@@ -31,6 +24,7 @@ from skewfield.fields import Field, IndependentField, as_field
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
 from skewfield.solvers.vecchia.graph import Graph
+from skewfield.space import MAX_DENSE_SITES, Sites, repeated_rows
 
 
 class SpatialFieldRV(LawRV):
@@ -135,7 +129,7 @@ class SpatialField(Continuous):
             limit = law.max_vecchia_sites if neighbours else MAX_DENSE_SITES
             sites = Sites(_checked_sites(sites, np.all(known == 0), limit))
         is_built = isinstance(kernel, Covariance)
-        covariance: Any = kernel if is_built else covariance_for(as_kernel(kernel), sites, False)
+        covariance: Any = kernel if is_built else covariance_for(as_kernel(kernel), sites)
         if (neighbours or not covariance.is_plain) and not isinstance(law, IndependentField):
             raise InputError(
                 f"The {law.name} field cannot have neighbours or nu. Use stationary_csn."

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp
 
-from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.fields.general_conditional import GRID_POINTS, GeneralLaws
 from skewfield.fields.propagation import GaussianFactors, InnovationFactors
 from skewfield.fields.site_laws import SiteLaws, nearest_on_lines
@@ -19,6 +19,7 @@ from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.tilting import Tilted
 from skewfield.parameters import Parameter, Values
 from skewfield.solvers import Factorisation, SingularError
+from skewfield.space import MAX_DENSE_SITES, Sites
 
 MEAN, VARIANCE_FACTOR, SITE_PRECISION = range(3)
 _STEP = 1e-5

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from skewfield.covariance import Sites, distinct_rows
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
 from skewfield.solvers import KNOWN_VARIANCE, Factorisation, Graph, Solver, VecchiaSolver
+from skewfield.space import Sites, distinct_rows
 
 _NEIGHBOURS = 30
 _LEAST_NUGGET = 1e-8

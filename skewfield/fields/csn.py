@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skewfield.covariance import Covariance, Sites, with_nugget
+from skewfield.covariance import Covariance, with_nugget
 from skewfield.fields.base import MEAN, SITE_PRECISION, VARIANCE_FACTOR, GaussianMatch
 from skewfield.fields.csn_normaliser import (
     LOG_MEAN,
@@ -24,6 +24,7 @@ from skewfield.numerics.orthant.probability import draw_selected
 from skewfield.numerics.special import log_cdf
 from skewfield.parameters import Values
 from skewfield.solvers import Factorisation, SingularError
+from skewfield.space import Sites
 
 
 @brief

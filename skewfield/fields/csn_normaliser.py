@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import expit
 
-from skewfield.covariance import Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.errors import SkewfieldWarning
 from skewfield.numerics.chebyshev import ChebyshevTable
 from skewfield.numerics.jit import Array
@@ -26,6 +26,7 @@ from skewfield.numerics.orthant.large import (
 from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.numerics.reuse import reused
 from skewfield.solvers import Factorisation, Solver
+from skewfield.space import Sites
 
 _STANDARD_ERROR = 0.015
 _LEAST_NOISE = 1e-7

@@ -88,7 +88,7 @@ class NormalInverseGaussianField(IndependentField):
         Parameter(
             "skew",
             "skewness, from -1 to 1: above zero, high values stand out more than low ones",
-            lambda scales: Prior("TanhNormal", mu=0, sigma=0.7),
+            Prior("TanhNormal", mu=0, sigma=0.7),
             lower=-1,
             upper=1,
             is_profiled=True,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from skewfield.covariance import Covariance, Sites, VarianceCurves
+from skewfield.covariance import Covariance, VarianceCurves
 from skewfield.fields.base import (
     MEAN,
     VARIANCE_FACTOR,
@@ -22,6 +22,7 @@ from skewfield.numerics.jit import Array, brief
 from skewfield.numerics.special import HALF_NORMAL_MEAN, LOG_2PI, log_cdf
 from skewfield.numerics.tilting import Tilted, tilt_by_probit
 from skewfield.parameters import Parameter, Prior, Values
+from skewfield.space import Sites
 
 _MOST_SHAPE = 100.0
 _LEANING = "above zero, high values stand out more than low ones"
@@ -37,7 +38,7 @@ class SkewNormalShape(Field):
         Parameter(
             "gamma",
             f"skewness, from -1 to 1: {_LEANING}",
-            lambda scales: Prior("Uniform", lower=-1, upper=1),
+            Prior("Uniform", lower=-1, upper=1),
             lower=-1,
             upper=1,
             is_profiled=True,
@@ -164,7 +165,7 @@ class FlexibleField(SkewNormalField):
         Parameter(
             "lam",
             f"skewness: {_LEANING}",
-            lambda scales: Prior("Normal", mu=0, sigma=3),
+            Prior("Normal", mu=0, sigma=3),
             is_profiled=True,
             search_limit=_MOST_SHAPE,
         ),

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.sparse import eye_array
 
-from skewfield.covariance import Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.fields.copula import JointSimulation
 from skewfield.latent.blocks import Block, Noise, Simulator
 from skewfield.latent.priors import LEAST_NUGGET, BlockPrior, BlockValue
@@ -22,6 +22,7 @@ from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import symmetric_root
 from skewfield.parameters import Values
 from skewfield.solvers import Solver
+from skewfield.space import Sites
 
 _SITES_AT_ONCE = 500
 

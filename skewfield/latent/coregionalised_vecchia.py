@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from skewfield.covariance import Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.latent.coregionalised import CoregionalisedBlock, Structure, Structures
 from skewfield.latent.field_blocks import root_pattern
 from skewfield.latent.priors import LEAST_NUGGET, BlockPrior, BlockValue, RootPrior
@@ -24,6 +24,7 @@ from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_
 from skewfield.parameters import Values
 from skewfield.runtime import thread_map
 from skewfield.solvers.vecchia.graph import separations_within, spans_of
+from skewfield.space import Sites
 
 
 class _Groups(NamedTuple):

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skewfield.covariance import distinct_rows
 from skewfield.latent.blocks import Block
 from skewfield.latent.curvature import Curvature
 from skewfield.latent.factorisation import Factoriser, State, SystemFactor
@@ -21,6 +20,7 @@ from skewfield.latent.priors import BlockPrior, BlockValue
 from skewfield.numerics.grouping import Grouping
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
+from skewfield.space import distinct_rows
 
 
 class _Spread:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Covariance, Kernel, Sites
+from skewfield.covariance import Covariance, Kernel
 from skewfield.data.geography import is_latitude_first, unwrapped
 from skewfield.data.levels import TimeColumn
 from skewfield.data.polygons import Survey
@@ -26,6 +26,7 @@ from skewfield.models.plan import Factorisations, Integrated, Plan
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameters, Values
 from skewfield.responses.rows import Trend
+from skewfield.space import Sites
 
 
 class Model(ABC):

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import on_sphere
 from skewfield.data import columns
 from skewfield.data.geography import axis_named, is_in_degrees, is_latitude_first
 from skewfield.data.reprojection import Reprojection, is_same_crs, warn_if_other_crs
 from skewfield.data.times import TimeFormat, as_dates
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.numerics.jit import Array
+from skewfield.space import on_sphere
 
 
 @dataclass(frozen=True)

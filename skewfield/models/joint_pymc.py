@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.spatial.distance import cdist
 
-from skewfield.covariance import MAX_DENSE_SITES, Kernel
+from skewfield.covariance import Kernel
 from skewfield.errors import InputError
 from skewfield.files import variable_name
 from skewfield.latent import LEAST_NUGGET
@@ -16,6 +16,7 @@ from skewfield.models.pymc_model import add_trend, error_sds, on_the_fields_scal
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Prior
+from skewfield.space import MAX_DENSE_SITES
 from skewfield.terms.coregionalisation import LKJ, Coregionalisation
 
 _KERNELS = {

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skewfield.covariance import MAX_DENSE_SITES, Sites
 from skewfield.covariance.extended import covariance_for
 from skewfield.fields import GaussianField
 from skewfield.latent import LatentSystem
@@ -27,6 +26,7 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameters, Values, default_prior
 from skewfield.responses import Rows
 from skewfield.responses.rows import Trend
+from skewfield.space import MAX_DENSE_SITES, Sites
 from skewfield.terms.coregionalisation import Coregionalisation, Member
 
 USUAL_NEIGHBOURS = 20
@@ -90,7 +90,7 @@ class JointSpecification(Model):
         self.tolerated_divergences = 0.005
 
         self.sites = Sites(self.places.points(self.observed_frame), bool(self.places.time))
-        self.covariance = covariance_for(self.kernel, self.sites, first.settings.anisotropic)
+        self.covariance = covariance_for(self.kernel, self.sites, first.settings.metric(self.sites))
         shared = [each.name for each in self.covariance.parameters[2:]]
         members = [
             Member(name, model.scales.field, bool(model.settings.nugget), not model.has_counts)

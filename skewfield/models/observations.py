@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Kernel, Sites
-from skewfield.covariance.sites import distinct_rows
+from skewfield.covariance import Kernel
 from skewfield.data import columns
 from skewfield.data.geography import spelt_like
 from skewfield.data.levels import TimeColumn
@@ -23,6 +22,7 @@ from skewfield.models.response_scale import Logarithm, ResponseScale, response_s
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
 from skewfield.responses.zeros import Zeros
+from skewfield.space import Sites, distinct_rows
 from skewfield.terms import KINDS, OwnEffects, Term, Terms, Training
 
 

@@ -10,6 +10,7 @@ from skewfield.covariance import Matern, as_kernel
 from skewfield.errors import InputError, choose, whole_number
 from skewfield.fields import Field, IndependentField
 from skewfield.responses import FAMILIES, TRANSFORMS, Response
+from skewfield.space import Direction, Metric, Sites
 from skewfield.terms import Term
 
 MOST_NEIGHBOURS = 100
@@ -104,6 +105,12 @@ class Settings:
         if whole_number(self.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
             raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
         return int(self.neighbours)
+
+    def metric(self, sites: Sites) -> Metric | None:
+        """Return how distance is measured, unless it is the same in every direction."""
+        if self.anisotropic and len(self.coords) != 2:
+            raise InputError("anisotropic=True needs two coordinates.")
+        return Direction(sites) if self.anisotropic else None
 
     @property
     def richer_dependence(self) -> list[str]:

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import MAX_DENSE_SITES, Sites
-from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.formula.expressions import Expression
@@ -20,6 +18,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.solvers.simulation import solver_for_draws
+from skewfield.space import MAX_DENSE_SITES, Sites, distinct_rows
 
 
 def simulate(

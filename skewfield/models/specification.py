@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import (
-    MAX_DENSE_SITES,
-    Covariance,
-    Sites,
-    as_kernel,
-    distinct_rows,
-    repeated_rows,
-)
+from skewfield.covariance import Covariance, as_kernel
 from skewfield.covariance.extended import covariance_for
 from skewfield.data import columns
 from skewfield.data.cells import is_blank
@@ -55,6 +48,7 @@ from skewfield.responses import Continuous, LatentFamily, Quantity, Rows
 from skewfield.solvers import Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.space import MAX_DENSE_SITES, Sites, distinct_rows, repeated_rows
 
 _BUDGET_PER_SITE = 1e4
 """The multiplications that a sparse factor may take. Beyond them, iteration is quicker."""
@@ -111,11 +105,9 @@ class Specification(Model):
         self.latent_size = (
             len(self.sites) * self.has_field if self.has_counts else self.data.hidden.size
         )
-        if settings.anisotropic and len(settings.coords) != 2:
-            raise InputError("anisotropic=True needs two coordinates.")
         self.covariance = Covariance(self.kernel)
         if self.has_field:
-            self.covariance = covariance_for(self.kernel, self.sites, settings.anisotropic)
+            self.covariance = covariance_for(self.kernel, self.sites, settings.metric(self.sites))
         self.neighbours = settings.given_neighbours() or self._usual_neighbours()
         self.parts = self.covariance, self.field, self.response, self.terms
         absent = self._absent_parameters()

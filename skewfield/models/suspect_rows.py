@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import repeated_rows
-from skewfield.covariance.sites import distinct_rows
 from skewfield.data.columns import folded
 from skewfield.data.geography import unwrapped
 from skewfield.data.suspects import summary_rows
 from skewfield.errors import SkewfieldWarning, name_rows
 from skewfield.models.observations import Observations, RowReader
+from skewfield.space import distinct_rows, repeated_rows
 
 _FAR = 8.0  # Times the radius that holds nine sites in ten.
 

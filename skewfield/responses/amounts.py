@@ -47,7 +47,7 @@ class Gamma(AmountFamily):
         Parameter(
             "shape",
             "how closely amounts follow their mean: their relative sd is 1 over its square root",
-            lambda scales: Prior("LogNormal", mu=math.log(4), sigma=1.5),
+            Prior("LogNormal", mu=math.log(4), sigma=1.5),
             lower=0,
             start=4.0,
         ),
@@ -116,7 +116,7 @@ class Tweedie(AmountFamily):
         Parameter(
             "p",
             "how the variance grows with the mean: near 1 as a count's, and near 2 as a gamma's",
-            lambda scales: Prior("TruncatedNormal", mu=1.5, sigma=0.3, lower=1.01, upper=1.99),
+            Prior("TruncatedNormal", mu=1.5, sigma=0.3, lower=1.01, upper=1.99),
             lower=1,
             upper=2,
         ),

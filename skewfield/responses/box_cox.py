@@ -57,7 +57,7 @@ class BoxCox(Transformed):
         Parameter(
             "power",
             "the Box-Cox power: 1 changes nothing, 0.5 is a square root and 0 a logarithm",
-            lambda scales: Prior("Normal", mu=0.3, sigma=1),
+            Prior("Normal", mu=0.3, sigma=1),
             is_profiled=True,
         ),
     )

@@ -51,7 +51,7 @@ class NegativeBinomial(Poisson):
         Parameter(
             "alpha",
             "how closely the counts follow a Poisson: small means more scatter",
-            lambda scales: Prior("LogNormal", mu=math.log(10), sigma=1.5),
+            Prior("LogNormal", mu=math.log(10), sigma=1.5),
             lower=0,
             start=10.0,
         ),

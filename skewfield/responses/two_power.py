@@ -222,13 +222,13 @@ class TwoPower(Transformed):
         Parameter(
             "power_low",
             "the power for low values: below 0, they crowd against a background level",
-            lambda scales: Prior("Normal", mu=0.3, sigma=1),
+            Prior("Normal", mu=0.3, sigma=1),
             is_profiled=True,
         ),
         Parameter(
             "power_high",
             "the power for high values: 0 gives a lognormal's long tail, and 1 a normal's",
-            lambda scales: Prior("TruncatedNormal", mu=0.3, sigma=1, lower=0),
+            Prior("TruncatedNormal", mu=0.3, sigma=1, lower=0),
             lower=0,
             may_be_zero=True,
             is_profiled=True,

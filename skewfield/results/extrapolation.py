@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from skewfield.covariance.sites import distinct_rows
 from skewfield.data import columns
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.new_rows import NewRows
+from skewfield.space import distinct_rows
 
 _LEVEL = 0.99
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Sites
 from skewfield.data.columns import as_frame
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.models.base import Model
@@ -15,6 +14,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
 from skewfield.results.thinning import evenly
+from skewfield.space import Sites
 from skewfield.terms import Terms
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.spatial.distance import squareform
 
-from skewfield.covariance import Covariance, Sites, from_pairs
+from skewfield.covariance import Covariance, from_pairs
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import (
     inverse_from_factor,
@@ -22,6 +22,7 @@ from skewfield.numerics.matrices import (
     root_differences,
     symmetric_root,
 )
+from skewfield.space import Sites
 
 KNOWN_VARIANCE = 1e-11
 """A kriging variance under this is rounding error, at a site whose value is known."""

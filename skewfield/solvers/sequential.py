@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from skewfield.covariance import Covariance, Sites, distances_within
+from skewfield.covariance import Covariance
 from skewfield.numerics.jit import Array, compiled
+from skewfield.space import Sites, distances_within
 
 _NEIGHBOURS = 30
 _BLOCK = 2048

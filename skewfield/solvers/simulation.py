@@ -1,10 +1,11 @@
 """The solver that draws a new field over some sites."""
 
-from skewfield.covariance import MAX_DENSE_SITES, Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.numerics.jit import Array
 from skewfield.solvers.dense import Solver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.space import MAX_DENSE_SITES, Sites
 
 _USUAL_NEIGHBOURS = 30
 

@@ -4,12 +4,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skewfield.covariance import Covariance, Sites
+from skewfield.covariance import Covariance
 from skewfield.numerics.jit import Array, brief, compiled
 from skewfield.numerics.matrices import dot, packed_form, packed_times, unpack
 from skewfield.numerics.reuse import reused
 from skewfield.solvers.dense import Factorisation, Solver, kernel_by_whitening
 from skewfield.solvers.root_table import RootTable
+from skewfield.space import Sites
 
 
 class TabulatedSolver(Solver):

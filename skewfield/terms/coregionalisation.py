@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skewfield.covariance import Sites
 from skewfield.errors import InputError, suggest
 from skewfield.latent.coregionalised import Structure
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Values
+from skewfield.space import Sites
 
 LKJ = 2.0
 """The shape of the LKJ prior on each part's correlation matrix."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import Covariance, Matern, Sites, distinct_rows
+from skewfield.covariance import Covariance, Matern
 from skewfield.errors import InputError
 from skewfield.fields import GaussianField
 from skewfield.files import variable_name
@@ -20,6 +20,7 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Scales, Values, default_prior
 from skewfield.solvers import Graph, Solver, VecchiaSolver
 from skewfield.solvers.simulation import solver_for_draws
+from skewfield.space import Sites, distinct_rows
 from skewfield.terms.base import ModelTerm, Placement, Training
 
 _ALIKE = 2.0

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import skewfield as sf
 from skewfield.covariance.kernels import KERNELS, Matern
-from skewfield.covariance.sites import on_sphere
+from skewfield.space import on_sphere
 
 
 @pytest.mark.parametrize("nu", [0.3, 0.5, 1.0, 1.5, 2.5, 3.7, 12.0])

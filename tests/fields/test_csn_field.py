@@ -4,11 +4,11 @@ from helpers import REFERENCE, correlation, unit_grid
 
 from skewfield.covariance.kernels import Matern
 from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
 from skewfield.fields import FIELDS
 from skewfield.fields.csn_normaliser import NormaliserTable, direct_log_normaliser
 from skewfield.numerics.orthant.probability import log_orthant
 from skewfield.solvers.dense import Solver
+from skewfield.space import Sites
 
 
 @pytest.mark.parametrize("case", REFERENCE["csn_field_log_normaliser"]["cases"])

@@ -17,7 +17,6 @@ from scipy.spatial.distance import squareform
 
 import skewfield as sf
 from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
 from skewfield.inference.mle.profile import profile_interval
 from skewfield.inference.mle.result import sign_cautions
 from skewfield.inference.optimise import maximise
@@ -30,6 +29,7 @@ from skewfield.models.spatial_model import specification_of
 from skewfield.numerics.reuse import reusing
 from skewfield.results.fit import record_of
 from skewfield.solvers.sequential import SequentialField
+from skewfield.space import Sites
 
 COUNT_METHODS = ["laplace", "aemg", "qpem", "apem", "mcemg", "hmcemg"]
 CASES = [("gaussian", case) for case in REFERENCE["meuse_gaussian_ml"]["cases"]] + [

@@ -5,10 +5,10 @@ from helpers import correlation, finite_differences, fit, power, unit_grid
 import skewfield as sf
 from skewfield.covariance.kernels import KERNELS, Matern
 from skewfield.covariance.model import Covariance
-from skewfield.covariance.sites import Sites
 from skewfield.solvers.dense import Solver
 from skewfield.solvers.root_table import RootTable
 from skewfield.solvers.tabulated import TabulatedSolver
+from skewfield.space import Sites
 
 POINTS = unit_grid(5, 5)  # Where eigenvalues repeat.
 W, LEFT = np.random.default_rng(0).normal(size=(2, 25))

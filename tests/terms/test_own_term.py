@@ -139,7 +139,7 @@ def test_under_a_skew_field_with_no_skewness_the_likelihood_is_the_same():
     for target in ("response", "drift"):
         ours, theirs = (each.predict(rows(5, 7), target=target) for each in (skew, gaussian))
         np.testing.assert_allclose(
-            ours[["mean", "sd"]].to_dataarray(), theirs[["mean", "sd"]].to_array(), atol=5e-3
+            ours[["mean", "sd"]].to_dataarray(), theirs[["mean", "sd"]].to_dataarray(), atol=5e-3
         )
 
 

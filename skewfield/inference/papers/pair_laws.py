@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from skewfield.covariance import Sites
 from skewfield.fields.skew_normal import SkewNormalField
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
@@ -14,6 +13,7 @@ from skewfield.numerics.special import HALF_NORMAL_MEAN
 from skewfield.parameters import Values
 from skewfield.solvers import Solver
 from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.space import Sites
 
 _PATCH = 400
 _STEP = 1e-4

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skewfield.covariance import Sites
 from skewfield.errors import InputError, choose, name_rows, whole_number
 from skewfield.inference.mle import result
 from skewfield.inference.papers.em import EStep, Expectation, skewed_starts, solve
@@ -30,6 +29,7 @@ from skewfield.responses import Rows
 from skewfield.results.outcome import Outcome
 from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
+from skewfield.space import Sites
 
 MAX_PAIRS = 30_000_000
 _USUAL_NEIGHBOURS = 28  # As within three steps on a square grid.

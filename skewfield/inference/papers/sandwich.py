@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from skewfield.covariance import Sites
 from skewfield.fields import IndependentField
 from skewfield.inference.mle.result import interior
 from skewfield.inference.space import Space
@@ -17,6 +16,7 @@ from skewfield.responses import Rows
 from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
 from skewfield.solvers.sequential import SequentialField
+from skewfield.space import Sites
 
 SIMULATIONS = 64
 MOST_SEARCHED = 1500

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from skewfield.covariance.sites import distinct_rows
 from skewfield.latent.solver import LatentSolver
 from skewfield.numerics.jit import Array
 from skewfield.results.record import FitRecord, Record
 from skewfield.solvers import SingularError, Solver
 from skewfield.solvers.vecchia.solver import VecchiaSolver
+from skewfield.space import distinct_rows
 
 _PATCH = 2000
 _NOTABLE = 0.01

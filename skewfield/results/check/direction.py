@@ -9,6 +9,7 @@ from skewfield.covariance import covariance_for, from_pairs
 from skewfield.results.check.approximation import central_sites
 from skewfield.results.check.residuals import central_draw
 from skewfield.results.record import FitRecord
+from skewfield.space import Direction
 
 _SITES = 400
 _LEVEL = 0.002
@@ -46,7 +47,7 @@ def _score_test(fit: FitRecord) -> tuple[float, float]:
     chosen = central_sites(fit, _SITES)
     (values, w) = central_draw(fit)
     sites = model.sites.take(chosen)
-    covariance = covariance_for(model.kernel, sites, anisotropic=True)
+    covariance = covariance_for(model.kernel, sites, Direction(sites))
     given = dict(
         zip((each.name for each in model.covariance.parameters), values.covariance, strict=True)
     )

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skewfield.covariance import distances_within
 from skewfield.errors import InputError
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.latent import find_mode
@@ -15,6 +14,7 @@ from skewfield.results.posterior.predictor import FieldPredictor, Predictor
 from skewfield.results.posterior.scoring import by_chunk, by_draw, scoring_of
 from skewfield.results.record import FitRecord
 from skewfield.results.request import Request
+from skewfield.space import distances_within
 
 
 class PairwisePosterior(Posterior):

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.stats import skew
 
-from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.numerics.jit import Array
 from skewfield.responses.quantities import pooled_moments
 from skewfield.results.new_rows import NewRows
@@ -12,6 +11,7 @@ from skewfield.results.record import FitRecord
 from skewfield.results.request import Request
 from skewfield.results.thinning import sigma_points
 from skewfield.runtime import thread_map
+from skewfield.space import MAX_DENSE_SITES
 
 _MANY_ROWS = 10_000
 _TRIAL_ROWS = 100

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from skewfield.covariance import MAX_DENSE_SITES
 from skewfield.errors import InputError, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.results.posterior import posterior_of
@@ -13,6 +12,7 @@ from skewfield.results.posterior.base import JointDraws
 from skewfield.results.record import FitRecord
 from skewfield.results.request import Request
 from skewfield.results.stack import Stack
+from skewfield.space import MAX_DENSE_SITES
 
 MOST_VALUES = 2e8
 

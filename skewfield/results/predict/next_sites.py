@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, owens_t
 
-from skewfield.covariance import Sites
 from skewfield.errors import InputError, SkewfieldWarning, whole_number
 from skewfield.numerics.jit import Array
 from skewfield.results.predict.regional import cell_values
 from skewfield.results.record import FitRecord
 from skewfield.results.request import Request, check_levels
 from skewfield.results.stack import Stack
+from skewfield.space import Sites
 
 _DRAWS = 4000
 _MOST_CELLS = 2000

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skewfield.covariance import distinct_rows
 from skewfield.errors import InputError, SkewfieldWarning, choose, name_rows, suggest, whole_number
 from skewfield.latent import Approximation
 from skewfield.models.joint_specification import JointSpecification
@@ -18,6 +17,7 @@ from skewfield.results.posterior.system_laws import SystemLaws
 from skewfield.results.request import Request
 from skewfield.results.several.record import JointRecord, new_responses
 from skewfield.runtime import progress_bar, thread_map
+from skewfield.space import distinct_rows
 
 _TARGETS = "response", "rate", "link", "field"
 _VALUES_AT_ONCE = 1e7

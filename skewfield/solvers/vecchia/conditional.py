@@ -4,11 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from skewfield.covariance import Covariance, Sites, distinct_rows
+from skewfield.covariance import Covariance
 from skewfield.numerics import sparse_factor
 from skewfield.numerics.jit import Array
 from skewfield.runtime import thread_map
 from skewfield.solvers.vecchia.graph import Graph
+from skewfield.space import Sites, distinct_rows
 
 _NEIGHBOURS = 30
 

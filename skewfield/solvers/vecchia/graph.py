@@ -7,7 +7,7 @@ from hashlib import sha256
 import numpy as np
 from scipy.spatial import KDTree
 
-from skewfield.covariance import Covariance, Sites, distinct_rows
+from skewfield.covariance import Covariance
 from skewfield.numerics.jit import Array
 from skewfield.numerics.ordering import earlier_neighbours, max_min_order, tree_of
 from skewfield.numerics.sparse_factor import (
@@ -19,6 +19,7 @@ from skewfield.numerics.sparse_factor import (
 )
 from skewfield.runtime import thread_map
 from skewfield.solvers.dense import SingularError
+from skewfield.space import Sites, distinct_rows
 
 _PAIRS_AT_ONCE = 60_000
 _RING = 20
