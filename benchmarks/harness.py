@@ -17,7 +17,7 @@ import pandas as pd
 
 warnings.simplefilter("ignore")
 ROOT = Path(__file__).resolve().parents[1]
-BASELINE = os.environ.get("SKEWFIELD_BASELINE", "519ac2b")
+BASELINE = os.environ.get("SKEWFIELD_BASELINE", "2b32f9f")
 _missed: list[str] = []
 
 

@@ -13,7 +13,6 @@ from scipy import special, stats
 import skewfield as sf
 from skewfield.fields import IndependentField
 from skewfield.inference.methods import METHODS
-from skewfield.parameters import Parameter
 from skewfield.responses import CountFamily
 from skewfield.results.fit import record_of
 
@@ -26,10 +25,10 @@ class Cauchy(sf.Kernel):
 class StudentField(IndependentField):
     name = "student"
     parameters = (
-        Parameter(
+        sf.Parameter(
             "df",
             "how light the tails are",
-            lambda scales: sf.Prior("TruncatedNormal", mu=5, sigma=10, lower=2.5),
+            sf.Prior("TruncatedNormal", mu=5, sigma=10, lower=2.5),
             lower=2,
             start=8.0,
         ),

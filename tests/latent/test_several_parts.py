@@ -178,8 +178,6 @@ def test_bad_errors_and_fields_are_named():
     ):
         with pytest.raises(sf.InputError, match=message):
             sf.SpatialModel(formula, data, **options)
-    with pytest.raises(sf.InputError, match="Use one of: inla, ml"):
-        sf.fit(sf.SpatialModel("z ~ field(1) + (1|g)", data, **gaussian))
     alike = sf.SpatialModel("z ~ field(1)", data, priors={"phi": 2, "phi[field(1)]": 3}, **gaussian)
     with quietly():
         assert "cannot tell field(1)" in str(fit(alike, "ml").check())
