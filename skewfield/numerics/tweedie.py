@@ -16,6 +16,7 @@ _gammainc = scipy_special("gammainc", 2)
 _DROP = 36.0
 _TERMS_PER_SD = 1.5
 _MOST_TERMS = 1e15
+_LEAST_TERM = 1e-11
 
 
 @helper
@@ -65,26 +66,67 @@ def log_series(y: Array, dispersion: float, p: float) -> Array:
 @compiled
 def cdf(y: Array, mean: Array, dispersion: Array, p: Array) -> Array:
     """Return P(Y ≤ y), for vectors of one length whose y is not negative."""
-    found = np.empty(y.size)
+    totals = np.zeros((y.size, 1))
     for i in range(y.size):
-        rate = mean[i] ** (2 - p[i]) / (dispersion[i] * (2 - p[i]))
-        found[i] = math.exp(-rate)
-        if y[i] == 0 or rate == 0 or not rate < _MOST_TERMS:
-            found[i] = 1.0 if rate >= _MOST_TERMS and y[i] >= mean[i] else found[i]
-            continue
-        shape = (2 - p[i]) / (p[i] - 1)
-        x = y[i] * rate * shape / mean[i]
-        peak = max(1.0, np.rint(rate))
-        stride = _stride(peak, math.sqrt(rate / (1 + shape)))
-        for step in (stride, -stride):
-            j = peak if step > 0 else peak + step
-            while j >= 1:
-                log_chance = j * math.log(rate) - rate - math.lgamma(j + 1)
-                if log_chance < -25:
+        add_cdf(y[i], mean[i], dispersion[i], p[i], 1.0, totals[i])
+    return np.minimum(totals[:, 0], 1.0)
+
+
+@helper
+def add_cdf(y: float, mean: float, dispersion: float, p: float, weight: float, sums: Array) -> None:
+    """Add a multiple of P(Y ≤ y) to `sums`, as `add_gamma_cdf` does."""
+    rate = mean ** (2 - p) / (dispersion * (2 - p))
+    sums[0] += weight * (1.0 if rate >= _MOST_TERMS and y >= mean else math.exp(-rate))
+    if y == 0 or rate == 0 or not rate < _MOST_TERMS:
+        return
+    shape = (2 - p) / (p - 1)
+    x = y * rate * shape / mean
+    peak = max(1.0, np.rint(rate))
+    stride = _stride(peak, math.sqrt(rate / (1 + shape)))
+    at_peak = stride * math.exp(peak * math.log(rate) - rate - math.lgamma(peak + 1))
+    for step in (stride, -stride):
+        j = peak
+        chance = at_peak
+        while j >= 1 and chance > _LEAST_TERM:
+            if step > 0 or j < peak:
+                share = add_gamma_cdf(j * shape, x, weight * chance, sums)
+                if step > 0 and chance * share < _LEAST_TERM:
                     break
-                term = stride * math.exp(log_chance) * _gammainc(j * shape, x, 0)
-                found[i] += term
-                if step > 0 and term < 1e-12:
-                    break
-                j += step
-    return np.minimum(found, 1.0)
+            j += step
+            if stride == 1:
+                chance *= rate / j if step > 0 else (j + 1) / rate
+            else:
+                chance = stride * math.exp(j * math.log(rate) - rate - math.lgamma(j + 1))
+
+
+@helper
+def add_gamma_cdf(shape: float, x: float, weight: float, sums: Array) -> float:
+    """Add a multiple of a gamma CDF to the first of `sums`, and return that CDF.
+
+    If there are five sums, the rest get its derivatives in log x.
+    """
+    if not x < np.inf:
+        sums[0] += weight
+        return 1.0
+    # The series is quickest, wherever it is short.
+    has_series = x < shape + 15 and shape < 200
+    slope = 0.0
+    if has_series or sums.size > 1:
+        slope = math.exp(shape * math.log(x) - x - math.lgamma(shape))
+    if has_series:
+        share = term = slope / shape
+        n = shape
+        while term > 1e-13 * share:
+            n += 1
+            term *= x / n
+            share += term
+    else:
+        share = 1.0 if x > 30 + 3 * shape else _gammainc(shape, x, 0)
+    sums[0] += weight * share
+    if sums.size > 1 and slope:
+        gap = shape - x
+        sums[1] += weight * slope
+        sums[2] += weight * slope * gap
+        sums[3] += weight * slope * (gap * gap - x)
+        sums[4] += weight * slope * (gap * (gap * gap - 3 * x) - x)
+    return share

@@ -38,6 +38,10 @@ class AmountFamily(LatentFamily):
     def below(self, y: Array, up_to: Array, rows_cdf: Any) -> Array:
         return np.where(y > 0, up_to, 0.0)
 
+    def as_tweedie(self, own: Array) -> tuple[Array, Array]:
+        """Return the dispersion and the power of the mean whose product is the variance."""
+        raise NotImplementedError
+
 
 class Gamma(AmountFamily):
     """A positive amount with the variance mean² / shape. The dispersion is the shape."""
@@ -69,6 +73,9 @@ class Gamma(AmountFamily):
 
     def variance(self, size: Any, rate: Any, shape: Any) -> Any:
         return (size * rate) ** 2 / shape
+
+    def as_tweedie(self, own: Array) -> tuple[Array, Array]:
+        return 1 / own[..., 0], np.full(own.shape[:-1], 2.0)
 
     def cdf(self, y: Any, size: Any, rate: Any, shape: Any) -> Any:
         return special.gammainc(shape, shape * y / (size * rate))
@@ -128,6 +135,8 @@ class Tweedie(AmountFamily):
 
     def dispersion(self, own: Array) -> Any:
         return own[..., 0], own[..., 1]
+
+    as_tweedie = dispersion
 
     def starting_values(self, rows: Rows) -> Array:
         return np.array([min(rows.y.var() / rows.y.mean() ** 2, 4) / 2 * rows.y.mean() ** 0.5, 1.5])

@@ -1,7 +1,7 @@
 """The predictive law of a new count or amount, which adds the family's own noise to the rate's."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
-from skewfield.numerics.roots import invert_cdf
+from skewfield.numerics.amount_quantiles import quantiles
 from skewfield.responses.quantities import Quantity, pooled_moments
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -84,32 +84,28 @@ class NewAmount(NewRow):
     """An amount, whose CDF is dear. So each site's values of η are first merged into blocks."""
 
     has_median: bool = True
+    _merged: list[Any] = field(default_factory=list, init=False, repr=False)
 
     def cdf(self, mixture: Mixture, values: Array) -> Array:
-        return self._cdf_by_blocks(self._blocks(mixture), values)
+        rates, own, weights = self._blocks(mixture)
+        given = np.maximum(values, 0)[:, None], self.sizes[:, None], rates
+        return self.family.cdf(*given, self.family.dispersion(own)) @ weights * (values >= 0)
 
     def p_zero(self, mixture: Mixture) -> Array | None:
         zeros = np.zeros(len(self.sizes))
         return self.cdf(mixture, zeros) if self.family.has_mass_at_zero else None
 
     def quantile(self, mixture: Mixture, level: float) -> Array:
-        rates, own, weights = blocks = self._blocks(mixture)
-        sites = np.flatnonzero(self._cdf_by_blocks(blocks, np.zeros(len(self.sizes))) < level)
-        positive = rates[sites], own[sites], weights
-        # By Markov's inequality, no quantile lies above the mean over 1 - level.
-        high = np.log(self.sizes[sites] * (rates[sites] @ weights) / (1 - level))
-
-        def cdf_of_logs(logs: Array) -> Array:
-            return self._cdf_by_blocks(positive, np.exp(logs), sites)
-
-        low = high - 10
-        while (is_above := (cdf_of_logs(low) > level) & (low > -700)).any():
-            low[is_above] -= high[is_above] - low[is_above]
-        found = np.zeros(len(self.sizes))
-        found[sites] = np.exp(invert_cdf(cdf_of_logs, level, low, high))
-        return found
+        rates, own, weights = self._blocks(mixture)
+        dispersions, ps = (np.array(each, order="C") for each in self.family.as_tweedie(own))
+        return quantiles(self.sizes[:, None] * rates, dispersions, ps, weights, level)
 
     def _blocks(self, mixture: Mixture) -> tuple[Array, Array, Array]:
+        if not self._merged or self._merged[0] is not mixture:
+            self._merged[:] = mixture, self._merge(mixture)
+        return self._merged[1]
+
+    def _merge(self, mixture: Mixture) -> tuple[Array, Array, Array]:
         """Return (site, block) rates and parameters, and weights; the tails have small blocks."""
         eta = np.swapaxes(self.predictors(mixture), 0, 1).reshape(len(self.sizes), -1)
         count = eta.shape[1]
@@ -120,8 +116,3 @@ class NewAmount(NewRow):
         owners = order // (count // len(self.own))
         own = np.add.reduceat(self.own[owners], edges[:-1], axis=1) / lengths[:, None]
         return self.value(means), own, lengths / count
-
-    def _cdf_by_blocks(self, blocks: tuple, values: Array, sites: Any = slice(None)) -> Array:
-        rates, own, weights = blocks
-        given = np.maximum(values, 0)[:, None], self.sizes[sites, None], rates
-        return self.family.cdf(*given, self.family.dispersion(own)) @ weights * (values >= 0)
