@@ -17,7 +17,7 @@ _EXAMPLES = {
     "report": "  skewfield report zinc.nc --predict meuse_grid --out zinc",
     "study": "  skewfield study fcsn_2025 --replicates 20 --out study",
 }
-METHOD_NAMES = "nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem"
+METHOD_NAMES = ("auto, nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem")
 
 
 # Each flag's help, and its other arguments.

@@ -11,11 +11,11 @@ from inspect import Parameter, signature
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from skewfield import __version__
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
-from skewfield.inference import plans, scope
+from skewfield.inference import automatic, plans, scope
+from skewfield.inference.automatic import AUTO
 from skewfield.inference.inla.method import inla
 from skewfield.inference.mcmc import driver
 from skewfield.inference.mle import methods as mle
@@ -27,12 +27,9 @@ from skewfield.models.joint_specification import JointSpecification
 from skewfield.models.plan import Plan
 from skewfield.models.spatial_model import SpatialModel, specification_of, warn_if_pymc_edited
 from skewfield.results.fit import Fit
-from skewfield.results.outcome import Interrupted, Outcome
+from skewfield.results.outcome import Interrupted, Outcome, Result
 from skewfield.results.several.fit import JointFit
 from skewfield.runtime import single_threaded_blas
-
-type Result = tuple[dict[str, xr.Dataset], dict[str, Any], Plan]
-"""The groups, the info and the plan of a fit."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,10 @@ class Method:
     max_sites: Callable[[Model], int] = scope.most_for_samplers
     needs: tuple[str, ...] = ()
     """Each is among the model's `traits`, which are its field's and its response's."""
+
+    def can_fit(self, model: Model) -> bool:
+        """Say whether the method is defined for a model, and the model is not too large for it."""
+        return self.supports(model) and len(model.sites) <= self.max_sites(model)
 
     def supports(self, model: Model) -> bool:
         """Say whether the method is defined for a model, whatever its size."""
@@ -111,7 +112,7 @@ def check_method(given: SpatialModel | JointModel, name: str, options: dict[str,
     if isinstance(given, JointModel):
         return
     model = specification_of(given)
-    is_pairwise = METHODS[name].plan is plans.for_pairs
+    is_pairwise = name != AUTO and METHODS[name].plan is plans.for_pairs
     if model.neighbours and not (model.settings.neighbours or is_pairwise):
         warnings.warn(
             f"{len(model.sites):,} sites are too many for an exact fit, so this one uses Vecchia's "
@@ -124,9 +125,15 @@ def check_method(given: SpatialModel | JointModel, name: str, options: dict[str,
 
 def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
     """Refuse a method that cannot fit a model, or an option that it lacks."""
-    method = choose(METHODS, name, "method")
+    if name == AUTO:
+        _require_options(name, options)
+        name = next(
+            (k for k, each in automatic.attempts(model) if METHODS[k].can_fit(each)), "nuts"
+        )
+        options = {}
+    method = _method(name)
     sites = len(model.sites)
-    able = [k for k, m in METHODS.items() if m.supports(model) and sites <= m.max_sites(model)]
+    able = [k for k, each in METHODS.items() if each.can_fit(model)]
     instead = f"Use one of: {', '.join(able)}." if able else "Fit a subsample, or split the region."
     if not (
         model.field.is_gaussian or sites > scope.MAX_LATENT_SITES or {"ml", *_SAMPLERS} & {*able}
@@ -140,6 +147,15 @@ def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
         raise InputError(f"{name} cannot fit {model.in_brief}. {instead}")
     if sites > (limit := method.max_sites(model)):
         raise InputError(f"{sites:,} sites is over {name}'s limit of {limit:,} here. {instead}")
+    _require_options(name, options)
+
+
+def _method(name: str) -> Method:
+    choose(dict.fromkeys([*METHODS, AUTO]), name, "method")
+    return METHODS[name]
+
+
+def _require_options(name: str, options: dict[str, Any]) -> None:
     if unknown := sorted(options.keys() - (known := option_names(name))):
         raise InputError(
             f"{name} has no option {unknown[0]!r}. It takes: {', '.join(known) or 'none'}."
@@ -147,8 +163,8 @@ def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
 
 
 def option_names(name: str) -> list[str]:
-    """Return the keyword options that a method takes."""
-    parameters = signature(choose(METHODS, name, "method").run).parameters.values()
+    """Return the keyword options that a method takes. "auto" passes a sampler's on."""
+    parameters = signature(_method("nuts" if name == AUTO else name).run).parameters.values()
     return [p.name for p in parameters if p.kind is Parameter.KEYWORD_ONLY]
 
 
@@ -196,6 +212,8 @@ def run_method(
 ) -> Result:
     """Run a method that has been checked. `forced` replaces some of its plan's choices."""
     seed = resolve_seed(seed)
+    if method == AUTO:
+        return _quickest_posterior(model, seed, progress, options)
     began = time.perf_counter()
     if isinstance(model, JointSpecification):
         options = _with_joint_defaults(method, options)
@@ -217,6 +235,24 @@ def run_method(
             return recorded(method, METHODS[method].run(model, rng, progress, **options))
         except Interrupted as stopped:
             raise Interrupted(recorded(method, stopped.result)) from None
+
+
+def _quickest_posterior(model: Model, seed: int, progress: bool, options: dict[str, Any]) -> Result:
+    """Return the first attempt that passes its checks, or else the last, and record them all."""
+    began = time.perf_counter()
+    faults: list[str] = []
+    for name, each in automatic.attempts(model):
+        if not METHODS[name].can_fit(each):
+            continue
+        own = {k: v for k, v in options.items() if k in option_names(name) and v is not None}
+        if name == "inla" and "draws" in own:  # A sampler's are for each chain.
+            own["draws"] *= options.get("chains", driver.CHAINS)
+        groups, info, plan = result = run_method(each, name, seed, progress, own)
+        record = {"passed_over": list(faults), "seconds": time.perf_counter() - began}
+        if not (fault := automatic.fault_of(model, result)):
+            break
+        faults.append(f"{name}{' with neighbours' * bool(plan.neighbours)}: {fault}")
+    return groups, info | record, plan
 
 
 def resolve_seed(seed: int | None) -> int:

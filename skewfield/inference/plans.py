@@ -1,6 +1,7 @@
 """The plan of each kind of method, made once from the model and its size."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,11 @@ _FEW_SITES = 30
 _FEW_VALUES = 1000
 _FEW_PAIRS = 1.5e6
 """Of a row and a latent value."""
+_THOROUGH_AT_ONCE = 64
+_MOST_CORRECTED = 300
+_THOROUGH_IF_NEEDED = 600
+_POINTS_BY_VALUES = 12_000
+_LAWS_BY_VALUES = 6400
 _MOST_ELIMINATED = 1000
 """The most effects that are factorised beside Vecchia's approximation of the response."""
 
@@ -27,19 +33,30 @@ def for_sampler(model: Model) -> Plan:
 
 
 def for_inla(model: Model) -> Plan:
-    """Put the coefficients in the system. A small one's draws carry every correction."""
+    """Put the coefficients in the system, and take fewer points the dearer each one is."""
     plan = replace(model.plan, kind="approximate", integrates="coefficients")
     coefficients = len(model.parameters.normal_coefficients)
     plan = _with_system(model, plan, model.usual_factorisation(), coefficients)
+    size = model.system_size + coefficients
+    exploration: Any = "axial"
+    if plan.is_small and size <= _THOROUGH_IF_NEEDED:
+        exploration = "thorough" if size <= _THOROUGH_AT_ONCE else "either"
     # Laplace's approximation is corrected and checked site by site, so it needs one such field.
     is_checked = model.has_counts and model.latent_size
-    plan = replace(plan, approximation="laplace" if is_checked else "ep")
-    return replace(plan, posterior="system") if _predicts_by_system(model, plan) else plan
+    return replace(
+        plan,
+        approximation="laplace" if is_checked else "ep",
+        is_corrected=plan.is_small and size <= _MOST_CORRECTED,
+        exploration=exploration,
+        latent_points=min(int(_POINTS_BY_VALUES // max(size, 1)), 200) if plan.is_small else 0,
+        posterior="system",
+    )
 
 
 def for_maximum(model: Model) -> Plan:
     """Maximise the field's own density if that is the likelihood, and otherwise the system's."""
-    plan = replace(model.plan, kind="likelihood")
+    is_guided = len(model.sites) > _FEW_VALUES and model.approximated() is not None
+    plan = replace(model.plan, kind="likelihood", is_guided=is_guided)
     is_integral = model.latent_size or model.effect_count
     if plan.density and not (is_integral and model.field.is_gaussian):
         plan = _with_tables(model, plan)
@@ -54,10 +71,7 @@ def for_maximum(model: Model) -> Plan:
     plan = _with_system(model, replace(plan, draws_to_mix=_kept_draws(model)), factorisation, 0)
     if model.has_counts and not model.has_limits:
         plan = replace(plan, approximation="laplace")
-    if _predicts_by_system(model, plan):
-        return replace(plan, posterior="system")
-    is_one_field = model.has_counts and not (model.effect_count or plan.neighbours)
-    return replace(plan, posterior="plug-in") if is_one_field else plan
+    return replace(plan, posterior="system")
 
 
 def for_approximate_em(model: Model) -> Plan:
@@ -101,13 +115,11 @@ def _with_system(model: Model, plan: Plan, factorisation: Factorisations, more: 
     size = model.system_size + more
     is_few = size <= _FEW_VALUES and size * len(model.trend) <= _FEW_PAIRS
     return replace(
-        plan, factorisation=factorisation, is_small=is_few and factorisation != "iterative"
+        plan,
+        factorisation=factorisation,
+        is_small=is_few and factorisation != "iterative",
+        laws_to_mix=int(np.clip(_LAWS_BY_VALUES // max(size, 1), 12, 64)),
     )
-
-
-def _predicts_by_system(model: Model, plan: Plan) -> bool:
-    """Say whether the system is needed, or is exact where draws of the effects would be noisy."""
-    return not (plan.density and plan.is_small) or bool(model.is_exact and model.effect_count)
 
 
 def _kept_draws(model: Model) -> int:

@@ -1,6 +1,6 @@
 """A Gaussian law for the latent vector given the rows, and what follows from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,9 @@ from skewfield.numerics.matrices import matched_normals, symmetric_root
 from skewfield.parameters import Values
 
 _VALUES_AT_ONCE = 4e6
+
+type Shifts = Callable[[slice], Array]
+"""Returns what is added to the latent vector in some draws, a column each."""
 
 
 class Approximation:
@@ -156,7 +159,12 @@ class Approximation:
         return self.factorisation.covariance_times(units) if units.size else units
 
     def draw(
-        self, theta: Array, rng: np.random.Generator, *, match: bool = False
+        self,
+        theta: Array,
+        rng: np.random.Generator,
+        *,
+        match: bool = False,
+        shifts: Shifts | None = None,
     ) -> tuple[Array, Array | None]:
         """Draw the latent vector twice for each row of `theta`, the second mirroring the first.
 
@@ -184,6 +192,8 @@ class Approximation:
             if match:
                 noise += regression @ (wanted[:, batch] - noise[others])
             draws = self.mean[:, None] + np.hstack([noise, -noise])
+            if shifts:
+                draws += np.tile(shifts(batch), 2)
             parts.append(self.recorded(draws, theta[batch], rng))
         thetas, latents = zip(*parts, strict=True)
         return np.hstack(thetas), None if latents[0] is None else np.hstack(latents)

@@ -120,9 +120,12 @@ class LaplaceApproximation(Approximation):
 
 
 def laplace(
-    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-5
+    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-5, slack: float = 0
 ) -> LaplaceApproximation:
-    """Return Laplace's approximation, with the mode to within `tolerance` posterior sds."""
+    """Return Laplace's approximation, with the mode to within `tolerance` posterior sds.
+
+    Its log marginal likelihood moves with the mode, so it can use no `slack` in that.
+    """
     return LaplaceApproximation(conditional, start, tolerance**2 / 10)
 
 

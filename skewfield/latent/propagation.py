@@ -77,6 +77,15 @@ class Propagation(SiteApproximation):
                 self.following[:, is_known] = own_sites[:, is_known]
         self.skewness = self._extras[-1]
 
+    def remaining_error(self) -> float:
+        """Estimate how far `log_marginal` is from its value at EP's fixed point."""
+        mean, variance = self.own_moments
+        change = self.following - self.restart
+        pull = np.zeros(len(self.x))
+        pull[self.rows.inexact] = change[1] - change[0] * mean
+        by_means = pull @ self.factorisation.solve(pull).deviation
+        return float(by_means + np.sum((change[0] * variance) ** 2) / 2) / 2
+
     def gradient(self) -> Values:
         # At EP's fixed point the likelihood is stationary in the sites.
         gradient = self.prior_gradient()
@@ -87,9 +96,11 @@ class Propagation(SiteApproximation):
 
 
 def propagate(
-    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-4
+    conditional: FixedSystem, start: Array | None = None, tolerance: float = 1e-4, slack: float = 0
 ) -> Propagation:
     """Run EP until no row's mean or variance would move by `tolerance` of its own scale.
+
+    With a `slack`, it also stops once the log marginal likelihood is within that.
 
     Raises
     ------
@@ -108,9 +119,12 @@ def propagate(
         near = step.state
         return step.following, step.own_moments, step
 
+    def is_enough(step: Propagation) -> bool:
+        return bool(slack) and step.remaining_error() < slack
+
     with np.errstate(all="ignore"):
         if start is not None:
             with suppress(FloatingPointError):  # A far start can mislead, where the rows' does not.
-                return settle(update, start, tolerance)[1]
+                return settle(update, start, tolerance, is_enough)[1]
             near = None
-        return settle(update, first, tolerance)[1]
+        return settle(update, first, tolerance, is_enough)[1]

@@ -6,6 +6,7 @@ every gradient and variance needs only the stack times H⁻¹, at its own entrie
 
 from collections.abc import Sequence
 from functools import cached_property
+from hashlib import sha256
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,9 +19,11 @@ from skewfield.latent.forecasts import Forecaster, SparseForecaster
 from skewfield.latent.priors import BlockValue, SparsePrior
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import semidefinite_factor
-from skewfield.numerics.sparse_ldl import GramPattern
+from skewfield.numerics.sparse_gram import GramPattern
 from skewfield.solvers import Graph
 
+_STEEPEST_GROWTH = 2.2
+_LAST_PATTERN: dict[tuple[int, bytes], GramPattern] = {}
 _FIRST_PATCH = 1500
 FEW_VALUES = 1000
 _PATCH_COSTS = WeakKeyDictionary[Graph, dict[int, float]]()
@@ -77,7 +80,13 @@ def gram_pattern(parts: Sequence[tuple[Array, Array, int]], size: int) -> GramPa
     """Return the pattern of stacked matrices, given each one's starts, columns and shift."""
     lengths = np.concatenate([[0], *(np.diff(starts) for starts, _, _ in parts)])
     columns = np.concatenate([own.astype(np.int64) + shift for _, own, shift in parts])
-    return GramPattern(np.cumsum(lengths), columns, size)
+    starts = np.cumsum(lengths)
+    # A fit and its predictions have the same pattern, whose ordering costs several factorisations.
+    key = size, sha256(starts.tobytes() + columns.tobytes()).digest()
+    if (pattern := _LAST_PATTERN.get(key)) is None:
+        _LAST_PATTERN.clear()
+        pattern = _LAST_PATTERN[key] = GramPattern(starts, columns, size)
+    return pattern
 
 
 class SparseFactoriser(Factoriser):
@@ -139,7 +148,7 @@ def has_cheap_factor(graph: Graph, operations: float, always_cheap: float = 2e8)
     """Say whether a graph's precision factorises within so many multiplications, or `always_cheap`.
 
     Finding out costs a factorisation, so ever larger patches of the sites are tried. They stop
-    once the cost, which grows at least in step with the sites, is sure to be too high.
+    once the cost, which grows at least in step with the sites, is sure to be too high or not.
     """
     operations = max(operations, always_cheap)
     near = graph.near
@@ -153,6 +162,6 @@ def has_cheap_factor(graph: Graph, operations: float, always_cheap: float = 2e8)
             costs[count] = GramPattern(starts, patch.ravel(), count).operations
         if costs[count] * size / count > operations:
             return False
-        if count == size:
+        if costs[count] * (size / count) ** _STEEPEST_GROWTH <= operations:
             return True
         count = min(size, 3 * count)

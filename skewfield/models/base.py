@@ -125,7 +125,12 @@ class Model(ABC):
         """Return the same model, to be computed with by a plan."""
         other = copy(self)
         other.plan = plan
+        other.neighbours = plan.neighbours or self.neighbours
         return other
+
+    def approximated(self) -> "Model | None":
+        """Return the same with neighbours, if it is exact and they would make it much quicker."""
+        return None
 
     @abstractmethod
     def without(self, is_held_out: Array) -> "Model":

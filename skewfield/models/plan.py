@@ -47,6 +47,8 @@ class Plan:
         the posterior. The draws of a "likelihood" or "fixed" fit all hold one parameter vector.
     neighbours : int or None
         The number in Vecchia's approximation, or None for an exact fit.
+    is_guided : bool
+        Whether an exact fit's search, intervals and checks use that approximation.
     density : str or None
         How the one field's own density is computed. None if the model has no such density, so
         that only the latent system can serve it.
@@ -60,25 +62,37 @@ class Plan:
         What stands in for rows that are not Gaussian. It changes nothing if there are none.
     is_small : bool
         Whether that system is cheap enough to be taken to many digits, and at many points.
+    is_corrected : bool
+        Whether `inla` tries Laplace's approximation with corrected marginals, before EP.
+    exploration : {"thorough", "either", "axial"}
+        How `inla` covers the hyperparameters: with many points, with few along their axes, or
+        with many only if the few prove too rough.
+    latent_points : int
+        At about how many of their values it works out the latent values' law.
     posterior : {"draws", "system", "plug-in", "pairwise"}
         What gives the law of the latent values, for predictions and scores.
     integrates : str
         How much a "system" posterior integrates out. The rest is taken from the draws.
-    draws_to_mix : int
-        How many draws a prediction from draws mixes by default.
+    draws_to_mix, laws_to_mix : int
+        How many draws a prediction mixes by default, and how many laws of the system.
     """
 
     kind: Kind = "fixed"
     neighbours: int | None = None
+    is_guided: bool = False
     density: Density | None = None
     table: Literal["whole", "local", "none"] = "none"
     is_emulated: bool = False
     factorisation: Factorisations | None = None
     approximation: Literal["laplace", "ep"] = "ep"
     is_small: bool = False
+    is_corrected: bool = False
+    exploration: Literal["thorough", "either", "axial"] = "axial"
+    latent_points: int = 0
     posterior: Literal["draws", "system", "plug-in", "pairwise"] = "draws"
     integrates: Integrated = "effects"
     draws_to_mix: int = 64
+    laws_to_mix: int = 64
     neighbourhood: Neighbourhood | None = None
 
     @property
@@ -108,6 +122,11 @@ class Plan:
     def _field(self) -> str:
         if self.neighbourhood:
             return "The likelihood is that of pairs of sites."
+        if self.is_guided:
+            return (
+                "The estimates, the likelihood and the predictions are exact. Vecchia's "
+                "approximation gave the search its start, and gives the intervals."
+            )
         if not self.neighbours:
             return "No neighbours stand in for the rest: the model is exact."
         what = "the latent field" if self.is_of_the_latent_field else "the field with its nugget"

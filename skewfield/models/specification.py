@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -50,8 +51,11 @@ from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 from skewfield.space import MAX_DENSE_SITES, Sites, distinct_rows, repeated_rows
 
-_BUDGET_PER_SITE = 1e4
+_BUDGET_PER_SITE = 1.5e5
 """The multiplications that a sparse factor may take. Beyond them, iteration is quicker."""
+_BUDGET_OF_TIED_FIELDS = 3e10
+"""Iteration takes each field by itself, and so is slow where the rows tie two together."""
+_MOST_QUICKLY_EXACT = 700
 _LATENT_DRAWS = 250
 """Each draw of latent values has its own kriging means, so a map mixes at least this many."""
 
@@ -210,6 +214,16 @@ class Specification(Model):
         is_one_field = len(self.terms.effects) == len(self.terms)
         return self.has_field and is_one_field and not self.settings.errors
 
+    def approximated(self) -> "Specification | None":
+        """Return the same with neighbours, if it is exact and they would make it much quicker."""
+        is_dear = self.has_field and len(self.sites) > _MOST_QUICKLY_EXACT
+        if self.neighbours or not (is_dear and self.field.is_gaussian):
+            return None
+        other = copy(self)
+        other.neighbours = self.field.usual_neighbours
+        vars(other).pop("plan", None)
+        return other
+
     def density_of_the_field(self) -> Density:
         """Return how the main field's density is best computed, which its sites alone decide."""
         if not self.neighbours:
@@ -222,7 +236,10 @@ class Specification(Model):
         if not self.neighbours:
             return "dense" if self.has_field else "sparse"
         graph = self.graph if self.has_counts else self.graph.distinct[0]
-        is_cheap = has_cheap_factor(graph, _BUDGET_PER_SITE * len(graph.sites))
+        budget = _BUDGET_PER_SITE * len(graph.sites)
+        if len(self.terms.effects) < len(self.terms):
+            budget = max(budget, _BUDGET_OF_TIED_FIELDS)
+        is_cheap = has_cheap_factor(graph, budget)
         return "sparse" if is_cheap else "iterative"
 
     def system(self, integrates: Integrated = "effects", rows: Rows | None = None) -> LatentSystem:

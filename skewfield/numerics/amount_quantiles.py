@@ -37,7 +37,9 @@ def quantiles(means: Array, dispersions: Array, ps: Array, weights: Array, level
                     shape = 1 / dispersions[s, b]
                     add_gamma_cdf(shape, math.exp(t) * shape / means[s, b], weights[b], series)
                 else:
-                    add_cdf(math.exp(t), means[s, b], dispersions[s, b], ps[s, b], weights[b], series)
+                    add_cdf(
+                        math.exp(t), means[s, b], dispersions[s, b], ps[s, b], weights[b], series
+                    )
             series[0] -= level
             low, high = (t, high) if series[0] < 0 else (low, t)
             step, is_final = _root_of_series(series)

@@ -11,13 +11,17 @@ _MOST_STEPS = 200
 
 
 def settle[T](
-    update: Callable[[Array], tuple[Array, Array, T]], sites: Array, tolerance: float
+    update: Callable[[Array], tuple[Array, Array, T]],
+    sites: Array,
+    tolerance: float,
+    is_enough: Callable[[T], bool] = lambda result: False,
 ) -> tuple[Array, T]:
     """Run expectation propagation (EP), with every site updated at once.
 
     `sites` has a row of precisions, which stay positive, and a row of linear terms. `update`
     returns their next values, the mean and variance of what each acts on, and a result. That
-    result is returned once no mean or variance would move by `tolerance` of its own scale.
+    result is returned once no mean or variance would move by `tolerance` of its own scale, or
+    once it `is_enough`.
 
     Raises
     ------
@@ -39,6 +43,8 @@ def settle[T](
             return sites, result
         if not np.isfinite(worst):
             break
+        if is_enough(result):
+            return sites, result
         if (size := miss @ miss) > 4 * least:
             past = []
             damping = max(damping / 2, 0.1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skewfield.numerics.jit import Array
-from skewfield.numerics.sparse_ldl import GramFactor, GramPattern
+from skewfield.numerics.sparse_gram import GramFactor, GramPattern
 
 
 class SymmetricPattern:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from skewfield.numerics.amount_quantiles import quantiles
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
-from skewfield.numerics.amount_quantiles import quantiles
 from skewfield.responses.quantities import Quantity, pooled_moments
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

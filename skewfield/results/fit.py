@@ -538,6 +538,7 @@ class Fit(FittedModel):
         sentence = describe_approximation(self._record)
         findings = str(self.check())
         note = "" if sentence in findings else f"{sentence}\n"
+        note += "".join(f"Passed over {each}\n" for each in self.info.get("passed_over", ()))
         words = in_ascii(with_plain_numbers(note + findings))
         return f"Fit of {self.model.formula} by {self.method}\n{table}\n{words}"
 

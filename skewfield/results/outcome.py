@@ -16,6 +16,9 @@ from skewfield.numerics.jit import Array
 from skewfield.results import joint_layout, layout
 from skewfield.results.layout import SAMPLE, sample_coords
 
+type Result = tuple[dict[str, xr.Dataset], dict[str, Any], Plan]
+"""The groups, the info and the plan of a fit."""
+
 
 @dataclass
 class Outcome:

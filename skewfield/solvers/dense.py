@@ -274,7 +274,9 @@ class Factorisation:
 
         `cross` has a row of correlations with the sites for each new one, and `own` its variance.
         """
-        return self._krige(w @ self.spectrum[1], cross @ self.spectrum[1], own)
+        explained = self.decorrelate(cross.T)
+        variance = own - np.einsum("ij,ij->j", explained, explained)
+        return self.decorrelate(w) @ explained, np.where(variance < KNOWN_VARIANCE, 0, variance)
 
     def border(self, w: Array, cross: Array, own: Array) -> tuple[Array, Array, Array, Array]:
         """Whiten the field on the sites plus one new site, for each new site, as `krige` has them.

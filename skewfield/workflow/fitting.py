@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from skewfield.inference.automatic import AUTO
 from skewfield.inference.methods import fit_quietly
 from skewfield.models.joint_model import JointModel
 from skewfield.models.spatial_model import SpatialModel
@@ -25,6 +26,7 @@ def fit(
         With a continuous response and every parameter fixed, the result is the plug-in fit.
         A joint model takes "ml", "laplace", "inla", "nuts", "hmc" or "metropolis".
     method : str
+        "auto" gives the quickest posterior that passes its checks, and ``fit.method`` says which.
         Bayesian: "nuts", "hmc", "metropolis", "gibbs" or "inla". Maximum likelihood, which
         ignores priors: "ml", "laplace", "mcemg", "hmcemg", "aemg", "qpem" or "apem".
     seed : int, optional
@@ -66,5 +68,5 @@ def fit(
         result = fit_quietly(model, method, seed=seed, progress=progress, **options)
     except Interrupted as stopped:
         result = stopped.result
-    warn_of(result.check(), f"The {method} fit")
+    warn_of(result.check(), f"The {result.method if method == AUTO else method} fit")
     return result

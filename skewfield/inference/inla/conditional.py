@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 
 from skewfield.inference.objectives.marginal import MarginalLikelihood
+from skewfield.inference.space import Space
 from skewfield.latent import Approximation
 from skewfield.models.base import Model
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
+from skewfield.runtime import thread_map
 
 _EXPLORING = 1e-2
-"""How near, in posterior sds, the latent vector need come where only the value is wanted."""
+"""How near, in posterior sds, the latent vector need come at a design's points."""
+_SLACK = 0.01
+"""The error that is allowed in a log density, where that alone is wanted."""
+_FARTHEST = 3.0
+"""How far from the mode, in its sds, a start follows the slopes there."""
 
 
 class Conditionals:
@@ -25,6 +31,8 @@ class Conditionals:
         Those coefficients' prior means, by label.
     axes : ndarray
         From that block's values to the coefficients.
+    mean_slopes : ndarray
+        Once `linearised`, how the latent vector's mean moves along each axis, a column each.
     """
 
     def __init__(self, model: Model) -> None:
@@ -35,13 +43,32 @@ class Conditionals:
         first: Any = self.system.blocks[0]
         self.axes = first.axes if priors else np.eye(0)
         self.likelihood = MarginalLikelihood(model, self.system)
-        self._restarts: dict[bytes, Array] = {}
-        self._common_start: Array | None = None
+        self._start_at_mode = np.empty(0)
+        self._start_slopes = np.empty(0)
+        self.mean_slopes = np.empty((self.system.stack.size, 0))
 
-    def starting_from(self, values: Values) -> "Conditionals":
-        """Return a copy that starts each new evaluation from this one, so threads can share it."""
+    def linearised(self, space: Space) -> "Conditionals":
+        """Return a copy that knows how the law moves about a space's origin.
+
+        Each evaluation then starts from near its end, and from nothing that other threads change.
+        """
+        centre = self.at(space.values(np.zeros(space.size)))
+
+        def slopes(axis: Array) -> tuple[Array, Array]:
+            try:
+                law = self._law(space.values(axis), centre.restart, _SLACK / 10)
+            except FloatingPointError:
+                law = centre
+            return law.restart - centre.restart, law.mean - centre.mean
+
+        by_axis = thread_map(slopes, np.eye(space.size))
         other = copy(self)
-        other._common_start = self.at(values).restart  # noqa: SLF001
+        other._start_at_mode = centre.restart  # noqa: SLF001
+        starts: Array = np.reshape(
+            [each[0] for each in by_axis], (space.size, *centre.restart.shape)
+        )
+        other._start_slopes = np.moveaxis(starts, 0, -1)  # noqa: SLF001
+        other.mean_slopes = np.reshape([k[1] for k in by_axis], (space.size, centre.mean.size)).T
         return other
 
     def by_propagation(self) -> "Conditionals":
@@ -49,23 +76,34 @@ class Conditionals:
         other = copy(self)
         other.model = self.model.planned(replace(self.model.plan, approximation="ep"))
         other.likelihood = MarginalLikelihood(other.model, self.system)
-        other._restarts = {}  # noqa: SLF001
         return other
 
-    def at(self, values: Values) -> Approximation:
-        """Return the law, where the values hold the coefficients' prior means."""
-        key = values.vector.tobytes()
-        start = self._restarts.get(key, self._common_start)
-        law = self.likelihood.approximation(values, False, _EXPLORING, start)
-        self._restarts[key] = law.restart
-        return law
+    def at(self, values: Values, position: Array | None = None) -> Approximation:
+        """Return the law, where the values hold the coefficients' prior means.
 
-    def log_marginal(self, values: Values) -> float:
+        Once `linearised`, it takes their position too.
+        """
+        return self._law(values, None if position is None else self._start(position), 0.0)
+
+    def log_marginal(self, values: Values, position: Array) -> float:
         """Return log p(y | hyperparameters), or -inf."""
         try:
-            return self.at(values).log_marginal
+            return self._law(values, self._start(position), _SLACK).log_marginal
         except FloatingPointError:
             return -np.inf
+
+    def with_gradient(self, values: Values, position: Array) -> tuple[float, Values]:
+        """Return the same, and its gradient."""
+        return self.likelihood(values, self._start(position))
+
+    def _law(self, values: Values, start: Array | None, slack: float) -> Approximation:
+        return self.likelihood.approximation(values, False, _EXPLORING, start, slack)
+
+    def _start(self, position: Array) -> Array:
+        start = self._start_at_mode + self._start_slopes @ position.clip(-_FARTHEST, _FARTHEST)
+        if start.ndim == 2:  # EP's sites, whose precisions must stay positive.
+            start = np.where(start[0] > self._start_at_mode[0] / 4, start, self._start_at_mode)
+        return start
 
     def coefficient_moments(self, law: Approximation) -> tuple[Array, Array]:
         """Return the coefficients' means and sds."""

@@ -14,13 +14,14 @@ from scipy.stats import multivariate_t
 
 from skewfield.numerics.jit import Array
 from skewfield.numerics.orthant.probability import sobol_points
+from skewfield.runtime import thread_map
 
 MOST_FOR_A_GRID = 3
 _PILOT_SIZES = (128, 256)
-_SAMPLE_SIZE = 1024
+_SAMPLE_SIZE = 512
 _PATCH_SIZE = 128
 _MOST_PATCHES = 6
-_HEAVY = 0.005
+_HEAVY = 0.008
 _FAR = 3.5
 _TAIL = 6
 _DROP = 9.0
@@ -41,12 +42,14 @@ class IntegrationDesign:
     cloud: Array
     cloud_weights: Array
     is_complete: bool = True
-    sample: tuple[Array, Array] | None = None
 
-    @property
-    def population(self) -> tuple[Array, Array]:
-        """The weighted points that draws are taken from: the `sample`, or else the cloud."""
-        return self.sample or (self.cloud, self.cloud_weights)
+
+def resample(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw systematically along the widest axis, in shuffled order."""
+    ordered = np.argsort(points[:, 0])
+    levels = (np.arange(count) + rng.random()) / count
+    picked = np.searchsorted(np.cumsum(weights[ordered])[:-1], levels)
+    return points[rng.permutation(ordered[picked])]
 
 
 def explore(log_density: LogDensity, scale: Array, further: LogDensity) -> IntegrationDesign:
@@ -118,7 +121,7 @@ def _batch(log_density: LogDensity, centre: Array, factor: Array, count: int) ->
     uniform = sobol_points(len(centre) + 1, count).T
     standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_TAIL, uniform[:, :1]) / _TAIL)
     points = centre + standard @ factor.T
-    logs = np.array([log_density(point) for point in points])
+    logs = np.array(thread_map(log_density, points))
     return _Batch(multivariate_t(centre, factor @ factor.T, _TAIL), points, logs)
 
 

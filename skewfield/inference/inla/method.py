@@ -1,6 +1,8 @@
 """INLA, from a model to its marginals and draws."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from skewfield.covariance import Covariance
 from skewfield.errors import choose, whole_number
 from skewfield.inference.inla.axial import axial_design
 from skewfield.inference.inla.conditional import Conditionals
-from skewfield.inference.inla.design import IntegrationDesign, LogDensity, explore
+from skewfield.inference.inla.design import IntegrationDesign, LogDensity, explore, resample
 from skewfield.inference.inla.draws import corrected_at_point, gaussian_at_point, latent_posterior
 from skewfield.inference.inla.importance import (
     importance_check,
@@ -49,16 +51,9 @@ def inla(
     pairs = min(wanted, max(_LEAST_PAIRS, int(_MOST_VALUES / 2 / max(model.latent_size, 1))))
     with progress_bar("Exploring the hyperparameters", None, progress):
         centre = _centre(model, marginals, rng)
-        conditionals = centre.conditionals
         space = centre.space
-        if conditionals.likelihood.is_small or not space.size:
-            log_density = _log_posterior(conditionals, space)
-            design = explore(log_density, space.scale, _long_ranges(model.covariance, space))
-        else:
-            conditionals = conditionals.starting_from(space.values(np.zeros(space.size)))
-            objective = on_space(space, conditionals.likelihood)
-            log_density = _log_posterior(conditionals, space)
-            design = axial_design(log_density, lambda at: objective(at)[1], space.size)
+        conditionals = centre.conditionals.linearised(space)
+        design = _design(conditionals, space)
     at_point = corrected_at_point if centre.marginals == "laplace" else gaussian_at_point
     mixture, weights, theta, latent = latent_posterior(
         conditionals, space, design, at_point, pairs, rng, progress
@@ -74,7 +69,27 @@ def inla(
             "The summary does not rest on them."
         ]
     groups = _groups({label: found[label] for label in model.parameters.free_priors})
-    return Outcome(theta, latent, info, groups=groups, plan=conditionals.model.plan)
+    plan = conditionals.model.plan
+    if centre.marginals == "laplace":  # EP gives new rows the moments that the corrections would.
+        plan = replace(plan, approximation="ep")
+    return Outcome(theta, latent, info, groups=groups, plan=plan)
+
+
+def _design(conditionals: Conditionals, space: Space) -> IntegrationDesign:
+    """Trace the axes first, unless a thorough design costs little more, as one of two axes does."""
+    plan = conditionals.model.plan
+    log_density = _log_posterior(conditionals, space)
+
+    def slope(at: Array) -> Array:
+        return on_space(space, partial(conditionals.with_gradient, position=at))(at)[1]
+
+    is_affordable = plan.exploration != "axial"
+    design = None
+    if space.size > 2 * is_affordable and plan.exploration != "thorough":
+        count = max(2 * (space.size + 2), plan.latent_points)
+        design = axial_design(log_density, slope, space.size, count, is_affordable)
+    covariance = conditionals.model.covariance
+    return design or explore(log_density, space.scale, _long_ranges(covariance, space))
 
 
 class _Centre(NamedTuple):
@@ -96,10 +111,9 @@ def _centre(model: Model, marginals: str, rng: np.random.Generator) -> _Centre:
     is_small = conditionals.likelihood.is_small
     position = None
     if model.plan.approximation == "laplace" and marginals != "ep":
-        optimum = _mode(
-            conditionals, space, position, 1e-3 if is_small or marginals == "gaussian" else 1
-        )
-        if is_small or marginals == "gaussian":
+        may_serve = model.plan.is_corrected or marginals == "gaussian"
+        optimum = _mode(conditionals, space, position, 1e-3 if may_serve else 1)
+        if may_serve:
             centred = _on_axes(conditionals, space, optimum)
             check = (
                 importance_check(conditionals, centred.values, space.size, rng) if is_small else {}
@@ -136,7 +150,9 @@ def _log_posterior(conditionals: Conditionals, space: Space) -> LogDensity:
     def log_density(position: Array) -> float:
         theta, _, value = space.constrain(np.ascontiguousarray(position))
         if value > -np.inf:
-            value += space.add_prior(theta, theta.zeros()) + conditionals.log_marginal(theta)
+            value += space.add_prior(theta, theta.zeros()) + conditionals.log_marginal(
+                theta, position
+            )
         return value
 
     return log_density
@@ -153,10 +169,11 @@ def _long_ranges(covariance: Covariance, space: Space) -> LogDensity:
 def _hyper_marginals(space: Space, design: IntegrationDesign) -> dict[str, Marginal]:
     points = design.points
     weights = design.weights
-    if design.sample or (space.ellipse and design.name == "grid"):  # The points alone are too few.
-        points = design.cloud[:_SUMMARY_POINTS]
-        weights = design.cloud_weights[:_SUMMARY_POINTS]
-        weights = weights / weights.sum()
+    if design.name == "axial" or (space.ellipse and design.name == "grid"):  # They are too few.
+        points = resample(
+            design.cloud, design.cloud_weights, _SUMMARY_POINTS, np.random.default_rng(0)
+        )
+        weights = np.full(_SUMMARY_POINTS, 1 / _SUMMARY_POINTS)
     values = np.array([space.values(point).vector[space.free] for point in points])
     for k, label in enumerate(space.parameters.free_priors):
         if getattr(space.parameters.declared.get(label), "ellipse", None):

@@ -25,6 +25,7 @@ from skewfield.results.diagnostics import MAX_RHAT, MIN_ESS, chain_diagnostics
 from skewfield.results.outcome import Interrupted, Outcome
 from skewfield.runtime import Advance, core_count, progress_bar, thread_map
 
+CHAINS = 4
 DRAWS = 1000
 MOST_DRAWS = 8000
 _MOST_RESTARTS = 2
@@ -86,7 +87,7 @@ class Sampler:
         *,
         draws: int | None = None,
         tune: int = 600,
-        chains: int = 4,
+        chains: int = CHAINS,
         target_accept: float | None = None,
         cores: int | None = None,
         max_treedepth: int | None = None,

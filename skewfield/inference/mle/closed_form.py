@@ -1,43 +1,45 @@
 """Maximising a continuous response's likelihood where it is the field's own density."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skewfield.fields import IndependentField
 from skewfield.inference.mle import result
+from skewfield.inference.mle.guided import Maximum, guided_maximum
 from skewfield.inference.mle.profile import profile_intervals
 from skewfield.inference.objectives.integrated_effects import IntegratedRegression
 from skewfield.inference.objectives.regression import Regression
-from skewfield.inference.optimise import curvature
+from skewfield.inference.optimise import Objective, curvature, on_space
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.surrogates.local_tables import TOO_ROUGH
-from skewfield.models.specification import Specification
+from skewfield.inference.space import Space
+from skewfield.models.base import Model
+from skewfield.models.specification import Specification, one_response
+from skewfield.parameters import Values
 from skewfield.results.outcome import Outcome
+from skewfield.solvers import SingularError
 
 
 def maximise_closed_form(
     model: Specification, rng: np.random.Generator, max_iterations: int, profile: bool
 ) -> Outcome:
-    """Return the maximum, found on tables where a direct evaluation is dear."""
-    options: dict[str, Any] = {"max_iterations": max_iterations}
-    is_gaussian = model.field.is_gaussian
-    target = RegressionTarget(model, use_priors=False)
-    if is_gaussian and target.is_dense:
-        options |= {"tolerance": 1e-6, "information": target.gaussian_information}
-    space = target.space
-    target, optima = target.optima(**options)
-    optimum = around = optima[0]
-    information = curvature(target, optimum)
-    table_error = 0.0
-    if target.climbs_on_tables and (profile or not is_gaussian):
-        target, around, table_error = target.widened(optimum)
-        if not is_gaussian:  # A wide table averages out the roots' noise.
-            optimum = around
-            information = curvature(target, around)
-    intervals = {}
-    if profile and optimum.converged and table_error < TOO_ROUGH:
-        intervals = profile_intervals(model, target, space, around, information)
+    """Return the maximum, with its intervals and any draws of the effects."""
+    if model.plan.is_guided:
+        target = RegressionTarget(model, use_priors=False)
+
+        def exact(space: Space) -> Objective:
+            return on_space(space, partial(_with_gradient, target.regression))
+
+        def climb(guide: Model) -> Maximum:
+            return _climb(one_response(guide), max_iterations, profile)[0]
+
+        maximum = guided_maximum(model, climb, exact, max_iterations)
+        table_error = 0.0
+    else:
+        maximum, target, table_error = _climb(model, max_iterations, profile)
+    space, optimum, information, intervals = maximum
     values = space.values(optimum.position)
     loglik = optimum.value - space.add_prior(values, values.zeros())
     if target.regression.region:
@@ -56,3 +58,36 @@ def maximise_closed_form(
             "the log. So the intervals are Wald's, and rough. Fix a parameter of the covariance."
         )
     return outcome
+
+
+def _with_gradient(regression: Regression, values: Values) -> tuple[float, Values]:
+    gradient = values.zeros()
+    try:
+        return regression.log_likelihood(values, gradient), gradient
+    except SingularError:
+        return -np.inf, gradient
+
+
+def _climb(
+    model: Specification, max_iterations: int, profile: bool
+) -> tuple[Maximum, RegressionTarget, float]:
+    """Climb on tables where a direct evaluation is dear; also return the last, and its error."""
+    options: dict[str, Any] = {"max_iterations": max_iterations}
+    is_gaussian = model.field.is_gaussian
+    target = RegressionTarget(model, use_priors=False)
+    if is_gaussian and target.is_dense:
+        options |= {"tolerance": 1e-6, "information": target.gaussian_information}
+    space = target.space
+    target, optima = target.optima(**options)
+    optimum = around = optima[0]
+    information = curvature(target, optimum)
+    table_error = 0.0
+    if target.climbs_on_tables and (profile or not is_gaussian):
+        target, around, table_error = target.widened(optimum)
+        if not is_gaussian:  # A wide table averages out the roots' noise.
+            optimum = around
+            information = curvature(target, around)
+    intervals = {}
+    if profile and optimum.converged and table_error < TOO_ROUGH:
+        intervals = profile_intervals(model, target, space, around, information)
+    return Maximum(space, optimum, information, intervals), target, table_error

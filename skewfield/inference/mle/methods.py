@@ -1,10 +1,13 @@
 """Maximising a likelihood that can be evaluated: in closed form, or through the latent system."""
 
+from functools import partial
+
 import numpy as np
 
 from skewfield.errors import whole_number
 from skewfield.inference.mle import result
 from skewfield.inference.mle.closed_form import maximise_closed_form
+from skewfield.inference.mle.guided import Maximum, guided_maximum
 from skewfield.inference.mle.profile import profile_intervals
 from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.objectives.regression import require_finite
@@ -43,19 +46,28 @@ def _maximise_marginal(
     model: Model, rng: np.random.Generator, progress: bool, limit: int, profile: bool
 ) -> Outcome:
     result.require_a_maximum(model)
-    space = starting_space(model, model.starting_values(), use_priors=False)
     likelihood = MarginalLikelihood(model)
+
+    def climb(of: Model) -> Maximum:
+        own = likelihood if of is model else MarginalLikelihood(of)
+        space = starting_space(of, of.starting_values(), use_priors=False)
+        optimum = own.highest(space, max_iterations=limit)
+        require_finite(optimum.value, of)
+        information = own.curvature(space, optimum)
+        intervals = {}
+        if profile and optimum.converged and own.is_small:
+            intervals = profile_intervals(of, on_space(space, own), space, optimum, information)
+        likelihood.start_from(own.approximation(space.values(optimum.position)))
+        return Maximum(space, optimum, information, intervals)
+
     with progress_bar("Maximising the likelihood", None, progress):
-        optimum = likelihood.highest(space, max_iterations=limit)
-        require_finite(optimum.value, model)
+        if model.plan.is_guided:
+            exact = partial(on_space, function=likelihood)
+            space, optimum, information, intervals = guided_maximum(model, climb, exact, limit)
+        else:
+            space, optimum, information, intervals = climb(model)
         values = space.values(optimum.position)
         law = likelihood.approximation(values)
-        information = likelihood.curvature(space, optimum)
-        intervals = {}
-        if profile and optimum.converged and likelihood.is_small:
-            intervals = profile_intervals(
-                model, on_space(space, likelihood), space, optimum, information
-            )
     outcome = result.report_maximum(model, space, optimum, information, law.log_marginal, intervals)
     if model.effect_count or model.latent_size:
         pairs = np.tile(values.vector, (model.plan.draws_to_mix // 2, 1))

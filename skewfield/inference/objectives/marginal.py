@@ -28,6 +28,11 @@ class MarginalLikelihood:
         self._approximate = APPROXIMATIONS[model.plan.approximation]
         self._tolerance = 1e-5 if self.is_small else 1e-3
         self._last: Approximation | None = None
+        self._first_start: Array | None = None
+
+    def start_from(self, law: Approximation) -> None:
+        """Start its first evaluation from a like model's law for the same rows."""
+        self._first_start = law.restart
 
     def approximation(
         self,
@@ -35,22 +40,25 @@ class MarginalLikelihood:
         with_gradient: bool = True,
         tolerance: float | None = None,
         start: Array | None = None,
+        slack: float = 0.0,
     ) -> Approximation:
         """Return the latent vector's law, or raise FloatingPointError."""
         last = self._last
-        if last and np.array_equal(last.values.vector, values.vector):
+        if last and start is None and np.array_equal(last.values.vector, values.vector):
             return last
-        if start is None and last:
-            start = last.restart
+        if start is None:
+            start = last.restart if last else self._first_start
         with np.errstate(all="ignore"):
             conditional = self.system.at(values.copy(), with_gradient)
-            self._last = law = self._approximate(conditional, start, tolerance or self._tolerance)
+            self._last = law = self._approximate(
+                conditional, start, tolerance or self._tolerance, slack
+            )
         return law
 
-    def __call__(self, values: Values) -> tuple[float, Values]:
+    def __call__(self, values: Values, start: Array | None = None) -> tuple[float, Values]:
         """Return the value and its gradient; -inf where it cannot be computed."""
         try:
-            law = self.approximation(values)
+            law = self.approximation(values, start=start)
             return law.log_marginal, law.gradient()
         except FloatingPointError:
             return -np.inf, values.zeros()

@@ -74,14 +74,19 @@ def _kept_loss(fit: FitRecord) -> float:
     return fit.keeping("information_lost", partial(information_lost, fit))
 
 
+def is_notably_rough(fit: FitRecord) -> bool:
+    """Say whether the exact field would narrow each site's conditional law by over 1%."""
+    return not _kept_loss(fit) <= _NOTABLE
+
+
 def approximation_findings(fit: FitRecord) -> Iterator[str]:
-    """Caution if the exact field would narrow each site's conditional law by over 1%.
+    """Caution if the approximation is notably rough.
 
     Caution too if a term has changed which field is approximated, since that moves the likelihood.
     """
     if not (sentence := describe_approximation(fit)):
         return
-    if not _kept_loss(fit) <= _NOTABLE:
+    if is_notably_rough(fit):
         yield f"{sentence} That is enough to matter, so try neighbours={2 * _neighbours(fit)}."
     model = fit.model
     is_moved = fit.plan.kind == "likelihood" and model.is_exact and fit.plan.is_of_the_latent_field

@@ -66,7 +66,8 @@ def _findings(fit: FitRecord) -> Iterator[Misfit]:
         yield from _from_scores(model, posterior.score_rows(False, _LATENT_DRAWS), cure)
         return
     values, w = central_draw(fit)
-    factor = model.solver().at(values.covariance, with_gradient=False)
+    guide = model.approximated() if fit.plan.is_guided else None
+    factor = (guide or model).solver().at(values.covariance, with_gradient=False)
     factor, some = factor.some_sites(_MOST_ROWS)  # Among many sites, any flaw is significant.
     if has_residuals(fit):
         residuals = whitened_residuals(fit, factor)

@@ -41,13 +41,10 @@ def at_prior_means(model: Model, draws: Values, integrates: Integrated) -> Value
 
 
 def few_of(model: Model, draws: Values, count: int | None) -> Values:
-    """Return `count` of some draws; or by default 64, or for a large system a dozen stand-ins."""
+    """Return `count` of some draws; or by default the plan's number, as stand-ins if it is few."""
     varying = int(np.count_nonzero(np.ptp(draws.vector, axis=0)))
-    fewest = max(12, varying + 4)
-    size = model.system_size + len(model.parameters.normal_coefficients) * (
-        model.plan.integrates == "coefficients"
-    )
-    if varying and count is None and size > _FEW_VALUES and fewest < min(len(draws), _USUAL_DRAWS):
+    fewest = max(model.plan.laws_to_mix, varying + 4)
+    if varying and count is None and fewest < min(len(draws), _USUAL_DRAWS):
         bounds = model.parameters.lower, model.parameters.upper
         return draws.like(sigma_points(draws.vector, *bounds, fewest))
     return draws[representative(draws.vector, (count or _USUAL_DRAWS) if varying else 1)]

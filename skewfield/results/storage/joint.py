@@ -14,6 +14,7 @@ from skewfield.models.joint_specification import SHARED_BY_ALL
 from skewfield.models.plan import Plan
 from skewfield.parameters import prior_from_json, prior_to_json
 from skewfield.results.storage import netcdf
+from skewfield.results.storage.migration import earlier_system
 
 _SHARED_SETTINGS = "coords", "lonlat", "crs", "time", "time_format", "anisotropic"
 _OWN_SETTINGS = (
@@ -85,6 +86,5 @@ def rebuild(described: dict[str, Any], data: pd.DataFrame) -> JointModel:
 def earlier_plan(model: JointModel, info: dict[str, Any]) -> Plan:
     """Return the plan of a fit in format 3, which did not record one."""
     source = joint_specification_of(model)
-    plan = replace(source.plan, kind=info["kind"], posterior="system")
-    plan = replace(plan, factorisation=source.usual_factorisation())
+    plan = earlier_system(source, replace(source.plan, kind=info["kind"]))
     return replace(plan, integrates="coefficients") if plan.is_bayesian else plan

@@ -16,6 +16,7 @@ from skewfield.data.qualifiers import LEFT, RIGHT
 from skewfield.data.times import TimeFormat
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.formula.syntax import parse_formula
+from skewfield.models.base import Model
 from skewfield.models.conventions import Conventions
 from skewfield.models.plan import Neighbourhood, Plan
 from skewfield.models.specification import Specification
@@ -80,11 +81,21 @@ def earlier_plan(model: Specification, info: dict[str, Any]) -> Plan:
     plan = replace(plan, approximation="laplace" if is_laplace else "ep")
     if "approximation" in info or not plan.density:
         integrates: Any = "coefficients" if plan.is_bayesian else "effects"
-        factorisation = model.usual_factorisation()
-        return replace(plan, posterior="system", integrates=integrates, factorisation=factorisation)
+        return earlier_system(model, replace(plan, integrates=integrates))
     is_one_field = model.has_counts and not (model.effect_count or plan.neighbours)
     return (
         replace(plan, posterior="plug-in") if plan.kind == "likelihood" and is_one_field else plan
+    )
+
+
+def earlier_system(model: Model, plan: Plan) -> Plan:
+    """Return such a plan for a fit that predicts from the latent system."""
+    size = model.system_size + len(model.parameters.normal_coefficients) * plan.is_bayesian
+    return replace(
+        plan,
+        posterior="system",
+        factorisation=model.usual_factorisation(),
+        laws_to_mix=12 if size > 400 else 64,
     )
 
 

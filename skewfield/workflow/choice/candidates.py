@@ -188,7 +188,7 @@ def _has_pile_of_zeros(arguments: dict[str, Any], method: str) -> bool:
     count = np.sum(values == 0)
     if count < max(3, _PILE * len(values)) or (values < 0).any():
         return False
-    is_able = method in METHODS and {*METHODS[method].needs}.isdisjoint({"counts"})
+    is_able = method not in METHODS or "counts" not in METHODS[method].needs
     cure = (
         "Every candidate has zeros=True, or is a Tweedie model."
         if is_able

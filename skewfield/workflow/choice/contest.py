@@ -115,7 +115,7 @@ class Contest:
         given = self._candidates.method_options
         if "tune" not in option_names(method) or "draws" in given:
             return given
-        usual = {k: v for k, v in _BOUNDED_RUN.items() if k != "max_treedepth" or method == "nuts"}
+        usual = {k: v for k, v in _BOUNDED_RUN.items() if k in option_names(method)}
         return usual | given
 
     def _fit(self, candidate: Candidate, progress: bool) -> None:
