@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 # Two test workers fill two cores, and idle BLAS threads would spin against them.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 .PHONY: install demo test test-slow lint docs notebooks benchmarks
 

@@ -1,73 +1,20 @@
-"""Whole jobs, each in its own process, from the first import to the last file.
+"""Whole jobs on canopy heights: a skew posterior, a million cells, and Dask.
 
-canopy.csv.gz, from R's spNNGP, and panel/alaska_moss.csv, from R's spmodel, are read from the
-folder in SKEWFIELD_DATA.
+canopy.csv.gz, from R's spNNGP, is read from the folder in SKEWFIELD_DATA.
 """
 
-import os
-import shlex
-import subprocess
-import sys
-import tempfile
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from bench_large import gpboost_seconds
-from harness import BASELINE, ROOT, baseline_in, in_new_process, public_data, report, run, timed
+from harness import FOLDER, in_new_process, public_data, report, run, timed
 from scipy.spatial import KDTree
 
 import skewfield as sf
 from skewfield.cli import main
 
 QUIET = {"seed": 1, "progress": False}
-_SCRATCH = tempfile.TemporaryDirectory()
-FOLDER = Path(_SCRATCH.name)
-
-
-@cache
-def _checkouts() -> tuple[Path, Path]:
-    return ROOT, baseline_in(_SCRATCH.name)
-
-
-def _seconds(checkout: Path, code: str) -> float:
-    """Time a program in a new process. Each checkout has its own compiled code."""
-    compiled = FOLDER / f"compiled-{checkout.name}"
-    variables = os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": str(compiled)}
-    options = {"env": variables, "cwd": FOLDER, "check": True, "capture_output": True}
-    return timed(subprocess.run, [sys.executable, "-c", code], **options)[0]
-
-
-def _compare(label: str, code: str, least: float) -> None:
-    ours, theirs = (_seconds(checkout, code) for checkout in _checkouts())
-    note = f"{ours:.1f} s against {theirs:.1f} s"
-    report(f"{label}, speed over {BASELINE}'s", theirs / ours, least, note=note)
-
-
-def readme() -> None:
-    """Run the baseline's own first example on both sides: from empty caches, and then again."""
-    example = (_checkouts()[1] / "README.md").read_text().split("```python")[1].split("```")[0]
-    _compare("the README's example, cold", example, 2)
-    _compare("the README's example, warm", example, 4)
-
-
-def auto() -> None:
-    """Choose a model, map it and write the report."""
-    jobs = {"meuse": "meuse zinc~sqrt(dist) --predict meuse_grid --threshold 500"}
-    if (moss := public_data("panel/alaska_moss.csv")) is not None:
-        moss.to_csv(FOLDER / "moss.csv", index=False)
-        jobs["Alaska moss"] = "moss.csv Zn~1"
-    sf.datasets.load("meuse")[::5].to_csv(FOLDER / "few.csv", index=False)
-
-    def program(job: str) -> str:
-        words = shlex.split(f"fit {job} --auto --seed 1 --out out --overwrite")
-        return f"from skewfield.cli import main; raise SystemExit(main({words}))"
-
-    for checkout in _checkouts():  # Compiles.
-        _seconds(checkout, program("few.csv zinc~1 --threshold 500 --spacing 300"))
-    for name, job in jobs.items():
-        _compare(f"--auto on {name}", program(job), 4)
 
 
 @cache
@@ -141,4 +88,4 @@ def dask() -> None:
 
 
 if __name__ == "__main__":
-    run(readme, auto, canopy, million, dask)
+    run(canopy, million, dask)

@@ -35,7 +35,7 @@ PANEL = [
 _LEVELS = (np.arange(40) + 0.5) / 40
 
 
-def _splits(data: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+def splits(data: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Yield the authors' own split if there is one, and else random folds of whole places."""
     if "test" in data:
         yield data[data["test"] == 0], data[data["test"] == 1]
@@ -67,7 +67,7 @@ def _against_kriging(data: pd.DataFrame, formula: str) -> dict[str, float]:
     data = data[data[response] > 0]  # Log kriging could not be scored on the rest.
     rivals = {"plain": formula, "log": f"log({response}) ~ {trend}"}
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in ("choice", *rivals)}
-    for training, test in _splits(data):
+    for training, test in splits(data):
         choice = sf.choose(formula, training, method=METHOD, seed=1, progress=False)
         tables["choice"].append(_scores(choice, test, response))
         for name, rival in rivals.items():

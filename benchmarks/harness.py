@@ -5,10 +5,12 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,9 @@ import pandas as pd
 warnings.simplefilter("ignore")
 ROOT = Path(__file__).resolve().parents[1]
 BASELINE = os.environ.get("SKEWFIELD_BASELINE", "2b32f9f")
+_SCRATCH = tempfile.TemporaryDirectory()
+FOLDER = Path(os.environ.get("SKEWFIELD_SCRATCH", _SCRATCH.name))
+"""For files that a benchmark makes. A folder of your own keeps compiled code between runs."""
 _missed: list[str] = []
 
 
@@ -70,6 +75,33 @@ def baseline_in(folder: str) -> Path:
     subprocess.run(["git", "clone", "-qn", ROOT, old := Path(folder, "old")], check=True)
     subprocess.run(["git", "-C", old, "checkout", "-q", BASELINE], check=True)
     return old
+
+
+@cache
+def baseline() -> Path:
+    """Return that checkout, which is made only once."""
+    return FOLDER / "old" if (FOLDER / "old").is_dir() else baseline_in(str(FOLDER))
+
+
+def as_process(checkout: Path, code: str) -> tuple[float, str]:
+    """Return a program's seconds in a new process, and its output."""
+    compiled = FOLDER / f"compiled-{checkout.name}"
+    variables = os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": str(compiled)}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
+    options = {"env": variables, "cwd": FOLDER, "check": True, "capture_output": True, "text": True}
+    seconds, process = timed(subprocess.run, [sys.executable, "-c", code], **options)
+    return seconds, process.stdout
+
+
+def beside_the_baseline(label: str, code: str, least: float, rehearsal: str | None = None) -> None:
+    """Time a program on both sides, after a smaller one or itself has compiled its code."""
+    seconds = []
+    for checkout in (ROOT, baseline()):
+        as_process(checkout, rehearsal or code)
+        seconds.append(as_process(checkout, code)[0])
+    ours, theirs = seconds
+    note = f"{ours:.1f} s against {theirs:.1f} s"
+    report(f"{label}, speed over {BASELINE}'s", theirs / ours, least, note=note)
 
 
 def public_data(name: str) -> pd.DataFrame | None:

@@ -1,7 +1,8 @@
 """Skewed spatial data: closed skew-normal fields, regressions and GLMMs for PyMC."""
 
-from importlib import import_module
 from typing import Any
+
+from skewfield.importing import import_quickly
 
 __version__ = "0.3.0"
 
@@ -10,6 +11,8 @@ _HOMES = {
     "CSN": "distributions.csn",
     "FCSN": "distributions.fcsn",
     "SpatialField": "distributions.spatial_field",
+    "LatticeField": "distributions.lattice_field",
+    "sample_prior": "results.score.prior",
     "compute_log_likelihood": "distributions.log_likelihood",
     "Kernel": "covariance.kernels",
     "Matern": "covariance.kernels",
@@ -47,9 +50,9 @@ __all__ = [*_HOMES, *_MODULES]
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f"{__name__}.{_MODULES[name]}")
+        return import_quickly(f"{__name__}.{_MODULES[name]}")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_quickly(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -97,7 +97,7 @@ def test_a_new_kernel_and_family_equal_their_built_in_twins_under_every_method(m
     found, expected = (fit(model, method, **options_for(method)) for model in models)
     if not options_for(method):  # Rounding sends a chain down another path.
         np.testing.assert_allclose(found.estimates, expected.estimates[found.estimates.index], 1e-3)
-    expected = sf.Fit(models[1], record_of(found).groups, found.info)
+    expected = sf.Fit(models[1], record_of(found).groups, found.info, found.plan)
     for name in ("mean", "sd"):
         np.testing.assert_allclose(found.predict(NEW)[name], expected.predict(NEW)[name], rtol=1e-7)
     with quietly():

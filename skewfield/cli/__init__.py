@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from skewfield.cli.arguments import parser
 from skewfield.errors import InputError, SkewfieldWarning
+from skewfield.importing import import_quickly
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,8 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", SkewfieldWarning)
             warnings.showwarning = show  # type: ignore[assignment]
-            from skewfield.cli import commands
-
+            commands = import_quickly("skewfield.cli.commands")
             getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt as error:
         _explain("Interrupted. Every file already written is complete.", error)

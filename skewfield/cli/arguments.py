@@ -17,7 +17,9 @@ _EXAMPLES = {
     "report": "  skewfield report zinc.nc --predict meuse_grid --out zinc",
     "study": "  skewfield study fcsn_2025 --replicates 20 --out study",
 }
-METHOD_NAMES = ("auto, nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem")
+METHOD_NAMES = (
+    "auto, nuts, hmc, metropolis, gibbs, inla, ml, laplace, mcemg, hmcemg, aemg, qpem, apem"
+)
 
 
 # Each flag's help, and its other arguments.
@@ -62,6 +64,7 @@ _MODEL: Flags = {
         {"metavar": "FORMAT"},
     ),
     "--neighbours": ("Vecchia's approximation (default: 20 above 5,000 sites)", _COUNT),
+    "--lattice": ("nodes along each axis, for a skew field at very many sites", _COUNT),
     "--prior": ('"lam=Normal(mu=0, sigma=3)", or phi=120 to fix it; repeatable', _REPEATED),
 }
 _METHOD: Flags = {
@@ -141,6 +144,10 @@ def parser() -> argparse.ArgumentParser:
     one["--ranges"] = "with several formulas, 1 or 2 (default: as the data allow)", _COUNT
     samplers = _MANY | {"default": ["nuts", "hmc", "metropolis"], "metavar": "NAME"}
     several: Flags = {"--methods": ("default nuts hmc metropolis; also gibbs, inla", samplers)}
+    several["--repeats"] = (
+        "run each from so many seeds, to show the spread",
+        _COUNT | {"default": 1},
+    )
     rows = "the rows to predict (default: a grid over the sites)"
     for each, methods in ((fit, one), (compare, several)):
         each.add_argument("data", metavar="DATA", help="a file, or a bundled name: meuse, sids")

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import pandas as pd
 
 from skewfield import studies
 from skewfield.cli import inputs, mapping, outputs
-from skewfield.errors import InputError
-from skewfield.inference.methods import check_method, fit_quietly
+from skewfield.errors import InputError, whole_number
+from skewfield.inference.methods import check_method, fit_quietly, resolve_seed
 from skewfield.models.joint_model import JointModel, model_of
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.report import answer, html, plots, words
@@ -34,6 +35,7 @@ from skewfield.workflow.choice.contest import Contest
 from skewfield.workflow.choice.result import Choice
 from skewfield.workflow.loading import load
 from skewfield.workflow.sampler_comparison import fit_each, tabulate
+from skewfield.workflow.sampler_table import verdict_of
 
 _RANKING = ["weight", "elpd", "elpd_diff", "dse", "rmse", "crps", "coverage", "parameters", "note"]
 
@@ -79,9 +81,9 @@ def compare(arguments: Namespace) -> None:
     options = inputs.method_options(arguments)
     wanted = mapping.map_of(model, arguments)
     saved = {name: f"fit-{name}.nc" for name in arguments.methods}
-    running = fit_each(
-        model, arguments.methods, seed=arguments.seed, progress=not arguments.quiet, **options
-    )
+    run = partial(fit_each, model, arguments.methods, progress=not arguments.quiet, **options)
+    running = run(seed=(seed := resolve_seed(arguments.seed)))
+    further_seeds = range(seed + 1, seed + whole_number(arguments.repeats, "--repeats"))
     with _folder(arguments, model, ["comparison.csv", *saved.values()]) as folder:
         print(model, end="\n\n")
         _announce(arguments, f"Fitting by {', '.join(arguments.methods)}")
@@ -93,11 +95,12 @@ def compare(arguments: Namespace) -> None:
             seconds = result.info["seconds"]
             _announce(arguments, f"{name} took {seconds:.1f} s. Saving and scoring it")
             _save(result, folder.claim(file))
-        comparison = tabulate(fits, not arguments.quiet)
+        comparison = tabulate(fits, not arguments.quiet, (dict(run(seed=k)) for k in further_seeds))
         folder.table("summary.csv", comparison.estimates.reset_index())
         folder.table("comparison.csv", comparison.table.reset_index())
         _show(comparison.estimates)
         _show(comparison.table)
+        print(comparison.verdict, end="\n\n")
         _finish(fits, comparison.table, wanted, folder, arguments)
     outputs.say_where(arguments)
 
@@ -184,7 +187,8 @@ def _draws_kept(path: Path) -> Iterator[None]:
 
 def _save(result: Fit | JointFit, path: Path) -> None:
     """Save at once, before the slower groups that `Fit.save` adds, so that Ctrl-C loses no fit."""
-    write_draws(result, path)
+    if result.plan.is_bayesian:
+        write_draws(result, path)
     result.save(path)
 
 
@@ -265,6 +269,8 @@ def _finish(
             )
         ]
         opening = [wanted.area_above, *quality, *opening]
+    if samplers is not None:
+        opening.insert(0, verdict_of(samplers))
     page = html.render(
         fits,
         responses,

@@ -94,6 +94,10 @@ class PyMCField(IndependentField):
         with _CALLING, np.errstate(all="ignore"):
             return self._log_pdf(np.ravel(z), law).reshape(np.shape(z))
 
+    def symbolic_log_pdf(self, z: TensorVariable, law: TensorVariable) -> TensorVariable:
+        """Return `log_pdf` as a graph."""
+        return graph_replace(self._logs, {self._z: z, self._law: law}, strict=False)
+
     def sum_log_pdf(self, z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
         with _CALLING:
             total, z_grad, by_law = self._sum_log_pdf(z, law)

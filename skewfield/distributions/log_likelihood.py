@@ -8,25 +8,28 @@ from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from skewfield.distributions.integrated_likelihood import IntegratedLikelihood, depends_on
 from skewfield.distributions.spatial_field import is_field, parts_of
 from skewfield.errors import InputError
 from skewfield.numerics.jit import Array
-from skewfield.runtime import progress_bar, thread_map
+from skewfield.runtime import progress_bar, single_threaded_blas, thread_map
 
 
 def compute_log_likelihood(
     idata: xr.DataTree, *, model: pm.Model | None = None, progress: bool = True
 ) -> xr.DataTree:
-    """Add log p(yᵢ | y₋ᵢ, θ) for each observed `SpatialField`, as ``az.loo`` needs.
+    """Add log p(yᵢ | y₋ᵢ, θ) for the data of each `SpatialField`, as ``az.loo`` needs.
 
     PyMC's function of this name gives a field one joint density, which makes ``az.loo`` treat the
-    whole survey as a single observation.
+    whole survey as a single observation. For data that are independent given a latent
+    `SpatialField`, it conditions each row on its own site's value, which that row all but decides.
+    Here that value is integrated out, given the other sites and any other rows at its own.
 
     Parameters
     ----------
     idata : DataTree
-        The model's draws. Its ``log_likelihood`` group gains a variable for each observed field,
-        and keeps any others.
+        The model's draws. Its ``log_likelihood`` group gains each observed field, and each
+        variable that depends on a latent one, and keeps any others.
     model : pymc.Model, optional
         By default, the one whose ``with`` block this is in.
     progress : bool
@@ -40,7 +43,7 @@ def compute_log_likelihood(
     Raises
     ------
     InputError
-        If the model has no observed field, or the draws lack a variable that a field depends on.
+        If the model has neither, a row depends on several sites, or the draws lack a variable.
 
     References
     ----------
@@ -58,27 +61,70 @@ def compute_log_likelihood(
     (1, 2, 3)
     """
     model = pm.modelcontext(model)
-    if not (fields := list(filter(is_field, model.observed_RVs))):
+    fields = list(filter(is_field, model.observed_RVs))
+    latent = _observed_through_latent_fields(model)
+    if not (fields or latent):
         raise InputError(
-            "The model has no SpatialField with every value observed. For data that are "
-            "independent given a latent field, use pm.compute_log_likelihood; for any model.pymc, "
+            "The model has no SpatialField with every value observed, and no data that depend on "
+            "a latent one. For a LatticeField, use pm.compute_log_likelihood; for any model.pymc, "
             "sf.Fit.from_idata(model, idata).loo()."
         )
     if "posterior" not in getattr(idata, "children", ()):
         raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
     posterior = idata["posterior"].to_dataset()
+    logs = {field: _left_out(model, field, posterior, progress) for field in fields}
+    for field, observed in latent.items():
+        logs |= zip(observed, _integrated(model, field, observed, posterior, progress), strict=True)
     group = idata["log_likelihood"].to_dataset() if "log_likelihood" in idata else xr.Dataset()
-    for field in fields:
-        values = _left_out(model, field, posterior, progress)
-        given = model.named_vars_to_dims.get(field.name) or [None] * field.ndim
-        dims = ["chain", "draw", *(d or f"{field.name}_dim_{k}" for k, d in enumerate(given))]
+    for variable, values in logs.items():
+        name = variable.name
+        given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 2)
+        dims = ["chain", "draw", *(d or f"{name}_dim_{k}" for k, d in enumerate(given))]
         coords = {
             d: posterior[d].values if d in dims[:2] else np.array(model.coords.get(d) or range(n))
-            for d, n in zip(dims, values.shape, strict=True)
+            for d, n in zip(dims, values.shape, strict=False)
         }
-        group[field.name] = xr.DataArray(values, coords, dims)
+        group[name] = xr.DataArray(values, coords, dims[: values.ndim])
     idata["log_likelihood"] = xr.DataTree(group)
     return idata
+
+
+def _observed_through_latent_fields(model: pm.Model) -> dict[TensorVariable, list[TensorVariable]]:
+    """Return, by latent field, the observed variables that it is integrated out of.
+
+    One that has several fields takes the first, and is conditioned on the draws of the others.
+    """
+    by_field: dict[TensorVariable, list[TensorVariable]] = {}
+    for variable in (each for each in model.observed_RVs if not is_field(each)):
+        fields = [k for k in model.free_RVs if is_field(k) and depends_on(model, variable, k)]
+        if fields:
+            by_field.setdefault(fields[0], []).append(variable)
+    return by_field
+
+
+def _draws_of(needed: list[TensorVariable], posterior: xr.Dataset, user: str) -> list[Array]:
+    if missing := [v.name for v in needed if v.name not in posterior]:
+        raise InputError(f"The draws have no {missing[0]!r}, on which {user!r} depends.")
+    return [posterior[v.name].transpose("chain", "draw", ...).to_numpy() for v in needed]
+
+
+def _integrated(
+    model: pm.Model,
+    field: TensorVariable,
+    observed: list[TensorVariable],
+    posterior: xr.Dataset,
+    progress: bool,
+) -> list[Array]:
+    likelihood = IntegratedLikelihood(model, field, observed)
+    draws = _draws_of([field, *likelihood.inputs], posterior, observed[0].name)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    by_draw = []
+    bar = progress_bar("Leaving each row out", shape[0] * shape[1], progress)
+    with bar as advance, single_threaded_blas():
+        for at in np.ndindex(shape):
+            by_draw.append(likelihood(*(each[at] for each in draws)))
+            advance(1)
+    return [np.reshape(each, (*shape, *each[0].shape)) for each in zip(*by_draw, strict=True)]
 
 
 def _left_out(
@@ -88,10 +134,8 @@ def _left_out(
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     outputs = graph_replace([field - mu, vector], data, strict=False)
     needed = [v for v in ancestors(outputs, blockers=model.free_RVs) if v in model.free_RVs]
-    if missing := [v.name for v in needed if v.name not in posterior]:
-        raise InputError(f"The draws have no {missing[0]!r}, on which {field.name!r} depends.")
+    draws = _draws_of(needed, posterior, field.name)
     evaluate = pytensor.function(needed, outputs, mode="FAST_COMPILE")
-    draws = [posterior[v.name].transpose("chain", "draw", ...).to_numpy() for v in needed]
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
 
     def score(parameters: list[Array]) -> Array:

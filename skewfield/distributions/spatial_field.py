@@ -1,5 +1,6 @@
 """A Gaussian or skew random field at fixed sites."""
 
+import warnings
 from functools import wraps
 from typing import Any
 
@@ -19,7 +20,7 @@ from skewfield.distributions.innovations import field_of
 from skewfield.distributions.linear_trend import is_uniform
 from skewfield.distributions.parameters import as_floats, fixed_value, with_length
 from skewfield.distributions.whitening import Whitening
-from skewfield.errors import InputError, name_rows, whole_number
+from skewfield.errors import InputError, SkewfieldWarning, name_rows, whole_number
 from skewfield.fields import Field, IndependentField, as_field
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
@@ -68,7 +69,7 @@ class SpatialField(Continuous):
         little about each site, such as small counts. The model and the trace's x are the same.
     neighbours : int, optional
         Use Vecchia's approximation, with each site conditioned on this many others. It has no
-        tables, and lifts the limit of 5,000 sites. It is far quicker for a Gaussian field.
+        tables, and lifts the limit of 5,000 sites. It suits a Gaussian field, or an observed one.
 
     Raises
     ------
@@ -92,7 +93,17 @@ class SpatialField(Continuous):
         """Add the variable to the model."""
         if kwargs.get("observed") is not None and not kwargs.get("centered", True):
             raise InputError("centered=False is for a latent field, and this one is observed.")
-        return super().__new__(cls, name, *args, **kwargs)
+        variable = super().__new__(cls, name, *args, **kwargs)
+        law = variable.owner.op.law if is_field(variable) else None
+        if law and law.graph and not law.field.is_gaussian and kwargs.get("observed") is None:
+            warnings.warn(
+                "With neighbours, a latent skew field takes an iteration over every site for each "
+                "gradient, which is far slower than the dense field below 2,000 sites. "
+                "sf.LatticeField is as quick as HSGP at any size.",
+                SkewfieldWarning,
+                stacklevel=2,
+            )
+        return variable
 
     @classmethod
     def dist(
@@ -112,17 +123,8 @@ class SpatialField(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
-        law = as_field(field)
-        if innovations is not None:
-            if field != "fcsn" or skew is not None:
-                raise InputError("innovations takes the place of field and skew: omit those.")
-            law, theirs = field_of(innovations)
-            kwargs |= theirs
-        if not law.skew_name and skew is not None:
-            raise InputError(
-                f"The {law.name} field has no skewness: omit skew, or change the field."
-            )
-        given = {"sigma": sigma, "phi": phi, "nugget": nugget, law.skew_name: skew}
+        law, given = law_and_values(field, skew, innovations)
+        given |= {"sigma": sigma, "phi": phi, "nugget": nugget}
         known = fixed_value(*as_floats(nugget))
         # A `SpatialModel` hands over its own sites, covariance and graph.
         if not isinstance(sites, Sites):
@@ -137,12 +139,8 @@ class SpatialField(Continuous):
         graph: Any = neighbours
         if not isinstance(graph, Graph | None):
             graph = Graph(sites, covariance, whole_number(graph, "neighbours", least=2), np.ones(1))
-        scalars = []
-        for each in declared_by(covariance, law):
-            if (value := kwargs.pop(each.name, given.get(each.name))) is None:
-                name = f"skew, its {each.name}" if each.name == law.skew_name else each.name
-                raise InputError(f"The {law.name} field needs {name}.")
-            scalars += as_floats(value)
+        names = [each.name for each in declared_by(covariance, law)]
+        scalars = take_scalars(law, names, given, kwargs)
         fixed = None if known is None or known.size > 1 else known.item()
         parameters = [with_length(as_floats(mu)[0], len(sites), "mu"), stacked(scalars)]
         return super().dist(
@@ -208,7 +206,7 @@ class SpatialField(Continuous):
             raise InputError(
                 "conditional takes one field, not a batch. Give each its own variable."
             )
-        points = _checked_points(sites)
+        points = checked_points(sites)
         is_latent = field not in model.observed_RVs
         if points.shape[1] != (columns := law.sites.points.shape[1]):
             raise InputError(
@@ -251,7 +249,33 @@ def parts_of(field: Any) -> tuple[FieldLaw, TensorVariable, TensorVariable]:
     return field.owner.op.law, *field.owner.inputs[-2:]
 
 
-def _checked_points(sites: Any) -> Array:
+def law_and_values(field: str | Field, skew: Any, innovations: Any) -> tuple[Field, dict[str, Any]]:
+    """Return the law that a user's arguments name, and by name the parameters that they give."""
+    if innovations is not None:
+        if field != "fcsn" or skew is not None:
+            raise InputError("innovations takes the place of field and skew: omit those.")
+        return field_of(innovations)
+    law = as_field(field)
+    if not law.skew_name and skew is not None:
+        raise InputError(f"The {law.name} field has no skewness: omit skew, or change the field.")
+    return law, {law.skew_name: skew} if law.skew_name else {}
+
+
+def take_scalars(
+    law: Field, names: list[str], given: dict[str, Any], keywords: dict[str, Any]
+) -> list[TensorVariable]:
+    """Return some parameters by name, removing from `keywords` any that are there."""
+    scalars = []
+    for name in names:
+        if (value := keywords.pop(name, given.get(name))) is None:
+            wanted = f"skew, its {name}" if name == law.skew_name else name
+            raise InputError(f"The {law.name} field needs {wanted}.")
+        scalars += as_floats(value)
+    return scalars
+
+
+def checked_points(sites: Any) -> Array:
+    """Return a user's fixed coordinates, with a row for each site."""
     if isinstance(sites, TensorVariable) and (sites := fixed_value(sites)) is None:
         raise InputError("sites must be a fixed array, because the field is tabulated on them.")
     points = np.asarray(sites, dtype=float)
@@ -264,7 +288,7 @@ def _checked_points(sites: Any) -> Array:
 
 
 def _checked_sites(sites: Any, must_differ: Any, limit: int) -> Array:
-    if len(points := _checked_points(sites)) > limit > 0:
+    if len(points := checked_points(sites)) > limit > 0:
         raise InputError(
             f"{len(points):,} sites is over SpatialField's limit of {limit:,}. Use "
             "neighbours=20, a subsample, or split the region."

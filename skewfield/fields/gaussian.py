@@ -33,6 +33,9 @@ class GaussianField(IndependentField):
     def log_pdf(self, z: Array, law: Array) -> Array:
         return -(z * z + LOG_2PI) / 2
 
+    def sum_log_pdf(self, z: Array, law: Array, law_grad: Array) -> tuple[float, Array]:
+        return float(self.log_pdf(z, law).sum()), -z
+
     def draw_innovations(self, law: Array, shape: Any, rng: np.random.Generator) -> Array:
         return rng.standard_normal((2, *shape))[1]  # One seed gives the skew fields the same noise.
 

@@ -140,6 +140,8 @@ def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
     ):
         point = "laplace" if model.has_counts else "ml"
         gaussian = f"With field='gaussian', {point} and inla fit this model."
+        if model.has_counts:
+            gaussian += " With lattice=30, samplers fit its own field."
         instead = f"{instead} {gaussian}" if able else f"{gaussian} Or fit a subsample."
     if beyond := method.beyond(model):
         raise InputError(f"{name} cannot fit a model with {' and '.join(beyond)}. {instead}")

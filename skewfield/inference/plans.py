@@ -25,7 +25,9 @@ _MOST_ELIMINATED = 1000
 
 def for_sampler(model: Model) -> Plan:
     """Sample the field's own density if it has one, and otherwise the latent system."""
-    plan = replace(model.plan, kind="mcmc")
+    plan = replace(model.plan, kind="mcmc", table_digits=6)
+    if model.lattice:
+        return plan
     if plan.density:
         return _with_tables(model, plan)
     plan = _with_system(model, plan, model.usual_factorisation(), 0)

@@ -20,6 +20,8 @@ def beyond_samplers(model: Model) -> list[str]:
 
 def beyond_maximum_likelihood(model: Model) -> list[str]:
     """Name what `ml` cannot fit. Only a Gaussian field's hidden values can be integrated out."""
+    if model.lattice:
+        return ["a lattice"]
     if model.has_limits and not model.field.is_gaussian:
         return ["censored values or zeros"]
     return beyond_the_system(model) if model.field.is_gaussian else _too_many_effects(model)
@@ -27,6 +29,8 @@ def beyond_maximum_likelihood(model: Model) -> list[str]:
 
 def beyond_the_system(model: Model) -> list[str]:
     """Name what the latent system cannot hold. An exact field needs effects as dense columns."""
+    if model.lattice:
+        return ["a lattice"]
     return _too_many_effects(model) if model.has_field and not model.neighbours else []
 
 
@@ -35,7 +39,7 @@ def beyond_the_papers(model: Model) -> list[str]:
     if not isinstance(model, Specification):
         return ["several responses"]
     extras = [f"the term {name}" for name in model.terms.names] + model.settings.richer_dependence
-    extras += ["no field"] * (not model.has_field)
+    extras += ["no field"] * (not model.has_field) + ["a lattice"] * bool(model.lattice)
     # Unasked, the pairwise methods need no neighbours.
     return extras + ["Vecchia's approximation"] * bool(model.settings.neighbours)
 
@@ -51,7 +55,7 @@ def most_for_samplers(model: Model) -> int:
     """Return the most sites whose tables fit in a few gigabytes and build in minutes."""
     if not isinstance(model, Specification):
         return _MOST_SAMPLED_VALUES * len(model.sites) // len(model.trend)
-    if not model.has_field:
+    if not model.has_field or model.lattice:
         return MAX_LATENT_SITES
     if not model.has_own_density:  # There is no table, so each gradient takes a factorisation.
         return 400 if model.has_unknowns else MAX_LATENT_SITES

@@ -106,6 +106,10 @@ class _DenseSystemFactor(SystemFactor):
     def row_variances(self) -> Array:  # type: ignore[override]
         return self._curvature.row_variances()
 
+    def row_slopes(self, state: State, rough: Array) -> Array:
+        sites = self._layout.sites
+        return state.dual[sites.site_of] if sites.count == len(rough) else rough
+
     def by_block(self, state: State) -> list[BlockValue]:
         layout = self._layout
         site_dual, b = np.split(state.dual, [layout.sites.count])

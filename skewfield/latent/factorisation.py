@@ -75,6 +75,10 @@ class SystemFactor:
         """Return the gradient of -½ `log_determinant` in each prior's entries."""
         raise NotImplementedError
 
+    def row_slopes(self, state: State, rough: Array) -> Array:
+        """Return the rows' slopes at a solution, given them as differences that may cancel."""
+        return rough
+
     def left_out_shares(self, variances: Array) -> Array:
         """Return the share of each row's posterior precision that the other rows give."""
         return np.maximum(1 - self.weights * variances, self.least_cavity)

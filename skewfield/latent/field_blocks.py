@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from skewfield.covariance import Covariance
 from skewfield.errors import InputError
 from skewfield.fields.copula import JointSimulation
 from skewfield.latent.blocks import Block, NewSites, Noise, Simulator, StandardBlock
@@ -28,6 +29,15 @@ class Located(NamedTuple):
 def root_pattern(near: Array) -> tuple[Array, Array]:
     """Return the starts and columns of a sparse root, whose rows have these neighbours."""
     return near.shape[1] * np.arange(len(near) + 1), near.ravel()
+
+
+def nugget_as_noise(covariance: Covariance, values: Values) -> Noise:
+    """Return the nugget's variance, for a field that leaves it to the rows."""
+    variance = values.sigma**2 * max(covariance.nugget(values.covariance), LEAST_NUGGET)
+    slopes = values.zeros()
+    slopes.sigma = 2 * variance / values.sigma
+    slopes.vector[covariance.nugget(values.positions().covariance)] = values.sigma**2
+    return Noise(variance, slopes.vector)
 
 
 class FieldBlock(Block):
@@ -172,12 +182,7 @@ class SmoothFieldBlock(FieldBlock):
         return values.sigma * share**0.5, self.smooth(values.covariance)
 
     def noise(self, values: Values) -> Noise:
-        covariance = self.solver.covariance
-        variance = values.sigma**2 * max(covariance.nugget(values.covariance), LEAST_NUGGET)
-        slopes = values.zeros()
-        slopes.sigma = 2 * variance / values.sigma
-        slopes.vector[covariance.nugget(values.positions().covariance)] = values.sigma**2
-        return Noise(variance, slopes.vector)
+        return nugget_as_noise(self.solver.covariance, values)
 
     def _jacobian(self, values: Values) -> Array:
         covariance = self.solver.covariance

@@ -38,7 +38,8 @@ class SiteApproximation(Approximation):
         factorisation = conditional.factorise(precision)
         state = factorisation.solve(linear - precision * offset, near)
         x = offset + state.deviation
-        super().__init__(conditional, factorisation, state, linear - precision * x)
+        slopes = factorisation.row_slopes(state, linear - precision * x)
+        super().__init__(conditional, factorisation, state, slopes)
         log_sites = rows.terms(x)[0] if own_sites.shape != sites.shape else np.empty(len(x))
         log_sites[rows.inexact] = (x * (linear - precision * x / 2))[rows.inexact]
         self.log_marginal = log_sites.sum() + rows.constant

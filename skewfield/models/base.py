@@ -27,6 +27,7 @@ from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameters, Values
 from skewfield.responses.rows import Trend
 from skewfield.space import Sites
+from skewfield.terms.lattice import FieldOnLattice
 
 
 class Model(ABC):
@@ -50,6 +51,8 @@ class Model(ABC):
         What to say if some covariates predict some counts perfectly.
     tolerated_divergences : float
         The share of a sampler's draws that may diverge.
+    lattice : FieldOnLattice or None
+        What stands for the field, if its innovations lie on a lattice.
     traits, in_brief
         What a method may need of the field and the response, and how a message names those.
     plan : Plan
@@ -77,6 +80,7 @@ class Model(ABC):
     system_size: int
     separation: str | None
     tolerated_divergences: float
+    lattice: FieldOnLattice | None = None
     plan: Plan
     traits: frozenset[str]
     in_brief: str

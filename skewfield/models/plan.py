@@ -54,6 +54,8 @@ class Plan:
         that only the latent system can serve it.
     table : {"whole", "local", "none"}
         Whether that density is read from a table over every covariance, or one near the mode.
+    table_digits : int
+        The accuracy of a whole table of a continuous response. A maximum needs more than draws do.
     is_emulated : bool
         Whether a sampler may read a polynomial in place of a local table.
     factorisation : str or None
@@ -69,7 +71,7 @@ class Plan:
         with many only if the few prove too rough.
     latent_points : int
         At about how many of their values it works out the latent values' law.
-    posterior : {"draws", "system", "plug-in", "pairwise"}
+    posterior : {"draws", "system", "plug-in", "pairwise", "lattice"}
         What gives the law of the latent values, for predictions and scores.
     integrates : str
         How much a "system" posterior integrates out. The rest is taken from the draws.
@@ -82,6 +84,7 @@ class Plan:
     is_guided: bool = False
     density: Density | None = None
     table: Literal["whole", "local", "none"] = "none"
+    table_digits: int = 9
     is_emulated: bool = False
     factorisation: Factorisations | None = None
     approximation: Literal["laplace", "ep"] = "ep"
@@ -89,7 +92,7 @@ class Plan:
     is_corrected: bool = False
     exploration: Literal["thorough", "either", "axial"] = "axial"
     latent_points: int = 0
-    posterior: Literal["draws", "system", "plug-in", "pairwise"] = "draws"
+    posterior: Literal["draws", "system", "plug-in", "pairwise", "lattice"] = "draws"
     integrates: Integrated = "effects"
     draws_to_mix: int = 64
     laws_to_mix: int = 64
@@ -122,6 +125,8 @@ class Plan:
     def _field(self) -> str:
         if self.neighbourhood:
             return "The likelihood is that of pairs of sites."
+        if self.posterior == "lattice":
+            return "The field is a sum of sine waves, whose innovations lie on a lattice."
         if self.is_guided:
             return (
                 "The estimates, the likelihood and the predictions are exact. Vecchia's "

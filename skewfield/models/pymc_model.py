@@ -1,5 +1,6 @@
 """A `SpatialModel` written in PyMC."""
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from skewfield.distributions.lattice_field import LatticeField
 from skewfield.distributions.spatial_field import SpatialField
+from skewfield.errors import SkewfieldWarning
 from skewfield.files import variable_name
 from skewfield.models.specification import Specification
 from skewfield.parameters import Prior, beta_labels
+from skewfield.parameters.priors import are_of_one_family, pc_range_scale
 from skewfield.responses.transformed import PowerTransform, Transformed
 
 
@@ -26,12 +30,19 @@ def build_pymc_model(model: Specification) -> pm.Model:
             "kernel": model.covariance,
             "neighbours": model.neighbours and model.graph,
         }
+        sigma = given.get("sigma")
+        if model.lattice:
+            nugget = given.pop("nugget", 0.0)
+            given["sigma"] = sigma * pt.sqrt(1 - nugget)
+            sigma = sigma * pt.sqrt(nugget)
+            trend = trend + _on_lattice(model, given)
+        has_sites = model.has_field and not model.lattice
         if model.response.has_latent_field:
-            if model.has_field:
+            if has_sites:
                 trend = trend + SpatialField("field", **field, dims="site")[data.site_of]
             model.family.observe(pm, trend, data.sizes, *own or [0.0], observed=data.y, dims="row")
-        elif not model.has_field:
-            _independent(model, trend, given["sigma"], own)
+        elif not has_sites:
+            _independent(model, trend, sigma, own)
         elif data.hidden.size:
             z, log_jacobian = on_the_fields_scale(model, own)
             base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
@@ -44,6 +55,12 @@ def build_pymc_model(model: Specification) -> pm.Model:
             trend = trend + _known_errors(model, own)
             SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
     return built
+
+
+def _on_lattice(model: Specification, given: dict[str, Any]) -> Any:
+    with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):  # A fit checks it.
+        parts: Any = {"field": model.field, "kernel": model.kernel, "nodes": model.settings.lattice}
+        return LatticeField("field", model.row_places, **parts, **given, dims="row")
 
 
 def add_trend(
@@ -162,8 +179,22 @@ def _exp_rayleigh(name: str, sigma: Any = 1.0, **kwargs: Any) -> Any:
     return pm.CustomDist(name, sigma, dist=draw, default_transform=bounds, **kwargs)
 
 
+def _pc_sd(name: str, above: Any, prob: Any, **kwargs: Any) -> Any:
+    return pm.Exponential(name, -np.log(prob) / above, **kwargs)
+
+
+def _pc_range(name: str, below: Any, prob: Any, dimensions: Any = 2, **kwargs: Any) -> Any:
+    def draw(shape: Any, scale: Any, size: Any) -> Any:
+        return scale / pm.Weibull.dist(shape, 1, size=size)
+
+    positive = pm.distributions.transforms.log
+    given = dimensions / 2, pc_range_scale(below, prob, dimensions)
+    return pm.CustomDist(name, *given, dist=draw, default_transform=positive, **kwargs)
+
+
 def _family(prior: Prior) -> Any:
     ours = {"TanhNormal": _tanh_normal, "ExpRayleigh": _exp_rayleigh}
+    ours |= {"PCRange": _pc_range, "PCSd": _pc_sd}
     return ours.get(prior.name) or getattr(pm, prior.name)
 
 
@@ -177,8 +208,7 @@ def coefficients(priors: dict[str, Any], dim: str = "term") -> Any:
     if not priors:
         return None
     each = list(priors.values())
-    kinds = {(p.name, *p.parameters) if isinstance(p, Prior) else None for p in each}
-    if len(kinds) == 1 and None not in kinds:
+    if are_of_one_family(each):
         parameters = {key: [p.parameters[key] for p in each] for key in each[0].parameters}
         return _family(each[0])("beta", **parameters, dims=dim)
     parts = [variable(f"beta_{i}", prior) for i, prior in enumerate(each)]

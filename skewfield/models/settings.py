@@ -40,6 +40,7 @@ class Settings:
     detection_limit: str | float | None = None
     errors: str | None = None
     extra_terms: tuple[Term, ...] = ()
+    lattice: int | None = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -127,6 +128,7 @@ class Settings:
         if self.field is None:
             shapes = {"anisotropic": self.anisotropic, "nugget": self.nugget}
             shapes["neighbours"] = self.neighbours is not None
+            shapes["lattice"] = self.lattice is not None
             shapes["kernel"] = as_kernel(self.kernel) != as_kernel("exponential")
             if given := [name for name, is_on in shapes.items() if is_on]:
                 raise InputError(
@@ -142,4 +144,24 @@ class Settings:
         if self.errors and not field.is_gaussian:
             raise InputError(
                 f"The {field.name} field cannot have known errors. Use field='gaussian'."
+            )
+
+    def require_that_a_lattice_allows_them(self, has_counts: bool, has_limits: bool) -> None:
+        """Refuse options that a field on a lattice cannot have, and say what does work."""
+        options = {
+            "neighbours": self.neighbours,
+            "known errors": self.errors,
+            "limits or zeros": has_limits,
+        }
+        if given := self.richer_dependence + [name for name, is_on in options.items() if is_on]:
+            raise InputError(
+                f"A field on a lattice cannot have {given[0]}. Leave lattice out: with "
+                "field='gaussian', neighbours= serves every option at up to 500,000 sites."
+            )
+        if self.lonlat:
+            raise InputError("A lattice needs a plane. Project the coordinates, and drop lonlat.")
+        if self.nugget == has_counts:
+            raise InputError(
+                "On a lattice the nugget is a continuous response's own noise, so such a response "
+                "needs one, and others cannot have one. For counts, try negative_binomial."
             )

@@ -79,15 +79,7 @@ def simulate(
     reader = source.reader
     truth = source.parameters.read(values)
     reader.require_inverse("Simulation")
-    field = _main_field(source, frame, truth, rng)
-    eta = reader.design_at(frame) @ truth.beta[: source.effect_span.start] + field
-    shown = {"latent_field": field} if source.has_field else {}
-    for term, own in source.terms.with_own(truth):
-        added, its_columns = term.simulate(frame, own, source.settings.neighbours, rng)
-        eta += added
-        shown = its_columns | shown
-    if source.settings.errors:
-        eta += rng.normal(0, source.modelled_errors(frame, eta, truth))
+    eta, shown = simulated_predictor(source, frame, truth, rng)
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
     y = _in_own_units(
         reader,
@@ -102,6 +94,22 @@ def simulate(
     return frame.assign(**shown)
 
 
+def simulated_predictor(
+    model: Specification, frame: pd.DataFrame, truth: Values, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    """Draw η at some rows, with new fields and effects. Also return the columns that show them."""
+    field = _main_field(model, frame, truth, rng)
+    eta = model.reader.design_at(frame) @ truth.beta[: model.effect_span.start] + field
+    shown = {"latent_field": field} if model.has_field else {}
+    for term, own in model.terms.with_own(truth):
+        added, its_columns = term.simulate(frame, own, model.settings.neighbours, rng)
+        eta += added
+        shown = its_columns | shown
+    if model.settings.errors:
+        eta += rng.normal(0, model.modelled_errors(frame, eta, truth))
+    return eta, shown
+
+
 def _main_field(
     model: Specification, frame: pd.DataFrame, truth: Values, rng: np.random.Generator
 ) -> Array:
@@ -109,6 +117,8 @@ def _main_field(
     if not model.has_field:
         return np.zeros(len(frame)) if model.has_counts else rng.normal(0, truth.sigma, len(frame))
     points = model.reader.places.points(frame)
+    if model.lattice:
+        return model.lattice.simulate(points, frame.index, truth, rng)
     site_of = np.arange(len(frame))
     if model.has_counts:
         first, site_of = distinct_rows(points)

@@ -86,6 +86,9 @@ class SpatialModel:
         Predictions leave that error out, unless the new rows have the column too.
     extra_terms : sequence of Term
         Terms of your own, to add to those of the formula.
+    lattice : int, optional
+        Put the field's innovations on a lattice with this many nodes along each axis, as
+        `LatticeField` does. Samplers then fit a skew field to counts at any number of sites.
 
     Attributes
     ----------
@@ -143,6 +146,7 @@ class SpatialModel:
         detection_limit: str | float | None = None,
         errors: str | None = None,
         extra_terms: Sequence[Term] = (),
+        lattice: int | None = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat, is_optional=field is None)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
@@ -173,6 +177,7 @@ class SpatialModel:
             detection_limit=detection_limit,
             errors=errors,
             extra_terms=checked_terms(() if extra_terms is None else extra_terms),
+            lattice=lattice,
         )
         model = Specification(settings, data, priors or {}, self._is_from_paper, self._conventions)
         self._specification = model
@@ -190,6 +195,7 @@ class SpatialModel:
         self.terms = model.coefficients
         self.transform = transform
         self.neighbours = model.neighbours
+        self.lattice = lattice
         self.missing_rows = self.data.index[~model.is_observed]
 
     @property
@@ -219,6 +225,7 @@ class SpatialModel:
             ]
         extras = ["anisotropic"] * self.anisotropic
         extras += [f"changing with {self.time}"] * bool(self.time and model.has_field)
+        extras += [f"on {model.lattice.describe()}"] if model.lattice else []
         extras += [term.in_brief for term in model.terms]
         extras += [f"known errors in {self.errors}"] * bool(self.errors)
         lines += [f"  {'; '.join(extras)}"] * bool(extras)

@@ -50,6 +50,7 @@ from skewfield.solvers import Solver, TabulatedSolver
 from skewfield.solvers.vecchia.graph import Graph
 from skewfield.solvers.vecchia.solver import VecchiaSolver
 from skewfield.space import MAX_DENSE_SITES, Sites, distinct_rows, repeated_rows
+from skewfield.terms.lattice import FieldOnLattice
 
 _BUDGET_PER_SITE = 1.5e5
 """The multiplications that a sparse factor may take. Beyond them, iteration is quicker."""
@@ -112,6 +113,8 @@ class Specification(Model):
         self.covariance = Covariance(self.kernel)
         if self.has_field:
             self.covariance = covariance_for(self.kernel, self.sites, settings.metric(self.sites))
+        if settings.lattice is not None:
+            self._place_on_lattice(settings.lattice)
         self.neighbours = settings.given_neighbours() or self._usual_neighbours()
         self.parts = self.covariance, self.field, self.response, self.terms
         absent = self._absent_parameters()
@@ -176,6 +179,13 @@ class Specification(Model):
         settings.lonlat = places.lonlat
         settings.crs = self._crs()
 
+    def _place_on_lattice(self, nodes: int) -> None:
+        self.settings.require_that_a_lattice_allows_them(self.has_counts, self.has_limits)
+        if further := [term.name for term in self.terms if term not in self.terms.effects]:
+            raise InputError(f"{further[0]} cannot stand beside a lattice. Use neighbours=.")
+        self.lattice = FieldOnLattice(self.row_places, nodes, self.field, self.covariance)
+        self.latent_size = self.lattice.lattice.size
+
     @property
     def is_binary(self) -> bool:
         """Whether the data are successes, with one trial at each site."""
@@ -205,6 +215,7 @@ class Specification(Model):
         return Plan(
             neighbours=self.neighbours,
             density=self.density_of_the_field() if self.has_own_density else None,
+            posterior="lattice" if self.lattice else "draws",
             draws_to_mix=draws,
         )
 
@@ -212,12 +223,12 @@ class Specification(Model):
     def has_own_density(self) -> bool:
         """Whether the response, less its trend and effects, is one field that has a density."""
         is_one_field = len(self.terms.effects) == len(self.terms)
-        return self.has_field and is_one_field and not self.settings.errors
+        return self.has_field and is_one_field and not (self.settings.errors or self.lattice)
 
     def approximated(self) -> "Specification | None":
         """Return the same with neighbours, if it is exact and they would make it much quicker."""
         is_dear = self.has_field and len(self.sites) > _MOST_QUICKLY_EXACT
-        if self.neighbours or not (is_dear and self.field.is_gaussian):
+        if self.neighbours or self.lattice or not (is_dear and self.field.is_gaussian):
             return None
         other = copy(self)
         other.neighbours = self.field.usual_neighbours
@@ -488,7 +499,7 @@ class Specification(Model):
     def _usual_neighbours(self) -> int | None:
         is_large = self.has_field and len(self.sites) > MAX_DENSE_SITES
         has_roots = isinstance(self.field, IndependentField)
-        return self.field.usual_neighbours if is_large and has_roots else None
+        return self.field.usual_neighbours if is_large and has_roots and not self.lattice else None
 
     def _results_column(self, parsed: ParsedFormula) -> str | None:
         """Return the response's column, if it is of the kind that can have limits."""

@@ -13,7 +13,7 @@ import pandas as pd
 from skewfield.errors import InputError, suggest
 from skewfield.numerics.jit import Array
 from skewfield.parameters.declaration import Parameter
-from skewfield.parameters.priors import Prior, density_of, split_prior
+from skewfield.parameters.priors import Prior, are_of_one_family, density_of, split_prior
 
 SIGMA = Parameter(
     "sigma",
@@ -173,6 +173,11 @@ class Parameters:
             for label, prior in self.free_priors.items()
             if prior.name == "Normal" and self.position[label] < len(self.coefficients)
         }
+
+    @property
+    def are_coefficients_alike(self) -> bool:
+        """Whether they all have priors of one family."""
+        return are_of_one_family([self.priors[k] for k in beta_labels(self.coefficients)])
 
     def values(self, vector: Array) -> Values:
         """Return the views of a vector, or of a stack of vectors."""

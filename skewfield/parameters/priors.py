@@ -43,6 +43,11 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, ...]]] = {
     ),
     "ExpRayleigh": lambda sigma=1.0: (_exp_rayleigh(sigma), form.EXP_RAYLEIGH, sigma),
     "Uniform": lambda lower=0.0, upper=1.0: (stats.uniform(lower, upper - lower), form.FLAT),
+    "PCSd": lambda above, prob: _FAMILIES["Exponential"](-math.log(prob) / above),
+    "PCRange": lambda below, prob, dimensions=2: (
+        stats.invweibull(dimensions / 2, 0, scale := pc_range_scale(below, prob, dimensions)),
+        *(form.WEIBULL, -dimensions / 2, scale),
+    ),
 }
 # PyMC also lets these be given by their mean and standard deviation.
 _FROM_MOMENTS: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
@@ -50,6 +55,11 @@ _FROM_MOMENTS: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "InverseGamma": lambda m, s: (2 + m**2 / s**2, m * (1 + m**2 / s**2)),
     "Beta": lambda m, s: (m * (m * (1 - m) / s**2 - 1), (1 - m) * (m * (1 - m) / s**2 - 1)),
 }
+
+
+def pc_range_scale(below: float, prob: float, dimensions: float) -> float:
+    """Return the scale of φ's Fréchet law. R-INLA's range is 2φ, where correlation is near 0.13."""
+    return below / 2 * math.pow(-math.log(prob), 2 / dimensions) if prob < 1 else math.nan
 
 
 class _HalfT(stats.rv_continuous):
@@ -87,6 +97,9 @@ class Prior:
         Normal, HalfNormal, TruncatedNormal, StudentT, HalfStudentT, Cauchy, HalfCauchy, Laplace,
         LogNormal, Gamma, Exponential, InverseGamma, Weibull, Beta or Uniform. PyMC lacks two more:
         TanhNormal is the tanh of a Normal, and ExpRayleigh is exp(-r) for a Rayleigh r.
+        Two are penalised-complexity priors, stated as in R-INLA. ``PCSd(above, prob)`` gives an sd
+        that probability of lying above a value. ``PCRange(below, prob, dimensions=2)`` is for
+        ``phi``, and gives the practical range, 2 ``phi``, that probability of lying below one.
     **parameters : float or sequence of float
         In the data's own units. A prior for ``beta`` may give one value for each term.
 
@@ -166,6 +179,12 @@ def split_prior(prior: Prior, count: int) -> list[Prior]:
         return [prior] * count
     spread = {key: np.broadcast_to(value, count) for key, value in prior.parameters.items()}
     return [Prior(prior.name, **{k: v[i] for k, v in spread.items()}) for i in range(count)]
+
+
+def are_of_one_family(priors: list[Prior | float]) -> bool:
+    """Say whether some priors could be those of one vector variable."""
+    kinds = {(k.name, *k.parameters) if isinstance(k, Prior) else None for k in priors}
+    return len(kinds) == 1 and None not in kinds
 
 
 def _is_valid(prior: Prior) -> bool:

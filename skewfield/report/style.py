@@ -23,7 +23,9 @@ class _ShownFigure(Figure):
 def as_png(canvas: Figure, dpi: int = 110) -> bytes:
     """Render a figure."""
     buffer = io.BytesIO()
-    canvas.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+    # Cropping draws the figure once more, and only panels of a fixed shape leave anything to crop.
+    has_margins = any(ax.get_aspect() != "auto" for ax in canvas.axes)
+    canvas.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight" if has_margins else None)
     return buffer.getvalue()
 
 

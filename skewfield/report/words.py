@@ -31,6 +31,8 @@ def describe_model(model: Specification) -> str:
             + f" Correlation also fades with the gap in {model.settings.time}."
             * model.sites.has_time
         ]
+    if model.lattice:
+        sentences.append(f"The field lies on {model.lattice.describe()}.")
     sentences += [term.in_words for term in model.terms]
     if model.settings.errors:
         sentences.append(f"Each row also has the error in {model.settings.errors}.")

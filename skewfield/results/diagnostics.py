@@ -32,12 +32,18 @@ def chain_diagnostics(draws: Array) -> Array:
 
 def summarise(draws: Array, labels: Iterable[str]) -> pd.DataFrame:
     """Return a row of moments, limits and diagnostics for each (chain, draw, ...) variable."""
+    from arviz_stats.base import array_stats
+
     ess_bulk, ess_tail, r_hat = chain_diagnostics(draws).T
     flat = np.concatenate(draws)
     sd = flat.std(axis=0, ddof=1)
     (lower, upper) = np.quantile(flat, [0.025, 0.975], axis=0)
     columns = {"mean": flat.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
-    columns |= {"mcse_mean": sd / np.sqrt(ess_bulk), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
+    ess_mean = [
+        array_stats.ess(chains, method="mean") if np.ptp(chains, axis=1).all() else 1.0
+        for chains in np.moveaxis(draws, -1, 0)
+    ]
+    columns |= {"mcse_mean": sd / np.sqrt(ess_mean), "ess_bulk": ess_bulk, "ess_tail": ess_tail}
     return pd.DataFrame(columns | {"r_hat": r_hat}, index=list(labels))
 
 

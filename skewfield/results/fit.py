@@ -104,10 +104,11 @@ class Fit(FittedModel):
     def idata(self) -> xr.DataTree:
         """The draws and data as an ArviZ tree, in the data's own units.
 
-        ``log_likelihood`` holds log p(yᵢ | y₋ᵢ, θ), and ``posterior_predictive`` a draw from that
-        law, for every posterior draw. They are computed when first read. Above 500 sites they
-        appear only after `loo`. Editing the tree does not change the fit.
-
+        ``log_likelihood`` holds log p(yᵢ | y₋ᵢ, θ), and ``posterior_predictive`` a whole new data
+        set, for every posterior draw. ArviZ's leave-one-out functions are given the draws of
+        ``loo_predictive`` instead, and its power-scaling ``joint_log_likelihood``. These are
+        computed when first read, and above 500 sites appear only after `loo`. A posterior also has
+        ``prior`` and ``log_prior``. Editing the tree does not change the fit.
         For ``log(y) ~ ...`` the density is that of y itself, so that ``az.compare`` is fair.
         """
         return self._shown_tree()

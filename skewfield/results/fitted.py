@@ -10,7 +10,13 @@ from skewfield.results.check import checks
 from skewfield.results.check.approximation import describe_approximation
 from skewfield.results.record import FitRecord, Record
 from skewfield.results.score import loo
-from skewfield.results.score.arviz_tree import pointwise_group, with_additions
+from skewfield.results.score.arviz_tree import (
+    POINTWISE_GROUPS,
+    extend_tree,
+    first_tree,
+    pointwise_group,
+    with_additions,
+)
 from skewfield.results.storage import netcdf
 from skewfield.tables import Table
 
@@ -25,6 +31,7 @@ class FittedModel:
         self.plan = record.plan
         self._record = record
         self._tree: xr.DataTree | None = None
+        self._derived: dict[str, list[str]] = {}
 
     @property
     def loglik(self) -> float | None:
@@ -84,11 +91,18 @@ class FittedModel:
     def _shown_tree(self) -> xr.DataTree:
         """Return the tree that users see and may edit."""
         if self._tree is None:
-            self._tree = xr.DataTree.from_dict(self._record.groups).copy(deep=True)
-        if all(map(loo.has_groups, self._record.margins)):
-            for name in set(loo.POINTWISE_GROUPS) - set(self._tree.children):
-                self._tree[name] = xr.DataTree(pointwise_group(self._record, name))
+            self._tree = first_tree(self._record)
+            self._derived = self._derived_in(self._tree)
+        extend_tree(self._tree, self._record)
         return self._tree
+
+    def _derived_in(self, tree: xr.DataTree) -> dict[str, list[str]]:
+        """Return, by group, the variables of a new tree that the record lacks."""
+        own = self._record.groups
+        shown = netcdf.groups_of(tree).items()
+        return {
+            name: [str(k) for k in group if k not in own.get(name, ())] for name, group in shown
+        }
 
     def _groups_to_save(self) -> dict[str, xr.Dataset]:
         # For many sites the pointwise groups take far longer than the fit, and can be had later.
@@ -96,13 +110,21 @@ class FittedModel:
 
     def _own_groups(self, *, scores_every_draw: bool) -> dict[str, xr.Dataset]:
         record = self._record
-        shown = netcdf.groups_of(self._shown_tree())
         is_ready = all(map(loo.has_scored_every_draw, record.margins))
-        for name in set(loo.POINTWISE_GROUPS) - set(record.groups):
-            if is_ready or scores_every_draw:
+        if all(map(loo.has_groups, record.margins)) and (is_ready or scores_every_draw):
+            for name in set(POINTWISE_GROUPS) - set(record.groups):
                 record.groups[name] = pointwise_group(record, name).load()
-            else:
-                shown.pop(name, None)
+        if self._tree is None:
+            return dict(record.groups)
+        shown = netcdf.groups_of(self._tree)
+        for name in {*POINTWISE_GROUPS, "joint_log_likelihood"} - set(record.groups):
+            shown.pop(name, None)
+        # What can be derived again is left out, since a latent field would double the file.
+        for name in shown.keys() & self._derived.keys():
+            if self._derived[name]:
+                shown[name] = shown[name].drop_vars(self._derived[name], errors="ignore")
+                if not shown[name]:
+                    del shown[name]
         return with_additions(record.groups, shown)
 
 

@@ -15,6 +15,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import declared_by
 from skewfield.responses import FAMILIES, TRANSFORMS
+from skewfield.results.layout import latent_names
 from skewfield.results.outcome import Outcome
 
 _OPTIONAL = {
@@ -45,8 +46,8 @@ def imported(
         if y.shape != model.data.y.shape or not np.allclose(y, model.data.y, rtol=1e-9, atol=0):
             raise _mismatch("they were fitted to other responses, or to these in another order")
     latent = None
-    if model.has_counts and model.has_field:
-        latent = _read(posterior, "field", (len(model.sites),))
+    if model.latent_size and not model.has_limits:
+        latent = _read(posterior, latent_names(model)[0], (model.latent_size,))
     theta = _parameters(model, posterior)
     data = model.data
     if data.hidden.size:
@@ -58,7 +59,7 @@ def imported(
         latent = np.reshape(at_limits, depth.shape) + data.sides * depth
     outcome = Outcome(theta, latent)
     groups = with_variable_names(outcome.to_groups(model))
-    ours = {"beta", "field", "depth", *parameters.priors}
+    ours = {"beta", "field", "field_coefficients", "depth", *parameters.priors}
     ours |= {f"{kind}[{name}]" for name in model.terms.spans for kind in ("effect", "score")}
     ours = set(map(variable_name, ours))
     sample = {name: groups["posterior"][name] for name in ("chain", "draw")}
@@ -90,7 +91,7 @@ def imported(
 def plan_of_imported_draws(model: Specification) -> Plan:
     """Take the coefficients and effects as drawn, since their priors may not be the model's."""
     plan = replace(model.plan, kind="mcmc", integrates="fields")
-    if plan.density:
+    if plan.density or model.lattice:
         return plan
     return replace(plan, posterior="system", factorisation=model.usual_factorisation())
 

@@ -16,6 +16,11 @@ def sample_coords(theta: Array) -> dict[str, Array]:
     return dict(zip(SAMPLE, map(np.arange, theta.shape[:2]), strict=True))
 
 
+def latent_names(model: Specification) -> tuple[str, str]:
+    """Return the names of the latent values that a draw keeps, and of their dimension."""
+    return ("field_coefficients", "wave") if model.lattice else ("field", "site")
+
+
 def to_groups(model: Specification, theta: Array, latent: Array | None) -> dict[str, xr.Dataset]:
     """Return the groups that hold the draws and the data."""
     data = model.data
@@ -24,9 +29,10 @@ def to_groups(model: Specification, theta: Array, latent: Array | None) -> dict[
     groups = {"posterior": posterior_group(model, theta)}
     groups["observed_data"] = xr.Dataset({"y": ("row", y)}, rows)
     if latent is not None:
-        sites = data.hidden if data.hidden.size else np.arange(len(data.sites))
-        coords = sample_coords(theta) | {"site": sites}
-        groups["latent"] = xr.Dataset({"field": ((*SAMPLE, "site"), latent)}, coords)
+        name, dimension = latent_names(model)
+        labels = data.hidden if data.hidden.size else np.arange(latent.shape[-1])
+        coords = sample_coords(theta) | {dimension: labels}
+        groups["latent"] = xr.Dataset({name: ((*SAMPLE, dimension), latent)}, coords)
     if data.hidden.size:
         sides = np.zeros(len(y), dtype=np.int64)
         sides[data.hidden] = data.sides

@@ -70,6 +70,12 @@ class NewRows:
             return trend
         return trend + self.design @ values.beta[: self.design.shape[1]]
 
+    def trends(self, draws: Values) -> Array:
+        """Return `trend` under each of some draws, a row each."""
+        if self.design is not None and not self.terms.effects:
+            return draws.beta @ self.design.T
+        return np.array([self.trend(values) for values in draws])
+
     def unseen_variance(self, values: Values) -> Array:
         """Return the variance of what the terms add beyond their effects, as new levels do."""
         return np.zeros(len(self.points)) + self.terms.unseen_variance(self.by_term, values)

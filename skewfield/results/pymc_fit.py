@@ -27,14 +27,21 @@ class PyMCFit:
         Which sampler.
     info : dict
         Its settings, and the ``seconds`` that it took once compiled.
+    evaluations : float
+        How many densities lie behind its draws, where its statistics have no ``n_steps``.
     chains : dict of str to ndarray
         Each parameter's (chain, draw) values, labelled as ArviZ does.
     """
 
     def __init__(
-        self, idata: xr.DataTree, info: dict[str, Any], names: Sequence[str] | None = None
+        self,
+        idata: xr.DataTree,
+        info: dict[str, Any],
+        names: Sequence[str] | None = None,
+        evaluations: float = np.nan,
     ) -> None:
         self.idata = idata
+        self.evaluations = evaluations
         self.method = info["method"]
         self.info = info | {"kind": "mcmc"}
         self.plan = Plan("mcmc")

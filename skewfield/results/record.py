@@ -14,7 +14,7 @@ from skewfield.models.plan import Plan
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import summarise
-from skewfield.results.layout import draws_in
+from skewfield.results.layout import draws_in, latent_names
 from skewfield.solvers import Solver
 
 
@@ -99,10 +99,11 @@ class FitRecord(Record[Specification]):
 
     @cached_property
     def latent(self) -> Array | None:
-        """The latent field σw of each of `draws`, as (sample, site), if there is one."""
+        """The latent field σw or a lattice's coefficients, a row for each of `draws`."""
         if "latent" not in self.groups:
             return None
-        return self.groups["latent"]["field"].to_numpy().reshape(len(self.draws), -1)
+        values = self.groups["latent"][latent_names(self.model)[0]]
+        return values.to_numpy().reshape(len(self.draws), -1)
 
     def standardised_field(self, draw: int) -> Array:
         """Return w at the fitted sites under one of `draws`."""

@@ -148,6 +148,11 @@ class _Tabulated(Factorisation):
     def colour(self, z: Array) -> Array:
         return super().colour(z) if self._root_rows is None else packed_times(self._root_rows[0], z)
 
+    def colour_rows(self, z: Array, any_root: bool = False) -> Array:
+        if self._root_rows is None:
+            return super().colour_rows(z, any_root)
+        return np.array([self.colour(row) for row in z])
+
     def pull_back_colouring(self, z: Array, w_grad: Array, gradient: Array) -> Array:
         if self._root_rows is None:
             return super().pull_back_colouring(z, w_grad, gradient)

@@ -103,15 +103,16 @@ def small_model(
     transform: str | None = None,
     limit: float | None = None,
     formula: str = "z ~ c",
+    sites: int = 12,
     **options: Any,
 ) -> SpatialModel:
-    """Return a model on 12 sites, with priors that keep its counts moderate.
+    """Return a model on a few sites, with priors that keep its counts moderate.
 
     With a `limit`, ten of them have that detection limit.
     """
     rng = np.random.default_rng(12)
     rows = pd.DataFrame(
-        {"x": rng.uniform(0, 5, 12), "y": rng.uniform(0, 5, 12), "c": rng.normal(size=12)}
+        {"x": rng.uniform(0, 5, sites), "y": rng.uniform(0, 5, sites), "c": rng.normal(size=sites)}
     )
     priors = {
         "beta": Prior("Normal", mu=[1.5, 0], sigma=0.5),
@@ -127,9 +128,9 @@ def small_model(
     return SpatialModel(
         formula,
         rows.assign(
-            t=np.arange(12) % 3,
-            se=np.linspace(0.1, 1, 12),
-            z=np.arange(1, 13) if limit is None else [f"<{limit}"] * 10 + [1, 2],
+            t=np.arange(sites) % 3,
+            se=np.linspace(0.1, 1, sites),
+            z=np.arange(sites) % 12 + 1 if limit is None else [f"<{limit}"] * 10 + [1, 2],
         ),
         family=family,
         field=field,

@@ -62,6 +62,9 @@ STUDIES |= {
     f"sbc_{part}": partial(_calibration, f"sbc_{part}", "gaussian", "gaussian", **options)
     for part, options in _GAUSSIAN_PARTS.items()
 }
+STUDIES["sbc_lattice"] = partial(
+    _calibration, "sbc_lattice", "poisson", "fcsn", sites=300, lattice=7, kernel="matern32"
+)
 
 
 def get(name: str) -> Study:
@@ -74,6 +77,7 @@ def get(name: str) -> Study:
         "detection_limits" or "regional_means".
         A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
         "sbc_time", "sbc_groups", "sbc_gamma", "sbc_tweedie", "sbc_errors", "sbc_field_terms",
+        "sbc_lattice",
         "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD".
         Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 

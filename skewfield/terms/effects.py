@@ -98,6 +98,13 @@ class Effects(ModelTerm):
         name = variable_name(f"effect[{self.name}]")
         return loaded(self.loading, pm.Deterministic(name, effects, dims=dimension))
 
+    def scores(self, own: Array, effects: Array) -> Array:
+        """Return the PyMC model's scores, given a row of parameters and effects for each draw."""
+        if isinstance(self.precision, ScaledPrecision):
+            return (self.prior(np.ones(1)).roots[1] @ effects.T).T / own
+        roots = (self.prior(each).smooth_root for each in own)
+        return np.array([np.linalg.solve(root, k) for root, k in zip(roots, effects, strict=True)])
+
     def simulate(
         self, rows: pd.DataFrame, own: Array, neighbours: int | None, rng: np.random.Generator
     ) -> tuple[Array, dict[str, Array]]:

@@ -10,14 +10,33 @@ from skewfield.distributions.spatial_field import is_field
 from skewfield.errors import InputError, choose
 from skewfield.results.pymc_fit import PyMCFit
 
-_STEPS = {"nuts": pm.NUTS, "hmc": pm.HamiltonianMC, "metropolis": pm.Metropolis}
+_STEPS = {
+    "nuts": None,  # Left to pm.sample, NUTS gets its usual start.
+    "nutpie": None,
+    "hmc": pm.HamiltonianMC,
+    "metropolis": pm.Metropolis,
+    "slice": pm.Slice,
+    "demetropolisz": pm.DEMetropolisZ,
+}
 _DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4, "cores": None}
-_TARGET_ACCEPT = {"nuts": 0.8, "hmc": 0.65}
+_TARGET_ACCEPT = {"nuts": 0.8, "nutpie": 0.8, "hmc": 0.65}
 
 
 def parameter_names(model: pm.Model) -> list[str]:
     """Return the variables to summarise: the free ones, with latent fields left out as in `Fit`."""
-    return [v.name for v in model.free_RVs if not is_field(v)] or [v.name for v in model.free_RVs]
+    others = [v for v in model.free_RVs if not (is_field(v) or hasattr(v.tag, "is_latent_field"))]
+    return [v.name for v in others or model.free_RVs]
+
+
+def _evaluations(method: str, model: pm.Model, idata: Any) -> float:
+    """Count the densities behind the kept draws, for the samplers that record no steps."""
+    draws = idata["posterior"].sizes["chain"] * idata["posterior"].sizes["draw"]
+    values = sum(each.size for each in model.initial_point().values())
+    if method == "slice":
+        # For each value: the present point, each end of its slice, and the point that is accepted.
+        stats = idata["sample_stats"]
+        return float(4 * values * draws + stats["nstep_out"].sum() + stats["nstep_in"].sum())
+    return float(draws * (values if method == "metropolis" else 1))
 
 
 def sample_each(
@@ -36,11 +55,10 @@ def sample_each(
         own = {}
         if name in _TARGET_ACCEPT:
             own["target_accept"] = options.get("target_accept", _TARGET_ACCEPT[name])
-        # Left to pm.sample, NUTS gets PyMC's usual start. By default it would be nutpie's.
-        sampler = own if name == "nuts" else {"step": step(model=model, **own)}
+        sampler = {"step": step(model=model, **own)} if step else own
         idata = pm.sample(
             model=model,
-            nuts_sampler="pymc",
+            nuts_sampler="nutpie" if name == "nutpie" else "pymc",
             random_seed=seed,
             progressbar=progress,
             quiet=not progress,
@@ -48,4 +66,9 @@ def sample_each(
             **run | sampler,
         )
         info = {"method": name, "seed": seed, "seconds": idata["posterior"].attrs["sampling_time"]}
-        yield name, PyMCFit(idata, info | run | own, parameter_names(model))
+        yield (
+            name,
+            PyMCFit(
+                idata, info | run | own, parameter_names(model), _evaluations(name, model, idata)
+            ),
+        )

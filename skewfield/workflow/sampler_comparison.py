@@ -1,21 +1,26 @@
 """Several samplers on one model, side by side."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skewfield.errors import InputError
+from skewfield.errors import InputError, whole_number
 from skewfield.inference.methods import check_method, fit_quietly, option_names, resolve_seed
 from skewfield.models.joint_model import JointModel, model_of
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.check.checks import warn_of
-from skewfield.results.fit import Fit, record_of, stack_of
-from skewfield.results.score.loo import left_out_scores
-from skewfield.results.score.scores import best_scale
+from skewfield.results.fit import Fit
 from skewfield.tables import Table
+from skewfield.workflow.sampler_table import (
+    cross_validated,
+    over_repeats,
+    table_of_runs,
+    verdict_of,
+)
 
 SAMPLERS = ("nuts", "hmc", "metropolis")
 
@@ -31,28 +36,40 @@ class SamplerComparison:
         ``converged``, ``divergences`` and ``info``, and can be given to two plots:
         traces and densities.
     table : DataFrame
-        A row for each method: the worst ``r_hat``, ``ess_bulk`` and ``ess_tail`` of any parameter,
-        ``divergences``, ``seconds``, ``ess_per_second``, and ``disagreement``: the largest gap
-        between its means and the first method's, in Monte Carlo errors. For a `SpatialModel`, also
-        ``cv_rmse`` and ``cv_unreliable``, the number of rows in that score whose Pareto k is high.
+        A row for each method. ``r_hat``, ``ess_bulk`` and ``ess_tail`` are the worst of any
+        parameter, and ``bfmi`` of any chain. ``seconds`` include warm-up, and ``evaluations`` of
+        the density are those behind the kept draws; ``ess_per_second`` and ``ess_per_evaluation``
+        follow. ``disagreement`` is the largest gap between its means and the first method's, in
+        Monte Carlo errors, and ``gap_in_sds`` in posterior sds. It has ``divergences`` and
+        ``converged`` too, and for a `SpatialModel` ``cv_rmse`` and ``cv_unreliable``, the number of
+        rows in that score whose Pareto k is high. With repeats the figures are medians, and both
+        rates have a ``_min`` and a ``_max``.
     estimates : DataFrame
         Each method's `Fit.summary`, by method and parameter.
+    runs : DataFrame
+        The table's figures for every run, by seed and method. `fits` are the first seed's.
     """
 
     fits: dict[str, Any]
     table: pd.DataFrame
     estimates: pd.DataFrame
+    runs: pd.DataFrame
+
+    @property
+    def verdict(self) -> str:
+        """A sentence on whether the methods agree, and which is the most efficient."""
+        return verdict_of(self.table)
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            t.to_string(float_format="{:.4g}".format) for t in (self.estimates, self.table)
-        )
+        tables = (k.to_string(float_format="{:.4g}".format) for k in (self.estimates, self.table))
+        return "\n\n".join([*tables, self.verdict])
 
 
 def compare_samplers(
     model: Any,
     methods: Sequence[str] = SAMPLERS,
     *,
+    repeats: int = 1,
     seed: int | None = None,
     progress: bool = True,
     **options: Any,
@@ -62,16 +79,20 @@ def compare_samplers(
     Parameters
     ----------
     model : SpatialModel or pymc.Model
-        What to fit. Any PyMC model gets PyMC's own NUTS, HamiltonianMC and Metropolis.
+        What to fit.
     methods : sequence of str
-        Which methods.
+        Which methods. Our "metropolis" takes three steps for each parameter between the draws
+        that it keeps. A PyMC model gets PyMC's own "nuts", "hmc" and "metropolis", and can have
+        "nutpie", "slice" and "demetropolisz" too.
+    repeats : int
+        How often to run each, from successive seeds, to show how much the figures vary.
     seed, progress, **options
         As for `fit`. Each method gets the options that it takes.
 
     Returns
     -------
     SamplerComparison
-        The ``fits``, a ``table`` of diagnostics and speed, and the ``estimates``.
+        The ``fits``, a ``table`` of diagnostics and speed, the ``estimates``, and a ``verdict``.
 
     Raises
     ------
@@ -86,16 +107,22 @@ def compare_samplers(
     >>> list(sf.compare_samplers(model, ["hmc"], seed=1).table.index)
     ['hmc']
     """
-    fits: dict[str, Any]
-    if isinstance(model, SpatialModel | JointModel):
-        fits = dict(fit_each(model, methods, seed=seed, progress=progress, **options))
-    else:
-        from skewfield.workflow.pymc_samplers import sample_each
-
-        fits = dict(sample_each(model, _listed(methods), resolve_seed(seed), progress, options))
+    repeats = whole_number(repeats, "repeats")
+    run = partial(_run_each, model, methods, progress, options)
+    fits = run(seed := resolve_seed(seed))
     for name, fit in fits.items():
         warn_of(fit.check(), f"The {name} fit")
-    return tabulate(fits, progress)
+    return tabulate(fits, progress, map(run, range(seed + 1, seed + repeats)))
+
+
+def _run_each(
+    model: Any, methods: Sequence[str], progress: bool, options: dict[str, Any], seed: int
+) -> dict[str, Any]:
+    if isinstance(model, SpatialModel | JointModel):
+        return dict(fit_each(model, methods, seed=seed, progress=progress, **options))
+    from skewfield.workflow.pymc_samplers import sample_each
+
+    return dict(sample_each(model, [*map(str.lower, _listed(methods))], seed, progress, options))
 
 
 def _listed(methods: Sequence[str]) -> list[str]:
@@ -132,30 +159,16 @@ def fit_each(
     return run()
 
 
-def tabulate(fits: dict[str, Any], progress: bool) -> SamplerComparison:
-    """Set fits side by side."""
-    rows = {}
+def tabulate(
+    fits: dict[str, Any], progress: bool, repeats: Iterable[dict[str, Any]] = ()
+) -> SamplerComparison:
+    """Set fits side by side, with any repeats of them from other seeds."""
+    runs = {
+        next(iter(each.values())).info["seed"]: table_of_runs(each)
+        for each in chain([fits], repeats)
+    }
+    table = over_repeats(list(runs.values())).join(cross_validated(fits, progress))
     summaries = {name: fit.summary() for name, fit in fits.items()}
-    for name, fit in fits.items():
-        chains = summaries[name].reindex(columns=["r_hat", "ess_bulk", "ess_tail"])
-        rows[name] = {
-            "r_hat": chains["r_hat"].max(),
-            "ess_bulk": chains["ess_bulk"].min(),
-            "ess_tail": chains["ess_tail"].min(),
-            "divergences": fit.divergences if fit.plan.kind == "mcmc" else np.nan,
-            "seconds": fit.info["seconds"],
-            "ess_per_second": chains["ess_bulk"].min() / fit.info["seconds"],
-        }
-        if isinstance(fit, Fit):
-            scores = left_out_scores(
-                stack_of(fit), progress=progress, scale=best_scale(record_of(fit).model)
-            )
-            rows[name] |= {"cv_rmse": scores.rmse, "cv_unreliable": len(scores.unreliable)}
-        ours, first = (
-            summaries[k].reindex(columns=["mean", "mcse_mean"]) for k in (name, next(iter(fits)))
-        )
-        gaps = (ours["mean"] - first["mean"]) / np.hypot(ours["mcse_mean"], first["mcse_mean"])
-        rows[name]["disagreement"] = np.abs(gaps).max()
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     estimates = pd.concat(summaries, names=["method", "parameter"])
-    return SamplerComparison(fits, Table.of(table), Table.of(estimates))
+    every_run = pd.concat(runs, names=["seed", "method"])
+    return SamplerComparison(fits, *map(Table.of, (table, estimates, every_run)))

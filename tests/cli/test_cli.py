@@ -20,7 +20,7 @@ def test_help_has_examples_and_imports_nothing_heavy():
     ).stdout
     assert "examples:" in printed
     assert printed.endswith("False\n")
-    assert METHOD_NAMES.split(", ") == list(METHODS)
+    assert METHOD_NAMES.split(", ") == ["auto", *METHODS]
 
 
 def test_fitting_never_imports_pytensor():

@@ -27,7 +27,9 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(_FAMILIES.keys() - {"TanhNormal", "ExpRayleigh"}))
+@pytest.mark.parametrize(
+    "name", sorted(_FAMILIES.keys() - {"TanhNormal", "ExpRayleigh", "PCRange", "PCSd"})
+)
 def test_compiled_priors_are_pymcs(name):
     *form, constant = density_of(sf.Prior(name, **PRIORS[name])).compiled
     x = pytensor.tensor.scalar()
@@ -56,3 +58,25 @@ def test_tanh_normal_is_the_tanh_of_a_normal():
     slope = (expected(0.4 + 1e-6) - expected(0.4 - 1e-6)) / 2e-6
     assert np.add(log_prior(*form, 0.4), [constant, 0]) == pytest.approx([expected(0.4), slope])
     assert density.scipy.cdf(0.4) == pytest.approx(stats.norm.cdf(np.arctanh(0.4), 0.2, 0.7))
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_the_range_prior_is_r_inlas(dimensions):
+    """Fuglstad and others (2019) give its density for the practical range, which is 2 phi."""
+    import pymc as pm
+
+    from skewfield.models.pymc_model import variable
+    from skewfield.parameters import density_of
+    from skewfield.parameters.prior_density import log_prior
+
+    prior = sf.Prior("PCRange", below=300, prob=0.05, dimensions=dimensions)
+    half, phi = dimensions / 2, 400.0
+    rate = -np.log(0.05) * 300**half
+    theirs = np.log(2 * half * rate) - (half + 1) * np.log(2 * phi) - rate * (2 * phi) ** -half
+    density = density_of(prior)
+    assert density.scipy.cdf(150) == pytest.approx(0.05)
+    assert log_prior(*density.compiled[:4], phi)[0] + density.compiled[4] == pytest.approx(theirs)
+    with pm.Model():
+        assert pm.logp(variable("phi", prior), phi).eval(mode="FAST_COMPILE") == pytest.approx(
+            theirs
+        )

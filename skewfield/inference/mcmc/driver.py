@@ -16,6 +16,7 @@ from skewfield.inference.mcmc.chain import Draw, Run, RunSettings
 from skewfield.inference.mcmc.hmc_within_gibbs import HMCWithinGibbs
 from skewfield.inference.posterior.hidden_values import CensoredTarget
 from skewfield.inference.posterior.latent import LatentTarget
+from skewfield.inference.posterior.lattice import LatticeTarget
 from skewfield.inference.posterior.regression import RegressionTarget
 from skewfield.inference.posterior.system import SystemTarget
 from skewfield.inference.posterior.target import Target
@@ -61,6 +62,8 @@ class StepwiseRun(Run):
 
 def target_of(model: Model) -> Target:
     """Return a planned model's log posterior, centred and scaled."""
+    if model.plan.posterior == "lattice":
+        return LatticeTarget(one_response(model))
     if not model.plan.density:
         return SystemTarget(model)
     single = one_response(model)

@@ -66,4 +66,4 @@ def chain(
             if iteration + 1 == settings.tune:
                 walk.settle()
                 turn.settle()
-        yield position, {"acceptance_rate": walked, "lp": logp, "n_steps": thin}
+        yield position, {"acceptance_rate": walked, "lp": logp, "n_steps": thin * (1 + has_latent)}

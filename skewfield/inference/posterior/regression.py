@@ -25,8 +25,6 @@ from skewfield.results.thinning import evenly
 from skewfield.runtime import thread_map
 from skewfield.solvers import Region, SingularError
 
-_TOLERANCE = 1e-9
-
 
 class RegressionTarget(Target[Specification]):
     """The posterior, or with `use_priors` off the likelihood, of a continuous response.
@@ -35,7 +33,8 @@ class RegressionTarget(Target[Specification]):
     """
 
     def __init__(self, model: Specification, *, use_priors: bool = True) -> None:
-        regression = Regression(model, _TOLERANCE if model.plan.table == "whole" else None)
+        tolerance = 10.0**-model.plan.table_digits
+        regression = Regression(model, tolerance if model.plan.table == "whole" else None)
         self.regression = regression
         self.likelihood = _likelihood_of(model, regression)
         values, sample = model.rough_fit()

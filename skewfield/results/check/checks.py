@@ -78,6 +78,8 @@ def findings_of_response(fit: FitRecord, was_chosen: bool = False) -> Iterator[s
         typical = fit.draws.like(np.median(fit.draws.vector, axis=0))
         for term, own in fit.model.terms.with_own(typical):
             yield from term.cautions(own, typical)
+        if fit.model.lattice:
+            yield from fit.model.lattice.cautions(typical)
 
 
 def _chains(fit: Record) -> Iterator[str]:

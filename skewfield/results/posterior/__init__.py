@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from skewfield.results.posterior.base import Posterior
 from skewfield.results.posterior.draws import DrawnPosterior
+from skewfield.results.posterior.lattice import LatticePosterior
 from skewfield.results.posterior.pairwise import PairwisePosterior
 from skewfield.results.posterior.plug_in import PlugInPosterior
 from skewfield.results.posterior.system import SystemPosterior
@@ -16,6 +17,7 @@ _KINDS: dict[str, Callable[[FitRecord], Posterior]] = {
     "draws": DrawnPosterior,
     "system": SystemPosterior,
     "plug-in": PlugInPosterior,
+    "lattice": LatticePosterior,
     "pairwise": PairwisePosterior,
 }
 

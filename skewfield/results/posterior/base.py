@@ -80,6 +80,17 @@ class Posterior(ABC):
         """Return what draws a request's rows together; densely, if there are no more than that."""
 
     @abstractmethod
+    def replicated_predictors(self, chosen: Array, rng: np.random.Generator) -> Array:
+        """Draw η at the fitted rows, for one new data set under each of some of the fit's draws.
+
+        A field that the response measures is drawn afresh. One behind counts is the posterior's.
+        """
+
+    @abstractmethod
+    def log_likelihoods(self) -> Array:
+        """Return the log density of all the rows together, under each of the fit's draws."""
+
+    @abstractmethod
     def score_draws(self, chosen: Array, progress: bool) -> Pointwise:
         """Score each fitted row given the others, under some of the fit's draws."""
 

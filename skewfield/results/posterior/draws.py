@@ -3,6 +3,7 @@
 import numpy as np
 
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
 from skewfield.responses.base import Pointwise
 from skewfield.results.new_rows import NewRows
 from skewfield.results.posterior.base import JointDraws, Posterior
@@ -11,9 +12,11 @@ from skewfield.results.posterior.effects import EffectsDraws, EffectsPredictor, 
 from skewfield.results.posterior.predictor import FieldPredictor, Predictor
 from skewfield.results.posterior.scoring import by_draw, own_scoring
 from skewfield.results.posterior.stand_ins import stand_ins_for
+from skewfield.results.posterior.system_laws import marginal_log_likelihoods
 from skewfield.results.request import Request
 from skewfield.results.thinning import evenly, representative
 from skewfield.runtime import progress_bar, thread_map
+from skewfield.solvers import Solver
 
 
 class DrawnPosterior(Posterior):
@@ -40,13 +43,62 @@ class DrawnPosterior(Posterior):
             return EffectsDraws(self.fit, request.rows, count)
         return CopulaDraws(self.fit, request, count, most_dense)
 
+    def _solver_for(self, draws: Values) -> Solver:
+        model = self.fit.model
+        repays_a_table = len(np.unique(draws.covariance, axis=0)) > 500 >= len(model.sites)
+        if not repays_a_table:
+            return model.solver()
+        return self.fit.keeping("tabulated solver", lambda: model.solver(tolerance=1e-6))
+
+    def replicated_predictors(self, chosen: Array, rng: np.random.Generator) -> Array:
+        fit = self.fit
+        model = fit.model
+        draws = fit.draws[chosen]
+        trends = (model.trend @ draws.beta.T).T
+        if model.has_counts:
+            assert fit.latent is not None
+            return trends + fit.latent[chosen][:, model.data.site_of]
+        solver = self._solver_for(draws)
+
+        def field(task: tuple[Values, np.random.Generator]) -> Array:
+            values, own = task
+            factor = solver.at(values.covariance, False)
+            return values.sigma * model.field.draw(factor, values.law, 1, own)[0]
+
+        return trends + thread_map(field, zip(draws, rng.spawn(len(draws)), strict=True))
+
+    def log_likelihoods(self) -> Array:
+        """Condition on a field behind counts, and integrate out the values beyond limits."""
+        fit = self.fit
+        model = fit.model
+        data = model.data
+        if model.has_limits:
+            return marginal_log_likelihoods(model, fit.draws)
+        if model.has_counts:
+            family = model.family
+            etas = self.replicated_predictors(np.arange(len(fit.draws)), np.random.default_rng(0))
+            return np.array(
+                [
+                    np.sum(family.row_terms(data, eta, own)[0] + family.row_constants(data, own))
+                    for eta, own in zip(etas, fit.draws.response, strict=True)
+                ]
+            )
+        solver = self._solver_for(fit.draws)
+
+        def under(values: Values) -> float:
+            residual = values.sigma * model.standardised_field(values, None)
+            factor = solver.at(values.covariance, False)
+            log_jacobian = model.continuous.log_jacobian(data, values.response)
+            return model.field.log_density(factor, residual, values, None)[0] + log_jacobian
+
+        return np.array(thread_map(under, fit.draws))
+
     def score_draws(self, chosen: Array, progress: bool) -> Pointwise:
         """Condition on any latent field at the other sites, too."""
         fit = self.fit
         model = fit.model
         draws = fit.draws[chosen]
-        repays_a_table = len(np.unique(draws.covariance, axis=0)) > 500 >= len(model.sites)
-        solver = model.solver(tolerance=1e-6 if repays_a_table else None)
+        solver = self._solver_for(draws)
         scorer = model.response.left_out_scorer(model.data, own_scoring(model, draws))
 
         def score(draw: int) -> Pointwise:

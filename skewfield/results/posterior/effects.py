@@ -31,29 +31,38 @@ class EffectsPredictor(Predictor):
         self.model = fit.model
         self._all = fit.draws
         count = whole_number(_USUAL_DRAWS if draws is None else draws, "draws")
-        self._chosen = evenly(len(fit.draws), count if fit.plan.is_bayesian else 1)
-        self.draws = fit.draws[self._chosen]
+        self.chosen = evenly(len(fit.draws), count if fit.plan.is_bayesian else 1)
+        self.draws = fit.draws[self.chosen]
+
+    def added(self, rows: NewRows) -> Array:
+        """Return what is wanted of some rows, under each of the fit's draws."""
+        return rows.trends(self._all)
+
+    def further_variance(self, draw: int, rows: NewRows) -> Array:
+        """Return the variance that the rows have beyond that, under one of `draws`."""
+        return rows.unseen_variance(self.draws[draw])
 
     def separations(self, rows: NewRows) -> tuple[Array, Array]:
         """Return each law's mean at each row, and the variance that they share."""
-        added = np.array([rows.trend(values) for values in self._all])
+        added = self.added(rows)
         mean, variance = added.mean(axis=0), added.var(axis=0)
-        offsets = added[self._chosen] - added[self._chosen].mean(axis=0)
+        offsets = added[self.chosen] - added[self.chosen].mean(axis=0)
         offsets *= _KEPT_SPREAD * np.sqrt(variance / np.maximum(offsets.var(axis=0), 1e-300))
         return mean + offsets, variance - offsets.var(axis=0)
 
     def site_laws(self, draw: int, rows: NewRows, separations: tuple[Array, Array]) -> ProbitLaws:
         """Return one of the normal laws."""
         means, variance = separations
-        return ProbitLaws.normal(means[draw], variance + rows.unseen_variance(self.draws[draw]))
+        return ProbitLaws.normal(means[draw], variance + self.further_variance(draw, rows))
 
 
 class EffectsDraws:
     """Joint draws of what the effects add to some rows."""
 
     def __init__(self, fit: FitRecord, rows: NewRows, count: int) -> None:
-        self.draws = fit.draws[evenly(len(fit.draws), count)]
-        self._rows = rows
+        self.chosen = evenly(len(fit.draws), count)
+        self.draws = fit.draws[self.chosen]
+        self.rows = rows
         self._count = count
 
     def batches(self, rng: np.random.Generator, progress: bool) -> Iterator[tuple[int, Array]]:
@@ -62,5 +71,5 @@ class EffectsDraws:
             np.bincount(np.arange(self._count) % len(self.draws)).tolist()
         ):
             values = self.draws[draw]
-            seen = np.tile(self._rows.trend(values), (share, 1))
-            yield draw, seen + self._rows.draw_unseen(values, share, rng)
+            seen = np.tile(self.rows.trend(values), (share, 1))
+            yield draw, seen + self.rows.draw_unseen(values, share, rng)

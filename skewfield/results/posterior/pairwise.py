@@ -5,6 +5,7 @@ import numpy as np
 from skewfield.errors import InputError
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.latent import find_mode
+from skewfield.models.simulation import simulated_predictor
 from skewfield.numerics.jit import Array
 from skewfield.responses import Rows
 from skewfield.responses.base import Pointwise
@@ -30,6 +31,17 @@ class PairwisePosterior(Posterior):
 
     def joint_draws(self, request: Request, count: int, most_dense: int) -> JointDraws:
         raise InputError("A pairwise fit has no joint draws. Fit by laplace or a sampler instead.")
+
+    def replicated_predictors(self, chosen: Array, rng: np.random.Generator) -> Array:
+        """Draw a new field, since the fit has none."""
+        model = self.fit.model
+        rows = model.observed_frame
+        return np.array(
+            [simulated_predictor(model, rows, k, rng)[0] for k in self.fit.draws[chosen]]
+        )
+
+    def log_likelihoods(self) -> Array:
+        raise InputError("A pairwise fit has no joint likelihood. Fit by laplace or a sampler.")
 
     def score_draws(self, chosen: Array, progress: bool) -> Pointwise:
         return self.score_rows(progress)

@@ -23,7 +23,12 @@ from skewfield.results.posterior.draws import DrawnPosterior
 from skewfield.results.posterior.effects import EffectsDraws, EffectsPredictor, wants_effects_alone
 from skewfield.results.posterior.predictor import Predictor
 from skewfield.results.posterior.scoring import by_draw, own_scoring
-from skewfield.results.posterior.system_laws import SystemLaws, at_prior_means, few_of
+from skewfield.results.posterior.system_laws import (
+    SystemLaws,
+    at_prior_means,
+    few_of,
+    marginal_log_likelihoods,
+)
 from skewfield.results.record import FitRecord
 from skewfield.results.request import Request
 from skewfield.runtime import progress_bar, thread_map
@@ -39,12 +44,15 @@ class SystemPosterior(Posterior):
     whole, all_draws
         The model whose system it is, and the draws of that model's parameters. They are the fit's
         own, unless its response is one of several.
+    own_rows : slice
+        This response's among that model's.
     """
 
     def __init__(self, fit: FitRecord) -> None:
         super().__init__(fit)
         self.whole: Model = fit.model
         self.all_draws = fit.draws
+        self.own_rows = slice(None)
         self.holds_effects = fit.plan.integrates == "fields"
 
     @property
@@ -91,10 +99,6 @@ class SystemPosterior(Posterior):
         field: Any = laws.system.blocks[-1]
         return field.noise(laws.draws[draw]).variance
 
-    def own_rows(self, left_out: tuple[Array, Array]) -> ProbitLaws:
-        """Return the laws of this response's rows, given the means and variances of all."""
-        return ProbitLaws.normal(*left_out)
-
     def further_variance(self, laws: SystemLaws, draw: int, rows: NewRows, eta: Array) -> Array:
         """Return the variance that a continuous response's rows add to the system's η."""
         model = self.fit.model
@@ -114,6 +118,32 @@ class SystemPosterior(Posterior):
         if self.holds_effects and wants_effects_alone(request.rows):
             return EffectsDraws(self.fit, request.rows, count)
         return SystemDraws(self, request.rows, count)
+
+    def replicated_predictors(self, chosen: Array, rng: np.random.Generator) -> Array:
+        if self.has_field_draws:
+            return DrawnPosterior(self.fit).replicated_predictors(chosen, rng)
+        laws = SystemLaws(self.whole, self.all_draws[chosen], "fields")
+        stack = laws.system.stack
+        start = laws.approximation(0, None).restart
+
+        def under(draw: int) -> Array:
+            own = generators[draw]
+            law = laws.approximation(draw, start)
+            if self.whole.has_counts:
+                latent = law.mean + law.factorisation.draw(1, own)[:, 0]
+            else:
+                parts = zip(law.factorisation.priors, laws.system.blocks, strict=True)
+                latent = np.hstack([k.colour(own.standard_normal(b.size)) for k, b in parts])
+            eta = self.whole.trend @ law.values.beta + stack.loading @ latent
+            return own.normal(eta, np.sqrt(law.rows.noise))[self.own_rows]
+
+        generators = rng.spawn(len(chosen))
+        return np.array(thread_map(under, range(len(chosen))))
+
+    def log_likelihoods(self) -> Array:
+        if self.has_field_draws:
+            return DrawnPosterior(self.fit).log_likelihoods()
+        return marginal_log_likelihoods(self.whole, self.all_draws)
 
     def score_draws(self, chosen: Array, progress: bool) -> Pointwise:
         """Without draws of the field, integrate out all but the parameters and coefficients."""
@@ -143,9 +173,8 @@ class SystemPosterior(Posterior):
 
         def score(draw: int) -> Pointwise:
             rng = np.random.default_rng(draw)
-            return model.response.score(
-                self.own_rows(left_out[draw]), scoring, own.response[draw], rng
-            )
+            laws = ProbitLaws.normal(*(each[self.own_rows] for each in left_out[draw]))
+            return model.response.score(laws, scoring, own.response[draw], rng)
 
         return by_draw(thread_map(score, range(len(draws))))
 

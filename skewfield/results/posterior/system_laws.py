@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skewfield.errors import InputError
 from skewfield.latent import APPROXIMATIONS, Approximation
 from skewfield.latent.blocks import Simulator
 from skewfield.latent.forecasts import Forecaster
@@ -112,3 +113,17 @@ class SystemLaws:
         """Draw what the blocks add to those rows, for each column of the latent vector."""
         parts = zip(simulators, self.system.stack.spans, strict=True)
         return sum(each(law.values, latent[span], rng) for each, span in parts if each)
+
+
+def marginal_log_likelihoods(model: Model, draws: Values) -> Array:
+    """Return log p(y | θ) under each of some draws, with every field integrated out."""
+    if not model.field.is_gaussian:
+        raise InputError(
+            f"With limits, the {model.field.name} field's likelihood has no closed form. Use "
+            "field='gaussian' for its sensitivity; az.psense(group='prior') works as it is."
+        )
+    laws = SystemLaws(model, draws, "fields")
+    start = laws.approximation(0, None).restart
+    return np.array(
+        thread_map(lambda draw: laws.approximation(draw, start).log_marginal, range(len(draws)))
+    )

@@ -22,7 +22,7 @@ from skewfield.runtime import Advance, progress_bar, thread_map
 from skewfield.workers import completed
 
 _TILE = 25_600
-_UNNEEDED = "log_likelihood", "posterior_predictive", "sample_stats"
+_UNNEEDED = "log_likelihood", "loo_predictive", "posterior_predictive", "sample_stats"
 
 
 type _Light = tuple[dict[str, xr.Dataset], dict[str, Any], Plan]

@@ -12,13 +12,18 @@ from scipy.special import log_softmax, logsumexp
 from skewfield.numerics.jit import Array
 from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
-from skewfield.results.score.scores import Forecasts, Scores, forecasts, own_scale_jacobian
+from skewfield.results.score.scores import (
+    Forecasts,
+    Scores,
+    forecasts,
+    is_original,
+    own_scale_jacobian,
+)
 from skewfield.results.stack import Stack
 from skewfield.results.thinning import evenly
 
 EAGER_SITES = 500
 """Up to this many sites, leave-one-out uses every draw and comes with every fit."""
-POINTWISE_GROUPS = ("log_likelihood", "posterior_predictive")
 _THINNED_DRAWS = {"likelihood": 64, "posterior": 400}
 
 
@@ -48,13 +53,13 @@ class LeaveOneOut:
         self.fit = fit
         chains, draws, _ = fit.theta.shape
         self.draws = evenly(draws, max(1, most_draws // chains) if most_draws else draws)
+        self.chosen = (draws * np.arange(chains)[:, None] + self.draws).ravel()
         self.has_groups = by_draw
         """Whether the draws are scored chain by chain, as ArviZ's groups and PSIS need."""
         self.has_every_draw = len(self.draws) == draws and by_draw
         posterior = posterior_of(fit)
         if by_draw:
-            chosen = draws * np.arange(chains)[:, None] + self.draws
-            self.results = posterior.score_draws(chosen.ravel(), progress)
+            self.results = posterior.score_draws(self.chosen, progress)
         else:
             self.results = posterior.score_rows(progress)
 
@@ -71,7 +76,7 @@ class LeaveOneOut:
         )
         values = {
             "log_likelihood": self.results.log_density + own_scale_jacobian(self.fit.model),
-            "posterior_predictive": np.take_along_axis(replicates, pick, axis=2),
+            "loo_predictive": np.take_along_axis(replicates, pick, axis=2),
         }
         coords = pointwise_coords(self.fit, self.draws)
         return {
@@ -82,10 +87,10 @@ class LeaveOneOut:
     @cached_property
     def psis(self) -> Any:
         """ArviZ's result; None if there is only one draw, and so nothing to reweight."""
-        import arviz as az
-
         if len(self.results.mean) == 1 or not self.has_groups:
             return None
+        import arviz as az
+
         free = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free]
         efficiency = 1.0
         if self.fit.plan.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
@@ -127,7 +132,15 @@ def stacked_scores(members: Sequence[LeaveOneOut], weights: Array, scale: str) -
     table.index = members[0].fit.model.data.index
     if shapes := [each.psis.pareto_k.to_numpy() for each in members if each.psis is not None]:
         table["pareto_k"] = np.max(shapes, axis=0)
-    return Scores(table, members[0].psis if len(members) == 1 else None)
+    model = members[0].fit.model
+    note = ""
+    if not is_original(model, scale) and np.any(jacobian := own_scale_jacobian(model)):
+        note = (
+            f"These scores are of {model.reader.response_name}. az.loo and psis are of "
+            f"{model.reader.response_columns[0]} itself, as scale='original' is, which adds "
+            f"{np.sum(jacobian):.1f} to elpd."
+        )
+    return Scores(table, members[0].psis if len(members) == 1 else None, note)
 
 
 def left_out_scores(stack: Stack, scale: str, progress: bool) -> Scores:

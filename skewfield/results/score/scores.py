@@ -33,10 +33,13 @@ class Scores:
         They leave out a row whose known error dwarfs the other rows' range, too.
     psis : arviz.ELPDData or None
         ArviZ's result, where importance sampling was used.
+    note : str
+        Says so if the scores are on another scale than ArviZ's. It is printed with them.
     """
 
     pointwise: pd.DataFrame
     psis: Any = None
+    note: str = ""
 
     @property
     def elpd(self) -> float:
@@ -90,7 +93,8 @@ class Scores:
         return pd.Series({name: getattr(self, name) for name in _NAMES})
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format=lambda value: printed_number(value, 5))
+        table = self.summary().to_string(float_format=lambda value: printed_number(value, 5))
+        return f"{table}\n{self.note}".rstrip()
 
 
 def is_original(model: Specification, scale: str) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.latent.blocks import NewSites
 from skewfield.latent.stacked import NewResponses
 from skewfield.models.joint_specification import JointSpecification
@@ -108,6 +107,7 @@ class ResponsePosterior(SystemPosterior):
         super().__init__(fit)
         self.whole = joint.model
         self.all_draws = joint.draws
+        self.own_rows = joint.model.spans[response]
         self._joint = joint
         self._response = response
 
@@ -124,10 +124,6 @@ class ResponsePosterior(SystemPosterior):
 
     def noise(self, laws: SystemLaws, draw: int) -> float:
         return 0.0  # The shared field gives a new row its whole nugget.
-
-    def own_rows(self, left_out: tuple[Array, Array]) -> ProbitLaws:
-        span = self._joint.model.spans[self._response]
-        return ProbitLaws.normal(left_out[0][span], left_out[1][span])
 
     def score_rows(self, progress: bool, count: int | None = None) -> Pointwise:
         return self.score_without("value", is_rough=count is not None)

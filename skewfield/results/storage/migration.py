@@ -30,9 +30,10 @@ def migrate_format_1(
     """Mend what format 1's release got wrong, in place, and record what only a refit can mend."""
     if info["kind"] == "likelihood":
         _uncap_intervals(groups["estimates"])
-    for name in ("log_likelihood", "posterior_predictive"):
+    renamed = {"log_likelihood": "log_likelihood", "loo_predictive": "posterior_predictive"}
+    for name, earlier in renamed.items():
         if name in groups and groups[name].sizes["draw"] != groups["posterior"].sizes["draw"]:
-            groups[f"thinned_{name}"] = groups.pop(name)
+            groups[f"thinned_{earlier}"] = groups.pop(name)
     doubts = []
     if model.reader.places.is_swapped:
         doubts.append("with the latitude taken as the longitude")
@@ -49,6 +50,12 @@ def migrate_format_2(model: Specification, groups: dict[str, xr.Dataset]) -> Non
     if "log_likelihood" in groups:
         group = groups["log_likelihood"]
         groups["log_likelihood"] = group.assign(y=group["y"] + own_scale_jacobian(model))
+
+
+def rename_left_out_draws(groups: dict[str, xr.Dataset]) -> None:
+    """Give its own name to what formats 1 to 3 called posterior_predictive, in place."""
+    for path in [path for path in groups if path.split("/")[-1] == "posterior_predictive"]:
+        groups[path.replace("posterior_predictive", "loo_predictive")] = groups.pop(path)
 
 
 def migrate_format_3(model: Specification, info: dict[str, Any]) -> None:

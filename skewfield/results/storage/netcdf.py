@@ -25,6 +25,7 @@ from skewfield.results.storage.migration import (
     migrate_format_1,
     migrate_format_2,
     migrate_format_3,
+    rename_left_out_draws,
 )
 from skewfield.results.storage.table import decode_table, encode_table
 
@@ -140,6 +141,8 @@ def opened(
             described, info = (json.loads(tree.attrs[f"skewfield_{k}"]) for k in ("model", "fit"))
             plan = Plan.from_json(json.loads(tree.attrs["skewfield_plan"])) if version > 3 else None
         groups = {name: group.drop_encoding() for name, group in groups.items()}
+        if version < 4:
+            rename_left_out_draws(groups)
         table = decode_table(groups.pop(_DATA))
         yield Contents(version, described, table, groups, info, plan)
     except InputError:

@@ -7,6 +7,7 @@ from skewfield.errors import list_some
 from skewfield.results.check import checks
 from skewfield.results.fit import Fit, record_of
 from skewfield.results.score import loo
+from skewfield.results.score.arviz_tree import POINTWISE_GROUPS, thinned_groups
 from skewfield.results.stack import Stack
 from skewfield.tables import Table
 from skewfield.wording import in_ascii, plain_number, with_plain_numbers
@@ -101,9 +102,9 @@ class Choice(Fit):
         if record.plan.kind != "mcmc" or not loo.is_eager(record):
             return super()._groups_to_save()
         groups = self._own_groups(scores_every_draw=False)
-        if groups.keys() >= set(loo.POINTWISE_GROUPS):
+        if groups.keys() >= set(POINTWISE_GROUPS):
             return groups
-        return loo.thinned_leave_one_out(record).groups | groups
+        return thinned_groups(loo.thinned_leave_one_out(record)) | groups
 
     def __repr__(self) -> str:
         shown = self.table[_SHOWN].dropna()

@@ -38,6 +38,8 @@ _LATENT_DRAWS = 32
 
 def can_screen(model: Specification) -> bool:
     """Say whether a model has a quick stand-in. Latent values show too little skewness for one."""
+    if model.lattice:
+        return False
     if model.response.has_latent_field:
         return model.field.is_gaussian and not model.response.is_whole
     return isinstance(model.field, IndependentField)

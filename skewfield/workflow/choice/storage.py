@@ -9,7 +9,7 @@ import xarray as xr
 from skewfield.models.plan import Plan
 from skewfield.models.spatial_model import SpatialModel
 from skewfield.results.fit import Fit, record_of
-from skewfield.results.score.loo import POINTWISE_GROUPS
+from skewfield.results.score.arviz_tree import POINTWISE_GROUPS
 from skewfield.results.score.scores import Scores
 from skewfield.results.storage import netcdf
 from skewfield.results.storage.table import decode_table, encode_table
