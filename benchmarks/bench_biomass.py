@@ -23,7 +23,7 @@ INDEX = pd.DataFrame(
         "upper": [1340716, 2469943, 2522360, 621698, 1007692, 1792147, 1950358, 1982062, 1034867],
     }
 )
-_LEVELS = (np.arange(40) + 0.5) / 40
+LEVELS = (np.arange(40) + 0.5) / 40
 
 
 def _yearly(formula: str, hauls: pd.DataFrame) -> sf.SpatialModel:
@@ -73,16 +73,20 @@ def index() -> None:
     report("years inside", inside.sum(), 9, note=f"{seconds:.0f} s to fit, and {more:.0f} s more")
 
 
-def _deviance(y: np.ndarray, mean: np.ndarray) -> float:
+def deviance(y: np.ndarray, mean: np.ndarray) -> float:
+    """Return the mean Tweedie deviance, at the power 1.5."""
     return float(np.mean(4 * (y**0.5 - mean**0.5) ** 2 / mean**0.5))
 
 
-def _crps(y: np.ndarray, quantiles: np.ndarray) -> float:
+def crps(y: np.ndarray, quantiles: np.ndarray) -> float:
+    """Return the mean CRPS, from the quantiles at `LEVELS`."""
     misses = y[:, None] - quantiles
-    return float(2 * np.mean(misses * (_LEVELS - (misses < 0))))
+    return float(2 * np.mean(misses * (LEVELS - (misses < 0))))
 
 
-def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray, np.ndarray]:
+def gpboost_forecast(
+    train: pd.DataFrame, test: pd.DataFrame
+) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the seconds of its spatial fit, its means, and quantiles of draws from its law."""
     import gpboost
 
@@ -107,7 +111,7 @@ def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.ndarray
     means = np.exp(rng.normal(link["mu"], link["var"] ** 0.5, (4000, len(test))))
     counts = rng.poisson(means ** (2 - p) / (dispersion * (2 - p)))
     draws = rng.gamma(counts * (2 - p) / (p - 1), dispersion * (p - 1) * means ** (p - 1))
-    return seconds, np.exp(link["mu"] + link["var"] / 2), np.quantile(draws, _LEVELS, axis=0).T
+    return seconds, np.exp(link["mu"] + link["var"] / 2), np.quantile(draws, LEVELS, axis=0).T
 
 
 def beside_gpboost() -> None:
@@ -123,18 +127,18 @@ def _held_out(hauls: pd.DataFrame, is_held_out: np.ndarray) -> None:
     train = hauls[~is_held_out]
     test = hauls[is_held_out]
     y = test["density"].to_numpy()
-    their_seconds, means, quantiles = _gpboost(train, test)
-    theirs = {"deviance": _deviance(y, means), "CRPS": _crps(y, quantiles)}
+    their_seconds, means, quantiles = gpboost_forecast(train, test)
+    theirs = {"deviance": deviance(y, means), "CRPS": crps(y, quantiles)}
     trend = "density ~ poly(log(depth), 2)"
     same = sf.SpatialModel(trend, train, **COD | {"kernel": "exponential"})
     seconds = timed(sf.fit, same, "laplace", **QUIET)[0]
     note = f"{seconds:.1f} s against {their_seconds:.1f} s"
     report("laplace at its model, time over GPBoost's", seconds / their_seconds, most=1, note=note)
     fit = sf.fit(sf.SpatialModel(f"{trend} + field(1)", train, time="year", **COD), "inla", **QUIET)
-    found = fit.predict(test, quantiles=_LEVELS, progress=False)
+    found = fit.predict(test, quantiles=LEVELS, progress=False)
     ours = {
-        "deviance": _deviance(y, found["mean"].values),
-        "CRPS": _crps(y, found["quantiles"].values),
+        "deviance": deviance(y, found["mean"].values),
+        "CRPS": crps(y, found["quantiles"].values),
     }
     for name in ours:
         note = f"{ours[name]:.2f} against {theirs[name]:.2f}"

@@ -18,6 +18,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "`Matern()`": {"kernel": sf.Matern()},
     "`time`": {"time": "t"},
     "`(1\\|g)`, nested groups, slopes": {"formula": "z ~ (1|t)"},
+    "`s`, `rw`, `ar1`, `areal`": {"formula": "z ~ rw(t)"},
+    "`lattice`": {"lattice": 4},
     "`offset`": {"formula": "z ~ offset(x)"},
     "`field(...)`": {"formula": "z ~ field(1)"},
     "`errors`": {"errors": "z"},

@@ -23,6 +23,7 @@ from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.latent import iterative
 
 ROWS = 36
+COVARIATES = ["x", "y", "c", "g", "t", "effort", "trials"]
 RESPONSES = [
     ("z", {}),
     ("z", {"transform": "boxcox"}),
@@ -35,8 +36,26 @@ RESPONSES = [
     ("rain", {"family": "tweedie"}),
 ]
 TERMS = ["c", "(1|g)", "(0 + c|g)", "field(c)", "offset(0.1 * effort)"]
+# These have one response, and each comes with one of the structured terms in turn.
+OTHER_RESPONSES = [
+    ("log(z)", {}),
+    ("rain", {"family": "hurdle_gamma", "zero_formula": "~ c"}),
+    ("few", {"family": "zero_inflated_poisson"}),
+    ("share", {"family": "beta"}),
+    ("few", {"family": "binomial", "trials": "trials", "link": "probit"}),
+    ("rain", {"family": "hurdle_lognormal", "zero_formula": "~ 1"}),
+    ("few", {"family": "hurdle_poisson", "zero_formula": "~ 1"}),
+    ("few", {"family": "hurdle_negative_binomial", "zero_formula": "~ 1"}),
+    ("few", {"family": "zero_inflated_negative_binomial", "zero_formula": "~ c"}),
+    ("few", {"family": "binomial", "trials": "trials", "link": "cloglog"}),
+    ("log(z)", {"censored": "low"}),
+]
+STRUCTURES = ["s(effort)", "rw(t)", "ar1(t, by=g)", "(c|g)", "areal(g)"]
+NEIGHBOURS = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 7), (1, 3)]
 SPACES = [{}, {}, {"anisotropic": True}, {"time": "t"}, {"kernel": "matern32"}]
 SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 9)) for seed in range(63)]
+STRUCTURED = [pytest.param(100 + k, marks=[pytest.mark.slow] * (k >= 5)) for k in range(22)]
+SEEDS += STRUCTURED
 
 
 def survey(count=ROWS, seed=0):
@@ -46,13 +65,29 @@ def survey(count=ROWS, seed=0):
     eta = 1 + np.sin(rows.x / 2) + 0.3 * rows.c + rows.g / 6 + rng.normal(0, 0.3, count)
     z = np.exp(eta)
     rows = rows.assign(z=z, low=turn % 6 == 0, se=0.1 * z, rain=(z - 2.5).clip(lower=0))
-    return rows.assign(
-        n=rng.poisson(z * rows.effort), other=(eta + rng.normal(0, 0.3, count)).where(turn % 4 > 0)
-    )
+    rows = rows.assign(n=rng.poisson(z * rows.effort), share=z / (z + 4), trials=40)
+    rows = rows.assign(other=(eta + rng.normal(0, 0.3, count)).where(turn % 4 > 0))
+    return rows.assign(few=rows.n.clip(upper=40) * (rng.random(count) < 0.7))
+
+
+def structured_combination(seed):
+    rng = np.random.default_rng(seed)
+    response, options = OTHER_RESPONSES[(seed - 100) % len(OTHER_RESPONSES)]
+    term = STRUCTURES[seed % len(STRUCTURES)]
+    options = options | SPACES[rng.integers(len(SPACES))] | {"field": "gaussian"}
+    options["adjacency"] = NEIGHBOURS if "areal" in term else None
+
+    def declare(rows, **more):
+        with quietly():
+            return sf.SpatialModel(f"{response} ~ c + {term}", rows, **options | more)
+
+    return declare
 
 
 def combination(seed):
     """Return a function that declares the model on any rows. One in three has two responses."""
+    if seed >= 100:
+        return structured_combination(seed)
     rng = np.random.default_rng(seed)
     response, options = RESPONSES[seed % len(RESPONSES)]
     terms = [term for term in TERMS if rng.random() < 0.45]
@@ -72,6 +107,11 @@ def combination(seed):
 
 def point_method(model):
     return "laplace" if planned(model, "ml").has_counts else "ml"
+
+
+def dense_way(model):
+    """Rows whose weights can be negative need the whitened factorisation."""
+    return "whitened" if planned(model, "ml").usual_factorisation() == "whitened" else "dense"
 
 
 def at_the_start(model, like, **forced):
@@ -100,10 +140,12 @@ def test_every_factorisation_has_the_dense_likelihood_gradient_and_left_out_laws
     dense = planned(exact, "ml")
     values = dense.starting_values()
     free = dense.parameters.free
-    expected = at_the_start(exact, values, factorisation="dense")[1]
+    expected = at_the_start(exact, values, factorisation=dense_way(exact))[1]
     sds = np.sqrt(np.diag(expected.information(free)) + 1e-12)
     ways = ["measured"] if isinstance(near, sf.JointModel) else ["sparse", "iterative"]
     ways += ["measured"] * (not dense.has_counts and len(ways) > 1)
+    if dense_way(exact) == "whitened":
+        ways = ["sparse"]
     for factorisation in ways:
         law = at_the_start(near, values, factorisation=factorisation)[1]
         error = 0.4 if factorisation == "iterative" else 2e-3
@@ -118,10 +160,10 @@ def test_every_factorisation_has_the_dense_likelihood_gradient_and_left_out_laws
 def test_a_fit_ignores_row_order_units_and_its_plan_and_survives_saving(seed, tmp_path):
     declare = combination(seed)
     data = survey()
-    new = survey(4, 9).drop(columns=["z", "n", "rain", "other", "se", "low"]).assign(g=[0, 1, 7, 7])
+    new = survey(4, 9)[COVARIATES].assign(g=[0, 1, 7, 7])
     model = declare(data)
     method = point_method(model)
-    by_system = {"posterior": "system", "factorisation": "dense"}
+    by_system = {"posterior": "system", "factorisation": dense_way(model)}
     result = fit_by_plan(model, method, by_system)
     expected = maps(result, new)
     sd = expected[1]
@@ -153,12 +195,20 @@ def test_a_samplers_gradient_equals_finite_differences(seed):
     np.testing.assert_allclose(target(position)[1], numeric, atol=2e-3, rtol=1e-3)
 
 
+@pytest.mark.parametrize("seed", STRUCTURED)
+def test_beside_a_skew_field_too(seed):
+    target = sampled_target(combination(seed)(survey(20), field="fcsn"))
+    position = target.start(np.random.default_rng(0)) / 4
+    numeric = finite_differences(lambda x: target(x)[0], position)
+    np.testing.assert_allclose(target(position)[1], numeric, atol=2e-3, rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_nuts_and_inla_agree_and_both_have_their_pointwise_groups(seed):
     model = combination(seed)(survey(60))
     nuts, inla = fit(model, draws=1000, tune=400), fit(model, "inla")
-    new = survey(4, 9).drop(columns=["z", "n", "rain", "other", "se", "low"])
+    new = survey(4, 9)[COVARIATES]
     ours, theirs = maps(inla, new), maps(nuts, new)
     assert (np.abs(ours[0] - theirs[0]) < 0.15 * theirs[1]).all()
     np.testing.assert_allclose(ours[1], theirs[1], rtol=0.15)

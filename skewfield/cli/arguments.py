@@ -30,7 +30,8 @@ _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _REPEATED = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
 _MANY: dict[str, Any] = {"nargs": "+", "default": []}
 _FAMILIES = "gaussian (any continuous response; the default), poisson, binomial, negative_binomial"
-_FAMILIES += ", gamma, tweedie"
+_FAMILIES += ", gamma, tweedie, beta, hurdle_gamma, hurdle_lognormal, hurdle_poisson, "
+_FAMILIES += "hurdle_negative_binomial, zero_inflated_poisson, zero_inflated_negative_binomial"
 _KERNELS = "exponential (default), matern32, matern52, spherical, squared_exponential"
 _NUGGET = {"action": argparse.BooleanOptionalAction}
 _COMMON: Flags = {
@@ -53,6 +54,9 @@ _MODEL: Flags = {
     "--nugget": ("default: yes for a continuous response, no for counts", _NUGGET),
     "--exposure": ("for poisson, negative_binomial, gamma and tweedie", _COLUMN),
     "--trials": ("for binomial", _COLUMN),
+    "--link": ("for binomial: logit (default), probit or cloglog", {}),
+    "--zero-formula": ('for a hurdle or zero inflation, such as "~ depth"', {"metavar": "FORMULA"}),
+    "--adjacency": ("for areal(...): polygons, or two columns of neighbours", {"metavar": "FILE"}),
     "--censored": ("marks limits: 1, left or <; right or >. Cells such as <0.5 need none", _COLUMN),
     "--detection-limit": ("the limit of cells such as ND: a column or a number", {"metavar": "X"}),
     "--errors": ("each row's known sd, in the response's units", _COLUMN),

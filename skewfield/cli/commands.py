@@ -24,6 +24,7 @@ from skewfield.results.check.residuals import has_residuals
 from skewfield.results.fit import Fit, record_of, stack_of
 from skewfield.results.fitted import margins_of, write_draws
 from skewfield.results.outcome import Interrupted
+from skewfield.results.predict.curves import columns_with_effects
 from skewfield.results.score.scores import best_scale
 from skewfield.results.several.fit import JointFit
 from skewfield.studies.figures import figures as study_figures
@@ -222,6 +223,8 @@ def _responses_of(result: Any, folder: Folder, progress: bool) -> list[html.Resp
     )
     figures = {"sites": plots.sites(result.model)} if result.model.coords else {}
     figures["pit"] = plots.pit(scores)
+    if len(record.model.terms.effects) and columns_with_effects(record.model):
+        figures["curves"] = plots.effects(result)
     if has_residuals(record):
         figures["residuals"] = plots.residuals(result)
     images = {name: folder.figure(name, figure) for name, figure in figures.items()}

@@ -71,7 +71,7 @@ def model_arguments(arguments: Namespace) -> dict[str, Any]:
     if arguments.crs and find_spec("pyproj"):
         parse_crs(arguments.crs)
     plain = "formula coords family field nugget exposure trials lonlat crs transform censored zeros"
-    plain += " anisotropic time time_format neighbours errors lattice"
+    plain += " anisotropic time time_format neighbours errors lattice link zero_formula adjacency"
     settings = {name: getattr(arguments, name) for name in plain.split()}
     settings["kernel"] = Matern(float(arguments.kernel)) if is_smoothness else arguments.kernel
     settings["field"] = None if arguments.field.lower() == "none" else arguments.field
@@ -102,8 +102,9 @@ def joint_arguments(arguments: Namespace) -> dict[str, Any]:
     if arguments.auto:
         raise InputError("--auto goes with one formula. Fit each joint model, and use sf.compare.")
     settings = model_arguments(arguments)
-    if settings.pop("lattice"):
-        raise InputError("--lattice goes with one formula. Several take --neighbours.")
+    for name in ("lattice", "zero_formula"):
+        if settings.pop(name):
+            raise InputError(f"--{name.replace('_', '-')} goes with one formula.")
     settings |= {"formulas": [settings.pop("formula"), *arguments.more], "ranges": arguments.ranges}
     if "--field" not in typed_flags(arguments):
         del settings["field"]

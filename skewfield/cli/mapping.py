@@ -129,7 +129,8 @@ class Map:
         prediction = self._predict(fit, folder)
         for suffix in arguments.raster:
             write_raster(prediction, folder.claim(f"predictions.{suffix}"))
-        has_map = bool(self._request.places.names)
+        has_places = bool(self._request.places.names)
+        has_map = has_places or bool(self._request.model.terms.outlines)
         whole = folder.figure("map", plots.maps(prediction, fit.model)) if has_map else b""
         shared: dict[str, Any] = {"threshold": self.threshold, "progress": not arguments.quiet}
         shared["seed"] = fit.info["seed"] or 0
@@ -143,8 +144,11 @@ class Map:
             advised = self._request.places.raw(self.advised)
         if arguments.command == "predict" or not has_map:
             return {}
-        sites = self._model.places.raw(self._model.observed_frame)
-        self.explorer = explorer.contents(self._explored, len(self.grid), sites, advised)
+        if has_places:
+            sites = self._model.places.raw(self._model.observed_frame)
+            self.explorer = explorer.contents(self._explored, len(self.grid), sites, advised)
+        else:
+            self.caption = "Predictions for each area. A grey area has no row."
         return self._pictures(fit, prediction, advised, folder, shared) or {"map 0": whole}
 
     def _by_region(self, fit: Any, regions: Regions, shared: dict[str, Any]) -> pd.DataFrame:
@@ -167,7 +171,8 @@ class Map:
         shared: dict[str, Any],
     ) -> dict[str, bytes]:
         """Return the page's maps, if it has others than the one in map.png."""
-        if self.threshold is not None and posterior_of(record_of(fit)).has_joint_draws:
+        has_area = self._request.places.names and posterior_of(record_of(fit)).has_joint_draws
+        if self.threshold is not None and has_area:
             self.area_above = self._area_above(fit, self._request, prediction, shared)
         outlines = self._regions.polygons if self._regions else {}
         panels = separate_maps(prediction, fit.model, outlines, advised)
@@ -346,6 +351,8 @@ def as_table(prediction: xr.Dataset) -> pd.DataFrame:
     names, points = coordinates_of(prediction)
     times = times_of(prediction)
     when = {} if times is None else {prediction.attrs["time"]: times}
+    if areas := prediction.attrs.get("areas"):
+        when[areas] = prediction[areas].to_numpy()
     marks = {name: prediction[name].to_numpy() for name in MARKS}
     return pd.DataFrame(points, columns=names).assign(**when, **layers_of(prediction), **marks)
 

@@ -13,7 +13,7 @@ from skewfield.inference.methods import METHODS
 from skewfield.report.folder import Folder, is_among, refuse_to_replace, replacing
 
 _RASTERS = [f"predictions.{kind}{end}" for kind in ("tif", "nc") for end in ("", *SIDECARS)]
-_FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces")
+_FIGURES = ("sites", "variogram", "directions", "pit", "residuals", "densities", "traces", "curves")
 MAP = ("predictions.csv", "regions.csv", "next_sites.csv", "map.png", "totals.png", *_RASTERS)
 REPORT = ("summary.csv", "report.html", *(f"{name}.png" for name in _FIGURES))
 TABLES_OF_PARTS = ("censored.csv", "effects.csv")
@@ -81,7 +81,10 @@ def _other_kinds(command: str) -> list[tuple[str, ...]]:
 
 def _files_read(arguments: Namespace) -> list[Path]:
     """Return every file that the command reads, with what GDAL reads beside each."""
-    named = [vars(arguments).get(key) for key in ("data", "grid", "fit", "regions", "boundary")]
+    named = [
+        vars(arguments).get(key)
+        for key in ("data", "grid", "fit", "regions", "boundary", "adjacency")
+    ]
     named += [text.partition("=")[2].strip() for text in vars(arguments).get("covariate", ())]
     files = [split_source(name)[0] for name in named if name and names_a_file(name)]
     return [file.with_name(file.name + ending) for file in files for ending in ("", *SIDECARS)]

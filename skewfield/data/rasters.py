@@ -59,12 +59,9 @@ def _axis(values: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.int64]]
 
 def coordinates_of(prediction: xr.Dataset) -> tuple[list[str], NDArray[np.float64]]:
     """Return the names and values of a prediction's coordinates."""
-    names = [
-        str(name)
-        for name in prediction.coords
-        if name
-        not in ("row", "quantile", "response", "threshold", *MARKS, prediction.attrs.get("time"))
-    ]
+    labels = (prediction.attrs.get("time"), prediction.attrs.get("areas"))
+    others = ("row", "quantile", "response", "threshold", *MARKS, *labels)
+    names = [str(name) for name in prediction.coords if name not in others]
     none = np.empty((prediction.sizes["row"], 0))
     return names, np.column_stack([none, *(prediction[name] for name in names)])
 

@@ -34,7 +34,7 @@ class SiteCounts(NamedTuple):
 def count_terms_at(
     counts: SiteCounts, i: int, centre: float, scale: float, v: float
 ) -> tuple[float, ...]:
-    """Return the log likelihood of law i's counts at v, its slope in v, and minus its curvature."""
+    """Return the log likelihood of law i's counts at v, its slope, and any downward curvature."""
     value = 0.0
     slope = 0.0
     weight = 0.0
@@ -44,7 +44,7 @@ def count_terms_at(
         value = value + term[0]
         slope = slope + term[1]
         weight = weight + term[2]
-    return value, scale * slope, scale * scale * weight
+    return value, scale * slope, scale * scale * max(weight, 0.0)
 
 
 @dataclass

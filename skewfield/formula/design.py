@@ -95,6 +95,11 @@ class Design:
                 )
         return matrix
 
+    @property
+    def factors(self) -> list[str]:
+        """The columns that enter by their levels."""
+        return list(self._levels)
+
     def extend_splines(self) -> None:
         """Let B-splines continue their end pieces, for held-out rows just beyond the knots."""
         for expression in self.side.expressions.values():

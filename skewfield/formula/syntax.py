@@ -12,6 +12,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from formulaic import Formula
@@ -30,11 +31,13 @@ _GROUP = re.compile(
     r"""'[^']*'|"[^"]*"|\(((?:[^()|]|\((?:[^()|]|\([^()|]*\))*\))+)(\|\|?)([^()|]+)\)"""
 )
 _GROUP_FORMS = (
-    "A group term is a random intercept, (1|column); nested ones, (1|a/b); or a random slope that "
-    "is independent of the intercept, (0 + x|column) or (1 + x||column)."
+    "A group term is a random intercept, (1|column); nested ones, (1|a/b); an intercept and one "
+    "slope that are correlated, (x|column); or independent ones, (0 + x|column) and (x||column)."
 )
 _MARKER = "_skewfield_group_"
-_SPECIAL = "offset(", "field("
+TERM_FUNCTIONS = "s", "rw", "ar1", "areal"
+"""The functions that stand for a term of effects. `terms.KINDS` says which."""
+_SPECIAL = tuple(f"{name}(" for name in ("offset", "field", *TERM_FUNCTIONS))
 _STAND_IN = re.compile(r"_skewfield_\d+_")
 
 
@@ -96,6 +99,8 @@ class GroupSyntax:
 
     columns: tuple[str, ...]
     slope: Side | None = None
+    kind: str = "group"
+    """Or "correlated", where an intercept goes with the slope."""
 
     @property
     def name(self) -> str:
@@ -110,6 +115,7 @@ class FieldSyntax:
 
     slope: Side | None
     columns: tuple[str, ...] = ()
+    kind: str = "field"
 
     @property
     def name(self) -> str:
@@ -121,6 +127,47 @@ class FieldSyntax:
 
 
 @dataclass(frozen=True)
+class CallSyntax:
+    """One of `TERM_FUNCTIONS`, such as ``s(day, period=365)``.
+
+    Attributes
+    ----------
+    slope : Side
+        Its first argument.
+    settings : dict
+        The keywords that are numbers.
+    by : str or None
+        The column that ``by=`` names.
+    """
+
+    kind: str
+    slope: Side
+    settings: dict[str, float]
+    by: str | None
+
+    @property
+    def argument(self) -> Expression:
+        """Its first argument."""
+        return next(iter(self.slope.expressions.values()))
+
+    @property
+    def name(self) -> str:
+        """Such as "s(day)"."""
+        return f"{self.kind}({self.argument.label})"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What it reads beside its argument."""
+        return (self.by,) if self.by else ()
+
+    def require_only(self, *keywords: str) -> None:
+        """Refuse any keyword but these."""
+        if unknown := [k for k in (*self.settings, *["by"] * bool(self.by)) if k not in keywords]:
+            known = f" It takes {' and '.join(keywords)}." if keywords else ""
+            raise InputError(f"{self.name} has no setting {unknown[0]!r}.{known}")
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
     """A formula that is safe to evaluate."""
 
@@ -129,7 +176,7 @@ class ParsedFormula:
     trend_text: str
     """All that follows the "~"."""
     offset: Side | None = None
-    terms: tuple[GroupSyntax | FieldSyntax, ...] = ()
+    terms: tuple[GroupSyntax | FieldSyntax | CallSyntax, ...] = ()
 
     @property
     def covariates(self) -> list[str]:
@@ -160,7 +207,15 @@ def parse_formula(formula: str, splits_fields: bool = True) -> ParsedFormula:
             raise InputError(
                 f"{formula!r} must have one response, then '~', then terms joined by '+'."
             )
-        kept, offsets, slopes = _split_trend(sides[1], splits_fields)
+        kept, offsets, slopes, called = _split_trend(sides[1], splits_fields)
+        calls = [_call_syntax(code, columns) for code in called]
+        # A smooth's straight line has no penalty, so it is a coefficient like any other.
+        lines = [
+            _first_argument(code)
+            for code, call in zip(called, calls, strict=True)
+            if call.kind == "s" and "period" not in call.settings
+        ]
+        kept = list(dict.fromkeys([*kept, *lines]))
         _require_every_term(plain, sides[1])
         response = Side(sides[0], columns)
         trend = Side(kept, columns)
@@ -181,7 +236,7 @@ def parse_formula(formula: str, splits_fields: bool = True) -> ParsedFormula:
         trend,
         formula[tilde + 1 :],
         offset,
-        (*groups.values(), *fields),
+        (*groups.values(), *fields, *calls),
     )
 
 
@@ -202,34 +257,89 @@ def _groups_in(term: re.Match[str], columns: dict[str, str]) -> Iterator[GroupSy
     if _term_bound(DefaultFormulaParser().get_ast(effects)) > MAX_TERMS:
         raise InputError(f"The formula expands to over the limit of {MAX_TERMS:,} terms.")
     terms: Any = Formula(effects)
-    if not hasattr(terms, "insert") or not len(terms) or (len(terms) > 1 and bar == "|"):
-        raise InputError(f"{_GROUP_FORMS} There are no correlated random slopes.")
+    if not hasattr(terms, "insert") or not len(terms):
+        raise InputError(_GROUP_FORMS)
+    is_correlated = len(terms) > 1 and bar == "|"
+    if is_correlated and (len(terms) > 2 or str(terms[0]) != "1"):
+        raise InputError(f"{_GROUP_FORMS} Two slopes cannot be correlated.")
     names: tuple[str, ...] = ()
     for nest in nests:
         names += tuple(columns.get(name, name) for name in nest)
+        if is_correlated:
+            yield GroupSyntax(names, Side([terms[1]], columns), "correlated")
+            continue
         for each in terms:
             yield GroupSyntax(names, None if str(each) == "1" else Side([each], columns))
 
 
-def _split_trend(terms: Any, splits_fields: bool) -> tuple[list[Any], list[Any], list[Any]]:
-    """Return the terms that have coefficients, the offsets, and what each field multiplies."""
+def _call_syntax(code: str, columns: dict[str, str]) -> CallSyntax:
+    call: Any = ast.parse(code, mode="eval").body
+    kind = code.partition("(")[0]
+    misuse = InputError(
+        f"{kind}(...) takes one column or expression, and then any settings as numbers, such as "
+        "s(day, k=12, period=365), or a column as by=."
+    )
+    if not isinstance(call, ast.Call) or len(call.args) != 1 or not _reads(call.args[0]):
+        raise misuse
+    settings = {}
+    by = None
+    for each in call.keywords:
+        match each:
+            case ast.keyword("by", ast.Name(name) | ast.Constant(str() as name)):
+                by = columns.get(name, name)
+            case ast.keyword(str() as key, ast.Constant(int() | float() as value)) if key != "by":
+                settings[key] = value
+            case _:
+                raise misuse
+    return CallSyntax(kind, Side([_first_argument(code)], columns), settings, by)
+
+
+def _first_argument(code: str) -> Any:
+    """Return a call's first argument as a formula's term."""
+    argument = ast.parse(code, mode="eval").body.args[0]  # type: ignore[attr-defined]
+    text = ast.unparse(argument)
+    if isinstance(argument, ast.Name):
+        return Term([Factor(text, eval_method="lookup")])
+    return Term(
+        [Factor(text if isinstance(argument, ast.Call) else f"I({text})", eval_method="python")]
+    )
+
+
+def without_offsets(trend_text: str) -> str:
+    """Return what follows a formula's "~", with no offset(...)."""
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), trend_text)
+    if not (start := re.search(r"\boffset\s*\(", masked)):
+        return trend_text
+    depths = accumulate({"(": 1, ")": -1}.get(each, 0) for each in masked[start.end() :])
+    end = start.end() + list(depths).index(-1) + 1
+    before, after = trend_text[: start.start()].rstrip(), trend_text[end:].lstrip()
+    joined = f"{before[:-1]} {after}" if before.endswith("+") else after.removeprefix("+")
+    return without_offsets(joined.strip() or "1")
+
+
+def _split_trend(terms: Any, splits_fields: bool) -> tuple[list[Any], ...]:
+    """Return the terms that have coefficients, the offsets, the fields' slopes and the calls."""
     kept = []
     offsets = []
     slopes = []
+    calls = []
     for term in terms:
         code, *others = (factor.expr for factor in term.factors)
         if not any(each == _MARKER or each.startswith(_SPECIAL) for each in (code, *others)):
             kept.append(term)
         elif others:
             raise InputError(
-                "(1|column), offset(...) and field(...) are added with '+', and cannot interact."
+                "(1|column), offset(...), field(...) and terms such as s(...) are added with '+', "
+                "and cannot interact."
             )
         elif code.startswith("offset("):
             offsets.append(_argument_of(code))
+        elif code.partition("(")[0] in TERM_FUNCTIONS:
+            calls.append(code)
         elif code != _MARKER:
             for call in _one_field_each(code) if splits_fields else [code]:
                 slopes.append(None if call == "field(1)" else _argument_of(call))
-    return kept, offsets, list(dict.fromkeys(slopes))
+    return kept, offsets, list(dict.fromkeys(slopes)), calls
 
 
 def _one_field_each(call: str) -> list[str]:
@@ -277,7 +387,7 @@ def _require_every_term(plain: str, terms: Any) -> None:
     left, _, right = _QUOTED.sub("", plain).partition("~")
     codes = {factor.expr for term in terms for factor in term.factors}
     kept = sum(code.startswith(_SPECIAL) for code in codes)
-    written = len(re.findall(r"\b(?:offset|field)\s*\(", right))
+    written = len(re.findall(rf"\b(?:offset|field|{'|'.join(TERM_FUNCTIONS)})\s*\(", right))
     is_subtracted = re.search(rf"-\s*{_MARKER}", right)
     if (
         _MARKER in left
@@ -286,8 +396,8 @@ def _require_every_term(plain: str, terms: Any) -> None:
         or kept < written
     ):
         raise InputError(
-            "Each field(...), (1|column) and offset(...) is added once, with '+', after the '~'. "
-            "To subtract an offset, write offset(-x)."
+            "Each field(...), (1|column), offset(...) and term such as s(...) is added once, with "
+            "'+', after the '~'. To subtract an offset, write offset(-x)."
         )
 
 

@@ -16,6 +16,7 @@ from skewfield import __version__
 from skewfield.errors import InputError, SkewfieldWarning, choose, whole_number
 from skewfield.inference import automatic, plans, scope
 from skewfield.inference.automatic import AUTO
+from skewfield.inference.hurdles import fit_both_parts
 from skewfield.inference.inla.method import inla
 from skewfield.inference.mcmc import driver
 from skewfield.inference.mle import methods as mle
@@ -150,6 +151,8 @@ def require_able(model: Model, name: str, options: dict[str, Any]) -> None:
     if sites > (limit := method.max_sites(model)):
         raise InputError(f"{sites:,} sites is over {name}'s limit of {limit:,} here. {instead}")
     _require_options(name, options)
+    if model.zero_part:
+        require_able(model.zero_part, name, options)
 
 
 def _method(name: str) -> Method:
@@ -216,6 +219,12 @@ def run_method(
     seed = resolve_seed(seed)
     if method == AUTO:
         return _quickest_posterior(model, seed, progress, options)
+    if model.zero_part:
+
+        def run(part: Model, its_seed: int, its_options: dict[str, Any]) -> Result:
+            return run_method(part, method, its_seed, progress, its_options, forced)
+
+        return fit_both_parts(model, run, seed, options)
     began = time.perf_counter()
     if isinstance(model, JointSpecification):
         options = _with_joint_defaults(method, options)

@@ -126,6 +126,6 @@ def _with_system(model: Model, plan: Plan, factorisation: Factorisations, more: 
 
 def _kept_draws(model: Model) -> int:
     """Return how many mirrored draws a fit keeps: enough for its effects' exact covariance."""
-    for_effects = np.clip(2 * model.effect_count, 64, 1000)
+    for_effects = np.clip(min(2 * model.effect_count, 4e7 // max(model.effect_count, 1)), 64, 1000)
     for_latent = np.clip(5e6 // model.latent_size, 96, LATENT_DRAWS) if model.latent_size else 0
     return int(max(for_effects, for_latent)) // 2 * 2

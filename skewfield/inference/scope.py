@@ -39,6 +39,7 @@ def beyond_the_papers(model: Model) -> list[str]:
     if not isinstance(model, Specification):
         return ["several responses"]
     extras = [f"the term {name}" for name in model.terms.names] + model.settings.richer_dependence
+    extras += ["a model of the zeros"] * (model.response.is_hurdle or model.response.is_inflated)
     extras += ["no field"] * (not model.has_field) + ["a lattice"] * bool(model.lattice)
     # Unasked, the pairwise methods need no neighbours.
     return extras + ["Vecchia's approximation"] * bool(model.settings.neighbours)

@@ -50,7 +50,9 @@ def _units(space: Space) -> Array:
     angles = [
         k for k in declared if declared[k].ellipse and not space.ellipse and space.is_unbounded(k)
     ]
-    return np.where(np.isin(list(space.parameters.free_priors), angles), 30.0, 1.0)
+    labels = list(space.parameters.free_priors)
+    units = [declared[k].unit if k in declared else 1.0 for k in labels]
+    return np.where(np.isin(labels, angles), 30.0, units)
 
 
 def step_measure(space: Space) -> Callable[[Array], float]:

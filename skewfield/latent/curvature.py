@@ -45,10 +45,22 @@ class Curvature:
             raise FloatingPointError("the Gaussian approximation's precision is not positive")
         # Splitting D into each site's mean and the rest keeps large terms from cancelling.
         self._means = sites.total(design * row_weights[:, None]) / self.weight[:, None]
+        if not cov.any():  # With every value in b, the rows' weights may be negative.
+            self._means = np.zeros(self._means.shape)
         self._within = design - self._means[sites.site_of]
         self.design_duals = self.precision_times(self._means) if design.size else self._means
         self.b_precision = (self._within.T * row_weights) @ self._within + np.eye(design.shape[1])
         self.b_precision += self._means.T @ self.design_duals
+        self.b_factor: Array = self.b_precision
+        failed = 0
+        if design.size:
+            self.b_factor, failed = lapack.dpotrf(self.b_precision, lower=1)
+        if failed or not np.isfinite(self.b_factor.sum()):
+            raise FloatingPointError("the Gaussian approximation's precision is not positive")
+
+    def solve_for_b(self, columns: Array) -> Array:
+        """Return the inverse of `b_precision` times a vector, or times each column."""
+        return lapack.dpotrs(self.b_factor, columns, lower=1)[0] if columns.size else columns
 
     def solve(self, linear: Array, near: State | None = None) -> State:
         """Return (f, b) at the top of the quadratic whose linear term is `linear` on the rows."""
@@ -57,7 +69,7 @@ class Curvature:
         if not self.b_precision.size:
             field = self.cov @ dual
             return State(field, dual, field[self._sites.site_of])
-        b = np.linalg.solve(self.b_precision, self._within.T @ linear + self._means.T @ dual)
+        b = self.solve_for_b(self._within.T @ linear + self._means.T @ dual)
         dual = dual - self.design_duals @ b
         field = self.cov @ dual
         deviation = field[self._sites.site_of] + self._design @ b
@@ -102,13 +114,13 @@ class Curvature:
         if not self.b_precision.size:
             return self.variance[site_of]
         loadings = self._within + (self.design_duals / self.weight[:, None])[site_of]
-        through_b = loadings.T * np.linalg.solve(self.b_precision, loadings.T)
+        through_b = loadings.T * self.solve_for_b(loadings.T)
         return self.variance[site_of] + through_b.sum(axis=0)
 
     @property
     def log_determinant(self) -> float:
         """The log of the posterior precision's determinant, over the prior's."""
-        return 2 * np.log(np.diag(self.factor)).sum() + np.linalg.slogdet(self.b_precision)[1]
+        return 2 * (np.log(np.diag(self.factor)).sum() + np.log(np.diag(self.b_factor)).sum())
 
     def explained(self, cross: Array) -> Array:
         """Return E such that E'E is what the rows take from the covariance of other values.

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
 
 from skewfield.latent.blocks import Block
 from skewfield.latent.curvature import Curvature
@@ -41,6 +42,8 @@ class _Spread:
 class DenseFactoriser(Factoriser):
     """Sorts the blocks into those that are added up and those that ride as columns.
 
+    With `whitens_all`, every block rides. That is slower, but lets rows have negative weights.
+
     Attributes
     ----------
     spreads : dict
@@ -51,25 +54,27 @@ class DenseFactoriser(Factoriser):
 
     name = "dense"
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], whitens_all: bool = False) -> None:
         self.sizes = [block.size for block in blocks]
         self.columns: dict[int, slice] = {}
         self._design = np.empty((blocks[0].loading.shape[0], 0))
-        added = {len(blocks) - 1: blocks[-1].loading}
-        for k, block in enumerate(blocks[:-1]):
-            before = _sites_of(added.values())[0].size
+        nowhere = csr_array((len(self._design), 1))
+        added = {} if whitens_all else {len(blocks) - 1: blocks[-1].loading}
+        for k, block in enumerate(blocks if whitens_all else blocks[:-1]):
+            before = _sites_of([nowhere, *added.values()])[0].size
             after = _sites_of([*added.values(), block.loading])[0].size
-            if not block.is_spatial or after > before + block.size:
+            if whitens_all or not block.is_spatial or after > before + block.size:
                 self.columns[k] = slice(self._design.shape[1], self._design.shape[1] + block.size)
                 self._design = np.hstack([self._design, block.loading.toarray()])
             else:
                 added[k] = block.loading
-        first, site_of = _sites_of(added.values())
+        first, site_of = _sites_of(added.values() or [nowhere])
         self.sites = Grouping(site_of, len(first))
         self.spreads = {k: _Spread(loading[first]) for k, loading in added.items()}
 
     def __call__(self, priors: Sequence[Any], weights: Array) -> SystemFactor:
         parts = [spread(spread(priors[k].covariance).T).T for k, spread in self.spreads.items()]
+        parts = parts or [np.zeros((1, 1))]
         design = self._design.copy()
         for k, span in self.columns.items():
             design[:, span] = design[:, span] @ priors[k].roots[0]
@@ -124,7 +129,7 @@ class _DenseSystemFactor(SystemFactor):
 
     @cached_property
     def _b_covariance(self) -> Array:
-        return np.linalg.inv(self._curvature.b_precision)
+        return self._curvature.solve_for_b(np.eye(len(self._curvature.b_precision)))
 
     @cached_property
     def _site_precision(self) -> Array:
@@ -154,11 +159,11 @@ class _DenseSystemFactor(SystemFactor):
         layout = self._layout
         parts = np.split(columns, np.cumsum(layout.sizes)[:-1])
         unconditioned = {k: self.priors[k].covariance @ parts[k] for k in layout.spreads}
-        at_sites = self._at_sites(unconditioned)
+        at_sites = self._at_sites(unconditioned, columns.shape[1])
         on_b = np.vstack(
             [columns[:0], *(self.priors[k].roots[0].T @ parts[k] for k in layout.columns)]
         )
-        b = np.linalg.solve(curvature.b_precision, on_b - curvature.design_duals.T @ at_sites)
+        b = curvature.solve_for_b(on_b - curvature.design_duals.T @ at_sites)
         return self._conditioned(unconditioned, curvature.precision_times(at_sites), b)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -168,11 +173,11 @@ class _DenseSystemFactor(SystemFactor):
         for k in self._layout.spreads:
             root = semidefinite_factor(self.priors[k].covariance)
             unconditioned[k] = root @ rng.standard_normal((root.shape[1], count))
-        scaled = np.sqrt(curvature.weight)[:, None] * self._at_sites(unconditioned)
+        scaled = np.sqrt(curvature.weight)[:, None] * self._at_sites(unconditioned, count)
         dual = curvature.from_scaled(scaled + rng.standard_normal(scaled.shape))
         b = rng.standard_normal((len(curvature.b_precision), count))
         if b.size:
-            b = solve_triangular(np.linalg.cholesky(curvature.b_precision).T, b)
+            b = solve_triangular(curvature.b_factor.T, b)
         return self._conditioned(unconditioned, dual, b)
 
     def forecaster(self, state: State, count: int, rng: np.random.Generator) -> Forecaster:
@@ -180,8 +185,9 @@ class _DenseSystemFactor(SystemFactor):
         whiteners = {k: self.priors[k].roots[1] for k in self._layout.columns}
         return DenseForecaster(self._curvature, duals, self._layout.spreads, whiteners)
 
-    def _at_sites(self, values: dict[int, Array]) -> Array:
-        return np.sum([spread(values[k]) for k, spread in self._layout.spreads.items()], axis=0)
+    def _at_sites(self, values: dict[int, Array], columns: int) -> Array:
+        parts = (spread(values[k]) for k, spread in self._layout.spreads.items())
+        return sum(parts, np.zeros((self._layout.sites.count, columns)))
 
     def _conditioned(self, unconditioned: dict[int, Array], dual: Array, b: Array) -> Array:
         dual = dual + self._curvature.design_duals @ b

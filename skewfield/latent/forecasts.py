@@ -69,7 +69,7 @@ class DenseForecaster(Forecaster):
         self._factor = curvature.factor
         self._root_weights = np.sqrt(curvature.weight)
         self._design_duals = curvature.design_duals
-        self._b_factor = np.linalg.cholesky(curvature.b_precision)
+        self._b_factor = curvature.b_factor
         self._duals = duals
         self._spreads = spreads
         self._whiteners = whiteners

@@ -15,6 +15,7 @@ import numpy as np
 from skewfield.latent.approximation import Approximation
 from skewfield.latent.curvature import Curvature
 from skewfield.latent.factorisation import Solvable, State
+from skewfield.latent.likelihoods import with_positive_weights
 from skewfield.latent.system import FixedSystem
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
@@ -22,6 +23,7 @@ from skewfield.responses import LatentFamily, Rows
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 40
+_MOST_WIDENING = 4.0
 
 
 class _Point(NamedTuple):
@@ -54,7 +56,7 @@ def newton[F: Solvable](
         linear = weights * point.state.deviation + point.terms[1]
         return evaluate(factorisation.solve(linear, point.state))
 
-    _, slopes, weights, _ = row_terms(start)
+    _, slopes, weights, _ = with_positive_weights(row_terms(start))
     factorisation = factorise(weights)
     target = evaluate(factorisation.solve(weights * (start - offset) + slopes))
     point = evaluate(State(*map(np.zeros_like, target.state)))
@@ -74,7 +76,17 @@ def newton[F: Solvable](
             if not gain > tolerance / 10:
                 break
         weights = point.terms[2]
-        factorisation = factorise(weights)
+        try:
+            factorisation = factorise(weights)
+        except FloatingPointError:  # Away from the mode, negative weights can make a saddle.
+            if weights.min() >= 0:
+                raise
+            weights = with_positive_weights(point.terms)[2]
+            factorisation = factorise(weights)
+            target = step_from(point)
+            if target.log_density - point.log_density < tolerance:  # A mode with a flat top.
+                return point, factorisation
+            continue
         target = step_from(point)
         moved = target.state.deviation - point.state.deviation
         gain = abs(point.terms[1] @ moved - point.state.dual @ (target.state.u - point.state.u))
@@ -104,6 +116,17 @@ class LaplaceApproximation(Approximation):
         super().__init__(conditional, factorisation, mode.state, mode.terms[1])
         self.log_marginal = mode.log_density + rows.constant - factorisation.log_determinant / 2
         self.restart = self.x
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether some row's upward curvature all but cancels what else is known of it.
+
+        The determinant then tends to zero, and draws the estimates towards a false maximum.
+        """
+        weights = self.terms[2]
+        if weights.min() >= 0:
+            return False
+        return bool(np.max(-weights * self.factorisation.row_variances) > _MOST_WIDENING)
 
     def gradient(self) -> Values:
         _, slopes, weights, weight_slopes = self.terms
@@ -150,6 +173,9 @@ class Mode:
 def find_mode(family: LatentFamily, rows: Rows, own: Array, cov: Array, offset: Array) -> Mode:
     """Return the mode of a field with the covariance `cov`, or raise FloatingPointError."""
     factorise = partial(Curvature, cov, rows.grouping, np.empty((len(offset), 0)))
-    row_terms = partial(family.row_terms, rows, own=own)
+
+    def row_terms(eta: Array) -> Array:
+        return with_positive_weights(family.row_terms(rows, eta, own))
+
     mode, curvature = newton(row_terms, offset, factorise, family.empirical_predictor(rows), 1e-11)
     return Mode(mode.state.u, mode.state.dual, mode.terms, curvature)

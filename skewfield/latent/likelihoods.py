@@ -17,6 +17,13 @@ from skewfield.responses import Continuous, LatentFamily, Rows
 _MANY_DRAWS = 90
 
 
+def with_positive_weights(terms: Array) -> Array:
+    """Return some rows' `terms` without any upward curvature, which makes safe, shorter steps."""
+    terms = terms.copy()
+    terms[2] = np.where(terms[2] > 0, terms[2], 1e-10)
+    return terms
+
+
 class RowDraws(NamedTuple):
     """Draws at the rows, a column each.
 
@@ -65,11 +72,12 @@ class RowLikelihood:
     constant = 0.0
     noise: Any = 0.0
     inexact: Any = slice(None)
+    is_log_concave = True
 
     def terms(self, x: Array) -> Array:
         """Return rows of the log likelihood, its slope, its weight and the weight's slope.
 
-        The weight is minus the second derivative, and must be positive.
+        The weight is minus the second derivative, which is positive if `is_log_concave`.
         """
         raise NotImplementedError
 
@@ -136,6 +144,7 @@ class CountRows(RowLikelihood):
         self._rows = rows
         self._values = values
         self._keeps_field = keeps_field
+        self.is_log_concave = family.is_log_concave
         self.constant = family.row_constants(rows, values.response).sum()
 
     def terms(self, x: Array) -> Array:
@@ -154,17 +163,19 @@ class CountRows(RowLikelihood):
 
     def first_sites(self) -> Array:
         rough = self.rough_predictor()
-        _, slope, weight, _ = self.terms(rough)
+        _, slope, weight, _ = with_positive_weights(self.terms(rough))
         return np.array([weight, slope + weight * rough])
 
     def tilt(self, cavity: Array, moments: Array) -> tuple[Tilted, Array]:
         likelihood = self._family.likelihood(self._values.response)
-        tilted = tilt_by_counts(likelihood, self._rows.y, self._rows.sizes, cavity, moments)
+        y = self._family.compiled_y(self._rows, self._values.response)
+        tilted = tilt_by_counts(likelihood, y, self._rows.sizes, cavity, moments)
         return Tilted(*tilted[:3]), tilted[3:]
 
     def add_expected_gradient(self, moments: Array, extras: Array, gradient: Values) -> None:
         own = self._values.response
-        gradient.response += extras[: own.size].sum(axis=1)
+        by_parameter = self._family.by_parameter(self._rows, list(extras[:2]))
+        gradient.response += [k.sum() for k in by_parameter]
         gradient.response += self._family.constant_slopes(self._rows, own).sum(axis=1)
 
     def parameter_moves(self, slopes: Array) -> Iterator[tuple[int, Any, Any]]:
@@ -174,7 +185,7 @@ class CountRows(RowLikelihood):
 
     def own_curvature(self, x: Array, slopes: Array) -> Array:
         count = len(self._family.parameters)
-        if count < 2:  # One dispersion acts as a variance would.
+        if count < 2 and not self._family.is_inflated:  # One dispersion acts as a variance would.
             return np.zeros((count, count))
         scores = np.array([terms[0] for _, terms in self.parameter_terms(x)])
         scores -= scores.mean(axis=1, keepdims=True)

@@ -17,6 +17,7 @@ from skewfield.numerics.tilting import cavity_of
 from skewfield.parameters import Values
 
 _LEAST_SITE = 1e-5  # Of the cavity's precision. A row that says nothing would have no weight.
+_LEAST_SIGNED_SITE = -0.75  # A row that is not log-concave can widen its cavity.
 _KNOWN = 1e-8  # The variance that stands for none, as a share of the site's.
 
 
@@ -70,7 +71,8 @@ class Propagation(SiteApproximation):
             self.own_moments[1, is_known] = _KNOWN / own_sites[0, is_known]
             cavity = cavity_of(own_sites, *self.own_moments)
             tilted, self._extras = rows.tilt(cavity, self.own_moments)
-            self.following = tilted.sites(cavity, _LEAST_SITE * cavity[0])
+            least = _LEAST_SITE if rows.is_log_concave else _LEAST_SIGNED_SITE
+            self.following = tilted.sites(cavity, least * cavity[0])
             self.log_marginal += tilted.log_ratio(*self.own_moments)
             if is_known.any():
                 known = np.arange(len(self.x))[rows.inexact][is_known]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,8 @@ class Model(ABC):
         The share of a sampler's draws that may diverge.
     lattice : FieldOnLattice or None
         What stands for the field, if its innovations lie on a lattice.
+    zero_part : Specification or None
+        For a hurdle, the binomial model of which rows are zero.
     traits, in_brief
         What a method may need of the field and the response, and how a message names those.
     plan : Plan
@@ -81,6 +83,7 @@ class Model(ABC):
     separation: str | None
     tolerated_divergences: float
     lattice: FieldOnLattice | None = None
+    zero_part: Any = None
     plan: Plan
     traits: frozenset[str]
     in_brief: str
@@ -182,6 +185,7 @@ class Model(ABC):
     def _factoriser(self) -> Callable[[Sequence[Block]], Factoriser]:
         kinds: dict[str, Callable[[Sequence[Block]], Factoriser]] = {
             "dense": DenseFactoriser,
+            "whitened": partial(DenseFactoriser, whitens_all=True),
             "sparse": SparseFactoriser,
             "iterative": IterativeFactoriser,
             "measured": partial(MeasuredFactoriser, is_measured=self.is_measured),

@@ -42,13 +42,15 @@ class JointModel:
     family, transform, censored, detection_limit, zeros, errors, exposure, trials : dict, optional
         As for `SpatialModel`, by the response's column. One value serves every response that can
         have it.
-    nugget, extra_terms : dict, optional
+    nugget, extra_terms, link : dict, optional
         Likewise. The responses in one row share their nugget.
     field : {"gaussian"}
         The shared field has no other law.
     ranges : {1, 2}, optional
         How many ranges there are beside the nugget. By default two, if there are several
         responses, 50 rows, and ten values for each parameter of the covariance.
+    adjacency : optional
+        As for `SpatialModel`. It serves each formula that has areas.
     neighbours : int, optional
         Use Vecchia's approximation. By default the model is exact up to 5,000 values.
     priors : dict, optional
@@ -110,6 +112,8 @@ class JointModel:
         time: str | None = None,
         time_format: str | None = None,
         extra_terms: Sequence[Term] | Mapping[str, Sequence[Term]] = (),
+        link: str | Mapping[str, str] | None = None,
+        adjacency: Any = None,
     ) -> None:
         if field != "gaussian":
             raise InputError(
@@ -122,8 +126,10 @@ class JointModel:
         priors = _under_their_responses(priors or {}, self.responses)
         given = {"transform": transform, "censored": censored, "detection_limit": detection_limit}
         given |= {"zeros": zeros, "errors": errors, "exposure": exposure, "trials": trials}
-        given |= {"nugget": nugget, "extra_terms": extra_terms}
+        given |= {"nugget": nugget, "extra_terms": extra_terms, "link": link}
         own = _own_options(self.responses, family, given)
+        for name, formula in zip(self.responses, self.formulas, strict=True):
+            own[name] |= {"adjacency": adjacency} if "areal(" in formula else {}
         shared: dict[str, Any] = {"coords": coords, "kernel": kernel, "lonlat": lonlat, "crs": crs}
         shared |= {"time": time}
         shared |= {"time_format": time_format, "anisotropic": anisotropic, "neighbours": neighbours}
@@ -311,6 +317,8 @@ def _can_have(family: Any, option: str) -> bool:
     response = FAMILIES.get(family or "gaussian") if isinstance(family, str | None) else family
     if option in ("exposure", "trials"):
         return getattr(response, "size_name", None) == option
+    if option == "link":
+        return getattr(response, "name", None) == "binomial"
     is_for_any = option in ("family", "nugget", "extra_terms")
     return is_for_any or not getattr(response, "has_latent_field", False)
 
@@ -331,6 +339,11 @@ def _marginal(
         except InputError as error:
             raise InputError(f"For the response {name!r}: {error}") from error
     source = specification_of(model)
+    if source.zero_formula or not source.response.is_log_concave:
+        raise InputError(
+            f"A joint model cannot have the {model.family} family. Use tweedie, negative_binomial "
+            f"or zeros=True for {name!r}, or fit it by itself."
+        )
     if not source.has_counts:
         source.reader.require_inverse("A joint model")
     if len(source.data.y) < (fewest := len(model.terms) + _FEWEST_SPARE_VALUES):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skewfield.covariance import Kernel
 from skewfield.data import columns
+from skewfield.data.adjacency import Adjacency
 from skewfield.data.geography import spelt_like
 from skewfield.data.levels import TimeColumn
 from skewfield.errors import InputError, SkewfieldWarning
@@ -19,8 +20,10 @@ from skewfield.models.conventions import Conventions
 from skewfield.models.coordinates import Coordinates
 from skewfield.models.known_errors import doubtful_rows, training_errors
 from skewfield.models.response_scale import Logarithm, ResponseScale, response_scale
+from skewfield.models.zero_parts import Inflation
 from skewfield.numerics.jit import Array
 from skewfield.responses import Response, Rows
+from skewfield.responses.zero_inflated import ZeroInflated
 from skewfield.responses.zeros import Zeros
 from skewfield.space import Sites, distinct_rows
 from skewfield.terms import KINDS, OwnEffects, Term, Terms, Training
@@ -40,6 +43,7 @@ class RowReader:
         conventions: Conventions,
     ) -> None:
         self.censoring = censoring
+        self.inflation: Inflation | None = None
         self.places = places
         self.family = family
         self.size_column = size_column
@@ -91,10 +95,11 @@ class RowReader:
         rows: pd.DataFrame,
         field: Field | None,
         kernel: Kernel,
+        adjacency: Adjacency | None,
     ) -> None:
         """Make the `terms` of a formula and of a user, which stand beside a main field or none."""
-        training = Training(rows, self.times, self.places.places, field, kernel)
-        members = [KINDS[type(syntax)](syntax, training) for syntax in formula.terms]
+        training = Training(rows, self.times, self.places.places, field, kernel, adjacency)
+        members = [KINDS[syntax.kind](syntax, training) for syntax in formula.terms]
         members += [OwnEffects(term, training) for term in extra_terms]
         self.terms = Terms(members, len(self.design.names) + bool(self._offset))
         self.columns = {"offset": 1.0} if self._offset else {}
@@ -102,6 +107,17 @@ class RowReader:
         self.columns |= dict.fromkeys(self.terms.labels, 0.0)
         own = [name for term in extra_terms for name in term.columns]
         self.covariates = list(dict.fromkeys([*self.covariates, *own]))
+
+    def learn_zeros(self, formula: ParsedFormula, rows: pd.DataFrame) -> None:
+        """Take on the covariates of a zero part, and any `inflation` with its coefficients."""
+        self.covariates = list(dict.fromkeys([*self.covariates, *formula.covariates]))
+        if isinstance(self.family, ZeroInflated):
+            self.inflation = Inflation(formula, rows, self.times)
+            self.family = self.family.with_coefficients(self.inflation.coefficients)
+
+    def zero_design_at(self, frame: pd.DataFrame) -> Array | None:
+        """Return each row's covariates of zero inflation, if there is any."""
+        return self.inflation.design(frame) if self.inflation else None
 
     def require_inverse(self, use: str) -> None:
         """Refuse a use of y's own units, where the response has no way back to them."""
@@ -234,6 +250,7 @@ class Observations(Rows):
         super().__init__(y, reader.sizes(frame), design, site_of, len(first))
         self.term_count = len(reader.design.names)
         self.loading = reader.terms.loading
+        self.zero_design = reader.zero_design_at(frame)
         self.has_offset = "offset" in reader.columns
         self.hidden = np.flatnonzero(sides := reader.sides(frame))
         self.sides = sides[self.hidden]

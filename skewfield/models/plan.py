@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 type Kind = Literal["mcmc", "approximate", "likelihood", "fixed"]
 type Density = Literal["dense", "vecchia", "latent vecchia"]
-type Factorisations = Literal["dense", "sparse", "iterative", "measured"]
+type Factorisations = Literal["dense", "whitened", "sparse", "iterative", "measured"]
 type Integrated = Literal["fields", "effects", "coefficients"]
 
 _KINDS = {
@@ -16,6 +16,7 @@ _KINDS = {
 }
 _FACTORISATIONS = {
     "dense": "a dense factor",
+    "whitened": "a dense factor of the whitened values",
     "sparse": "a sparse factor",
     "iterative": "iteration, whose determinant is estimated",
     "measured": "eliminating the measured rows",
@@ -77,6 +78,8 @@ class Plan:
         How much a "system" posterior integrates out. The rest is taken from the draws.
     draws_to_mix, laws_to_mix : int
         How many draws a prediction mixes by default, and how many laws of the system.
+    zero_part : Plan or None
+        That of a hurdle's zeros.
     """
 
     kind: Kind = "fixed"
@@ -97,6 +100,7 @@ class Plan:
     draws_to_mix: int = 64
     laws_to_mix: int = 64
     neighbourhood: Neighbourhood | None = None
+    zero_part: "Plan | None" = None
 
     @property
     def is_bayesian(self) -> bool:
@@ -116,11 +120,13 @@ class Plan:
     def from_json(cls, stored: dict[str, Any]) -> "Plan":
         """Undo `to_json`."""
         neighbourhood: Any = stored["neighbourhood"] and Neighbourhood(*stored["neighbourhood"])
-        return cls(**stored | {"neighbourhood": neighbourhood})
+        zero_part: Any = stored.get("zero_part") and cls.from_json(stored["zero_part"])
+        return cls(**stored | {"neighbourhood": neighbourhood, "zero_part": zero_part})
 
     def __repr__(self) -> str:
         sentences = [_KINDS[self.kind], self._field(), self._table(), self._system()]
-        return " ".join(filter(None, [*sentences, self._predictions()]))
+        zeros = "The zeros are fitted apart, by the same method." * bool(self.zero_part)
+        return " ".join(filter(None, [*sentences, self._predictions(), zeros]))
 
     def _field(self) -> str:
         if self.neighbourhood:

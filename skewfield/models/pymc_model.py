@@ -13,48 +13,71 @@ from skewfield.distributions.spatial_field import SpatialField
 from skewfield.errors import SkewfieldWarning
 from skewfield.files import variable_name
 from skewfield.models.specification import Specification
+from skewfield.models.zero_parts import PREFIX
 from skewfield.parameters import Prior, beta_labels
 from skewfield.parameters.priors import are_of_one_family, pc_range_scale
 from skewfield.responses.transformed import PowerTransform, Transformed
+from skewfield.responses.zero_inflated import ZeroInflated
 
 
 def build_pymc_model(model: Specification) -> pm.Model:
     """Return the PyMC model with the same priors and likelihood."""
-    data = model.data
-    coords = {"term": model.coefficients, "row": range(len(data.y)), "site": range(len(data.sites))}
-    with pm.Model(coords=coords) as built:
-        trend, own, given = add_trend(model)
-        field: dict[str, Any] = given | {
-            "sites": data.sites,
-            "field": model.field,
-            "kernel": model.covariance,
-            "neighbours": model.neighbours and model.graph,
-        }
-        sigma = given.get("sigma")
-        if model.lattice:
-            nugget = given.pop("nugget", 0.0)
-            given["sigma"] = sigma * pt.sqrt(1 - nugget)
-            sigma = sigma * pt.sqrt(nugget)
-            trend = trend + _on_lattice(model, given)
-        has_sites = model.has_field and not model.lattice
-        if model.response.has_latent_field:
-            if has_sites:
-                trend = trend + SpatialField("field", **field, dims="site")[data.site_of]
-            model.family.observe(pm, trend, data.sizes, *own or [0.0], observed=data.y, dims="row")
-        elif not has_sites:
-            _independent(model, trend, sigma, own)
-        elif data.hidden.size:
-            z, log_jacobian = on_the_fields_scale(model, own)
-            base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
-            pm.Potential("y", pm.logp(base, z) + log_jacobian)
-        elif isinstance(model.response, Transformed):
-            base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
-            transform = model.response.transform
-            _transformed(base, transform, data.sizes, own, observed=data.y, dims="row")
-        else:
-            trend = trend + _known_errors(model, own)
-            SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
+    with pm.Model(coords={"row": range(len(model.data.y))}) as built:
+        _add_part(model, "")
+        if model.zero_part:
+            with pm.Model("zero"):
+                _add_part(model.zero_part, PREFIX)
     return built
+
+
+def _add_part(model: Specification, prefix: str) -> None:
+    """Add a response's variables to the current model. `prefix` starts its dimensions' names."""
+    data = model.data
+    built = pm.modelcontext(None)
+    built.add_coords({f"{prefix}term": model.coefficients, "site": range(len(data.sites))})
+    trend, own, given = add_trend(model, f"{prefix}term")
+    field: dict[str, Any] = given | {
+        "sites": data.sites,
+        "field": model.field,
+        "kernel": model.covariance,
+        "neighbours": model.neighbours and model.graph,
+    }
+    sigma = given.get("sigma")
+    if model.lattice:
+        nugget = given.pop("nugget", 0.0)
+        given["sigma"] = sigma * pt.sqrt(1 - nugget)
+        sigma = sigma * pt.sqrt(nugget)
+        trend = trend + _on_lattice(model, given)
+    has_sites = model.has_field and not model.lattice
+    if model.response.has_latent_field:
+        if has_sites:
+            trend = trend + SpatialField("field", **field, dims="site")[data.site_of]
+        _observe(model, trend, own)
+    elif not has_sites:
+        _independent(model, trend, sigma, own)
+    elif data.hidden.size:
+        z, log_jacobian = on_the_fields_scale(model, own)
+        base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
+        pm.Potential("y", pm.logp(base, z) + log_jacobian)
+    elif isinstance(model.response, Transformed):
+        base = SpatialField.dist(mu=trend + _known_errors(model, own), **field)
+        transform = model.response.transform
+        _transformed(base, transform, data.sizes, own, observed=data.y, dims="row")
+    else:
+        trend = trend + _known_errors(model, own)
+        SpatialField("y", mu=trend, **field, observed=data.y, dims="row")
+
+
+def _observe(model: Specification, eta: Any, own: list[Any]) -> None:
+    data, family = model.data, model.family
+    if isinstance(family, ZeroInflated):
+        family.observe_with_zeros(pm, eta, data, own, observed=data.y, dims="row")
+    elif family.is_hurdle:
+        rows = np.flatnonzero(data.y)
+        eta = (eta + np.zeros(len(data.y)))[rows]
+        family.observe(pm, eta, data.sizes[rows], *own or [0.0], observed=data.y[rows])
+    else:
+        family.observe(pm, eta, data.sizes, *own or [0.0], observed=data.y, dims="row")
 
 
 def _on_lattice(model: Specification, given: dict[str, Any]) -> Any:

@@ -20,6 +20,8 @@ def find_separation(data: Observations, family: Response, parameters: Parameters
     if not family.has_latent_field or not free.size:
         return None
     sign = ((data.y == data.sizes) & (family.size_name == "trials")) - 1.0 * (data.y == 0)
+    if family.is_hurdle and family.is_whole:  # The least that a positive count can be is one.
+        sign -= data.y == 1
     design = data.design[:, free] / np.linalg.norm(data.design[:, free], axis=0)
     basis, triangle = np.linalg.qr(design)
     pinned = basis[sign == 0]

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from skewfield.covariance import Matern, as_kernel
+from skewfield.data.adjacency import Adjacency
 from skewfield.errors import InputError, choose, whole_number
 from skewfield.fields import Field, IndependentField
-from skewfield.responses import FAMILIES, TRANSFORMS, Response
+from skewfield.formula.syntax import ParsedFormula
+from skewfield.responses import FAMILIES, LINKS, TRANSFORMS, Response
 from skewfield.space import Direction, Metric, Sites
 from skewfield.terms import Term
 
@@ -41,6 +43,9 @@ class Settings:
     errors: str | None = None
     extra_terms: tuple[Term, ...] = ()
     lattice: int | None = None
+    link: str | None = None
+    zero_formula: str | None = None
+    adjacency: Any = None
 
     def as_keywords(self) -> dict[str, Any]:
         """Return them as `SpatialModel` takes them."""
@@ -50,6 +55,10 @@ class Settings:
         """Return the family, or the transform of a continuous response."""
         family = self.family
         response = family if isinstance(family, Response) else choose(FAMILIES, family, "family")
+        if self.link is not None:
+            if response.name != "binomial":
+                raise InputError(f"link goes with the binomial family, not with {response.name}.")
+            response = choose(LINKS, self.link, "link")
         if self.transform is None:
             return response
         if response.has_latent_field:
@@ -75,7 +84,7 @@ class Settings:
         for name in ("exposure", "trials"):
             column = getattr(self, name)
             if column is not None and name != response.size_name:
-                able = " or ".join(f.name for f in FAMILIES.values() if f.size_name == name)
+                able = ", ".join(f.name for f in FAMILIES.values() if f.size_name == name)
                 raise InputError(f"{name} goes with the {able} family, not with {response.name}.")
             if not isinstance(column, str | None):
                 raise InputError(f"{name} takes the name of a column.")
@@ -106,6 +115,16 @@ class Settings:
         if whole_number(self.neighbours, "neighbours", least=2) > MOST_NEIGHBOURS:
             raise InputError(f"neighbours is limited to {MOST_NEIGHBOURS}; 20 to 40 is usual.")
         return int(self.neighbours)
+
+    def read_adjacency(self, formula: ParsedFormula, zero_formula: ParsedFormula | None) -> None:
+        """Put any adjacency in its plain form."""
+        if self.adjacency is None:
+            return
+        terms: Any = (*formula.terms, *(zero_formula.terms if zero_formula else ()))
+        areas = {name for term in terms if term.kind == "areal" for name in term.argument.uses}
+        if len(areas) != 1:
+            raise InputError("adjacency goes with a formula that has one term areal(column).")
+        self.adjacency = Adjacency.of(self.adjacency, areas.pop())
 
     def metric(self, sites: Sites) -> Metric | None:
         """Return how distance is measured, unless it is the same in every direction."""

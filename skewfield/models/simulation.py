@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from skewfield.data.columns import as_frame, spelling
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
@@ -15,8 +16,10 @@ from skewfield.models.observations import RowReader
 from skewfield.models.response_scale import response_scale
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
+from skewfield.models.zero_parts import PREFIX, split_by_part
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
+from skewfield.responses.zero_inflated import ZeroInflated
 from skewfield.solvers.simulation import solver_for_draws
 from skewfield.space import MAX_DENSE_SITES, Sites, distinct_rows
 
@@ -77,10 +80,12 @@ def simulate(
     rng = np.random.default_rng(seed)
     frame = (model.data if data is None else as_frame(data)).copy()
     reader = source.reader
-    truth = source.parameters.read(values)
+    truth, zero_truth = _read_truth(source, values)
     reader.require_inverse("Simulation")
     eta, shown = simulated_predictor(source, frame, truth, rng)
     y = source.response.draw(eta, reader.sizes(frame), truth.response, rng)
+    if (presence := simulated_presence(source, frame, truth, zero_truth, rng)) is not None:
+        y = y * (rng.random(len(y)) < presence)
     y = _in_own_units(
         reader,
         np.maximum(y, reader.zeros.limit - 1e-9) if reader.zeros and reader.inverse else y,
@@ -92,6 +97,35 @@ def simulate(
     for name, column in recorded.items():
         frame[spelling(frame, name)] = column
     return frame.assign(**shown)
+
+
+def _read_truth(model: Specification, given: dict[str, Any]) -> tuple[Values, Values | None]:
+    """Return the main part's values, and those of a hurdle's zero part."""
+    if model.reader.inflation:
+        given = model.reader.inflation.spread(given)
+    if not model.zero_part:
+        return model.parameters.read(given), None
+    main, zero = split_by_part(given)
+    try:
+        zero_truth = model.zero_part.parameters.read(zero)
+    except InputError as error:
+        raise InputError(f"In the zero part, whose labels start with {PREFIX}: {error}") from error
+    return model.parameters.read(main), zero_truth
+
+
+def simulated_presence(
+    model: Specification,
+    frame: pd.DataFrame,
+    truth: Values,
+    zero_truth: Values | None,
+    rng: np.random.Generator,
+) -> Array | None:
+    """Return each row's chance of escaping a zero part, if there is one, with any new field."""
+    if isinstance(model.response, ZeroInflated):
+        return model.response.presence(model.reader.zero_design_at(frame), truth.response)
+    if zero_truth is None:
+        return None
+    return expit(-simulated_predictor(model.zero_part, frame, zero_truth, rng)[0])
 
 
 def simulated_predictor(
@@ -171,12 +205,19 @@ def _with_placeholder(
     placeholder: Array = np.arange(len(frame)) % 2
     if options.get("family") == "gamma":
         placeholder = placeholder + 1
+    elif options.get("family") == "beta":
+        placeholder = (placeholder + 1) / 3
+    elif str(options.get("family")).startswith("hurdle"):
+        placeholder = np.arange(len(frame)) % 3
     if not is_count:
         noise = np.random.default_rng(0).uniform(1, 2, len(frame))
         tried = (sign * size * noise for sign in (1, -1) for size in (1, 0.4, 1e2, 1e4, 1e6))
         placeholder = next((y for y in tried if _is_invertible(expression, y)), noise)
     with warnings.catch_warnings():
-        for about_the_placeholder in ("The data show separation", "The same observation"):
+        for about_the_placeholder in (
+            "(In the zero part: )?The data show separation",
+            "The same observation",
+        ):
             warnings.filterwarnings("ignore", about_the_placeholder, SkewfieldWarning)
         filled = frame.assign(**{spelling(frame, names[0]): placeholder})
         return SpatialModel(formula, filled, coords, **options)

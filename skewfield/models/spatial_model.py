@@ -29,14 +29,19 @@ class SpatialModel:
         Such as ``"log(zinc) ~ sqrt(dist) + C(soil)"``. ``(1|lab)`` adds a random intercept for each
         level of a column, and ``offset(...)`` a term whose coefficient is 1. Beside a Gaussian
         field, ``field(1)`` adds another over the places alone, and ``field(x)`` one times x.
+        ``s(x)`` is a smooth, ``rw(t)`` a random walk, ``ar1(t, by=hole)`` an autoregression,
+        ``(x|lab)`` a correlated intercept and slope, and ``areal(district)`` is BYM2.
     data : DataFrame
         From pandas, Polars or GeoPandas, whose points become the columns x and y.
         Rows whose response is missing are left out of the fit, with a warning.
     coords : sequence of str
         One to three coordinate columns.
-    family : {"gaussian", "poisson", "binomial", "negative_binomial", "gamma", "tweedie"}
-        "gaussian" stands for any continuous response that is the field itself. "gamma" and
-        "tweedie" are amounts with a log link, and a Tweedie amount can be exactly zero.
+    family : str
+        "gaussian" stands for any continuous response that is the field itself. Counts are
+        "poisson", "binomial" or "negative_binomial". "gamma" and "tweedie" are amounts with a log
+        link, and a Tweedie amount can be exactly zero. "beta" is a share. Zeros have a model of
+        their own in "hurdle_gamma", "hurdle_lognormal", "hurdle_poisson",
+        "hurdle_negative_binomial", "zero_inflated_poisson" and "zero_inflated_negative_binomial".
     field : {"fcsn", "gaussian", "stationary_csn", "csn", "nig", None}
         The law of w. "nig" has heavy tails as well as skewness. None gives the baseline with no
         field, whose ``sigma`` is a continuous response's own sd. It needs no coordinates, and uses
@@ -89,6 +94,15 @@ class SpatialModel:
     lattice : int, optional
         Put the field's innovations on a lattice with this many nodes along each axis, as
         `LatticeField` does. Samplers then fit a skew field to counts at any number of sites.
+    link : {"logit", "probit", "cloglog"}, optional
+        For the binomial family.
+    zero_formula : str, optional
+        Such as ``"~ depth"``, for the log odds of a zero. A hurdle has the main part's terms by
+        default, and a field of its own. Zero inflation has ``"~ 1"``, and takes covariates only.
+        The labels are the main part's with ``zero_`` in front.
+    adjacency : DataFrame, polygons, libpysal graph or path-like, optional
+        Which areas of ``areal(column)`` are neighbours. A table has two columns of labels, and
+        pairs an island with itself. Polygons are labelled by that column, or by their index.
 
     Attributes
     ----------
@@ -147,6 +161,9 @@ class SpatialModel:
         errors: str | None = None,
         extra_terms: Sequence[Term] = (),
         lattice: int | None = None,
+        link: str | None = None,
+        zero_formula: str | None = None,
+        adjacency: Any = None,
     ) -> None:
         places = Coordinates.of(coords, lonlat, is_optional=field is None)
         coords = (places.longitude_first() if self._may_swap_coords else places).names
@@ -178,6 +195,9 @@ class SpatialModel:
             errors=errors,
             extra_terms=checked_terms(() if extra_terms is None else extra_terms),
             lattice=lattice,
+            link=link,
+            zero_formula=zero_formula,
+            adjacency=adjacency,
         )
         model = Specification(settings, data, priors or {}, self._is_from_paper, self._conventions)
         self._specification = model
@@ -196,12 +216,14 @@ class SpatialModel:
         self.transform = transform
         self.neighbours = model.neighbours
         self.lattice = lattice
+        self.link = link
+        self.zero_formula = zero_formula
         self.missing_rows = self.data.index[~model.is_observed]
 
     @property
     def priors(self) -> dict[str, Prior | float]:
         """Each parameter's prior or fixed value, defaults included."""
-        return dict(self._specification.parameters.priors)
+        return self._specification.priors
 
     @cached_property
     def pymc(self) -> Any:
@@ -229,6 +251,8 @@ class SpatialModel:
         extras += [term.in_brief for term in model.terms]
         extras += [f"known errors in {self.errors}"] * bool(self.errors)
         lines += [f"  {'; '.join(extras)}"] * bool(extras)
+        if model.zero_formula:
+            lines.append(f"  the log odds of a zero ~{model.zero_formula.partition('~')[2]}")
         if self.neighbours:
             lines.append(f"  Vecchia's approximation, with {self.neighbours} neighbours")
         if isinstance(model.response, Transformed):

@@ -41,6 +41,13 @@ from skewfield.models.plan import Density, Factorisations, Integrated, Plan
 from skewfield.models.separation import find_separation
 from skewfield.models.settings import Settings
 from skewfield.models.suspect_rows import warn_of_suspect_rows
+from skewfield.models.zero_parts import (
+    hurdle_settings,
+    prefixed,
+    split_by_part,
+    with_zeros_marked,
+    zero_formula_of,
+)
 from skewfield.numerics.jit import Array
 from skewfield.numerics.matrices import least_squares
 from skewfield.numerics.reuse import reused
@@ -134,18 +141,44 @@ class Specification(Model):
             )
         self.separation = find_separation(self.data, self.response, self.parameters)
         self._graphs: list[Graph] = []
+        if self.response.is_hurdle:
+            self.zero_part = self._model_of_zeros()
         self._warn()
+
+    def _model_of_zeros(self) -> "Specification":
+        settings = hurdle_settings(self.settings, str(self.zero_formula))
+        rows = with_zeros_marked(self.table[self.is_observed], self.data.y)
+        priors = split_by_part(self.given_priors)[1]
+        with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):  # Said once.
+            try:
+                zero_part = Specification(settings, rows, priors, False, self.conventions)
+            except InputError as error:
+                raise InputError(f"In the zero part: {error}") from error
+        if zero_part.separation:
+            message = f"In the zero part: {zero_part.separation}"
+            warnings.warn(message, SkewfieldWarning, stacklevel=4)
+        return zero_part
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Each parameter's prior or fixed value, with those of any zero part."""
+        return self.parameters.priors | prefixed(self.zero_part.priors if self.zero_part else {})
 
     def _read_rows(self, table: pd.DataFrame, conventions: Conventions | None) -> None:
         settings = self.settings
         self.table = table
         parsed = parse_formula(settings.formula, not (conventions and conventions.is_from_format_3))
+        self.zero_formula = zero_formula_of(settings, self.response, parsed)
+        zeros = parse_formula(self.zero_formula) if self.zero_formula else None
+        settings.read_adjacency(parsed, zeros)
         size = settings.size_column(self.response)
         places = Coordinates.of(settings.coords, settings.lonlat, is_optional=not self.has_field)
         places = places.in_table(table, parsed.response.uses)
         used = [*parsed.response.uses, *parsed.trend.uses, *places.names, *filter(None, [size])]
         used += settings.named_columns(self.response, places.names)
         used += [name for term in (*parsed.terms, *settings.extra_terms) for name in term.columns]
+        if zeros:
+            used += [*zeros.covariates, *(name for term in zeros.terms for name in term.columns)]
         self.frame = columns.select(table, dict.fromkeys([*used, *parsed.covariates]))
         results = self._results_column(parsed)
         self.conventions = conventions or learn_conventions(
@@ -168,7 +201,12 @@ class Specification(Model):
             parsed, places, self.response, size, rows, censoring, self.conventions
         )
         field = self.field if self.has_field else None
-        self.reader.learn_terms(parsed, settings.extra_terms, rows, field, self.kernel)
+        self.reader.learn_terms(
+            parsed, settings.extra_terms, rows, field, self.kernel, settings.adjacency
+        )
+        if zeros:
+            self.reader.learn_zeros(zeros, rows)
+            self.response = self.reader.family
         if settings.transform and self.reader.is_transformed:
             raise InputError(
                 f"The formula already transforms the response, as {self.reader.response_name}. "
@@ -232,6 +270,7 @@ class Specification(Model):
             return None
         other = copy(self)
         other.neighbours = self.field.usual_neighbours
+        other.zero_part = self.zero_part and self.zero_part.approximated()
         vars(other).pop("plan", None)
         return other
 
@@ -244,6 +283,8 @@ class Specification(Model):
 
     def usual_factorisation(self) -> Factorisations:
         """Return the dense factorisation for an exact field, or else the quicker of the others."""
+        if not self.response.is_log_concave:  # The other two need every row's weight positive.
+            return "whitened" if self.has_field and not self.neighbours else "sparse"
         if not self.neighbours:
             return "dense" if self.has_field else "sparse"
         graph = self.graph if self.has_counts else self.graph.distinct[0]
@@ -554,6 +595,10 @@ class Specification(Model):
         priors |= {each.name: default_prior(each, scales) for each in declared}
         priors |= paper_priors(scales) if self.is_from_paper else {}
         given = dict(self.given_priors)
+        if self.response.is_hurdle:
+            given = split_by_part(given)[0]
+        elif self.reader.inflation:
+            given = self.reader.inflation.spread(given)
         if self.has_field and "nugget" in absent:
             given.pop("nugget", None)  # It can only have been zero.
         return priors | by_label(given, self.coefficients, list(priors))

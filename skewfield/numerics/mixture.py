@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from skewfield.numerics.jit import Array, compiled, helper
 from skewfield.numerics.special import LOG_2PI
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
 
@@ -64,6 +65,16 @@ class Mixture(NamedTuple):
     def quantile(self, level: float) -> Array:
         """Return a quantile of each site's mixture."""
         return _quantiles(self, level, float(ndtri(level)))
+
+    def spread_values(self, points: int = 1000) -> Array:
+        """Return about so many evenly spread quantiles of each site's mixture, as (draw, site, k).
+
+        They serve functions that are too steep for `quadrature`.
+        """
+        draws = len(self.mean)
+        each = math.ceil(points / draws)
+        phase = (0.5 + _GOLDEN * np.arange(draws)) % 1
+        return self.invert((np.arange(each) + phase[:, None, None]) / each)
 
     def at_scores(self, scores: Array) -> Array:
         """Return the components' own quantiles, at (draw, site, k) normal scores."""

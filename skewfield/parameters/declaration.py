@@ -55,6 +55,8 @@ class Parameter:
         For a skewness, whose likelihood can rise to a cliff: likelihood methods stay within ± this.
     ellipse : tuple of str, optional
         For an angle, which is periodic: the names of the ellipse's ratio and its longest range.
+    unit : float
+        A large change in it, on the log or logit scale if it has bounds. It scales a fit's steps.
 
     Examples
     --------
@@ -74,6 +76,7 @@ class Parameter:
     is_profiled: bool = False
     search_limit: float | None = None
     ellipse: tuple[str, str] | None = None
+    unit: float = 1.0
 
 
 def default_prior(parameter: Parameter, scales: Scales) -> Prior:

@@ -1,6 +1,7 @@
 """Maps of the data and of predictions."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -18,6 +19,7 @@ from skewfield.errors import InputError
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
+from skewfield.report.areas import paint_areas
 from skewfield.report.style import COLOURS, coordinate_unit, figure, literal
 from skewfield.wording import plain_number
 
@@ -100,7 +102,14 @@ def maps(prediction: xr.Dataset, model: SpatialModel | None = None) -> Figure:
     """
     if "response" in prediction.dims:
         return _by_response(prediction)
+    if polygons := _polygons_of(prediction, model):
+        return _by_area(prediction, polygons, _panels(prediction)[1])
     points, panels, frame = _panels(prediction)
+    if not points.shape[1]:
+        raise InputError(
+            "This prediction has no coordinates. To map areas, give the model polygons as its "
+            "adjacency, and pass that model here."
+        )
     if (times := times_of(prediction)) is not None:
         return _by_time(points, times, panels, frame)
     size = _panel_size(points)
@@ -119,6 +128,8 @@ def separate_maps(
 ) -> list[Figure]:
     """Return each of `maps`' panels by itself: the first large, with the sites and any regions."""
     (points, panels, frame) = _panels(prediction)
+    if polygons := _polygons_of(prediction, model):
+        return [_by_area(prediction, polygons, [panel]) for panel in panels]
     found = []
     for k, (title, values, *style) in enumerate(panels):
         if (times := times_of(prediction)) is not None:
@@ -135,6 +146,23 @@ def separate_maps(
             _outline(ax, polygon, name if len(outlines) in range(2, 30) else "")
         found.append(canvas)
     return found
+
+
+def _polygons_of(prediction: xr.Dataset, model: Any) -> Mapping[str, str]:
+    """Return the polygons to draw, unless a field makes the map vary within them."""
+    if not isinstance(model, SpatialModel) or model.field or "areas" not in prediction.attrs:
+        return {}
+    return specification_of(model).terms.outlines
+
+
+def _by_area(prediction: xr.Dataset, polygons: Mapping[str, str], panels: list[Any]) -> Figure:
+    canvas, axes = figure(1, len(panels), (5.5, 5.0))
+    areas = prediction[prediction.attrs["areas"]].to_numpy()
+    averaged = ", averaged over each area's rows" * (len(set(areas)) < len(areas))
+    for ax, (title, values, *style) in zip(axes, panels, strict=True):
+        paint_areas(ax, polygons, areas, values, *style)
+        ax.set_title(literal(title + averaged))
+    return canvas
 
 
 def _outline(ax: Any, polygon: Any, name: Any) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from skewfield.models.specification import Specification
+from skewfield.models.zero_parts import PREFIX
 from skewfield.parameters import Prior, density_of
 from skewfield.report.style import distance_unit
 from skewfield.results.check.misfit import misfits
@@ -34,6 +35,15 @@ def describe_model(model: Specification) -> str:
     if model.lattice:
         sentences.append(f"The field lies on {model.lattice.describe()}.")
     sentences += [term.in_words for term in model.terms]
+    if model.zero_part:
+        zeros = describe_model(model.zero_part).partition("log odds of success ")[2]
+        sentences.append(
+            f"Its zeros have a model of their own, in which the log odds of one {zeros}"
+        )
+    elif model.zero_formula:
+        sentences.append(
+            f"Some zeros are extra, with log odds ~{model.zero_formula.partition('~')[2]}."
+        )
     if model.settings.errors:
         sentences.append(f"Each row also has the error in {model.settings.errors}.")
     return " ".join(sentences)
@@ -59,7 +69,11 @@ def describe_priors(model: Specification, uses_priors: bool) -> pd.DataFrame:
             meanings.get(label, f"the change in the trend for one unit of {label[5:-1]}"),
             assumed,
         )
-    return pd.DataFrame(rows.values(), list(rows), ["meaning", "assumed beforehand"])
+    table = pd.DataFrame(rows.values(), list(rows), ["meaning", "assumed beforehand"])
+    if not model.zero_part:
+        return table
+    of_zeros = describe_priors(model.zero_part, uses_priors).add_prefix(PREFIX, axis=0)
+    return pd.concat([table, of_zeros.assign(meaning="for the zeros: " + of_zeros["meaning"])])
 
 
 def has_misfits(fit: FittedModel) -> bool:
@@ -151,6 +165,10 @@ def describe_regions(regions: pd.DataFrame, threshold: float | None) -> pd.DataF
                 plain_number(row[f"total{k}"], 3) for k in ("", "_lower", "_upper")
             )
             rows[-1] |= {"total": total, "the total's interval": f"{lower} to {upper}"}
+        if row.notna().get("ucl"):
+            rows[-1]["upper limit of the mean"] = plain_number(row["ucl"], 3)
+        if centres := [k for k in row.index if k.startswith("centre_") and f"{k}_lower" in row]:
+            rows[-1]["centre of gravity"] = ", ".join(plain_number(row[k], 5) for k in centres)
         if row.notna().get("share_above"):
             limit = "the threshold" if threshold is None else plain_number(threshold)
             rows[-1][f"share above {limit}"] = f"{row['share_above']:.0%}"

@@ -38,6 +38,7 @@ class Scoring(NamedTuple):
     sides: Array | None = None
     """-1 or 1 where `y` is only a limit."""
     zeros: Zeros | None = None
+    zero_design: Array | None = None
 
     def levels(self, rng: np.random.Generator) -> Array:
         """Return stratified probabilities, one for each row and replicate."""
@@ -68,6 +69,11 @@ class Response:
     is_whole = False
     has_mass_at_zero = False
     """Whether the response is a whole number, and if not, whether zero has a probability."""
+    is_hurdle = False
+    is_inflated = False
+    """Whether its zeros have a model of their own; or some are extra, by the `zero_design`."""
+    is_log_concave = True
+    """Whether the log likelihood is concave in η, so that every row's weight is positive."""
     is_estimated_transform = False
     """Whether η is a transform, with parameters, of the response over its size."""
     tolerated_divergences = 0.0

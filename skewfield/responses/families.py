@@ -7,14 +7,13 @@ import numpy as np
 from scipy import special
 
 from skewfield.errors import InputError
-from skewfield.numerics.jit import Array, scipy_special
+from skewfield.numerics.jit import Array
 from skewfield.numerics.special import softplus_below_zero
+from skewfield.numerics.zero_terms import count_by_alpha, count_terms
 from skewfield.parameters import Parameter, Prior, Values
 from skewfield.responses.counts import CountFamily
 from skewfield.responses.latent_family import refuse_rows
 from skewfield.responses.rows import Rows
-
-_digamma = scipy_special("psi", 1)
 
 
 class Poisson(CountFamily):
@@ -59,19 +58,11 @@ class NegativeBinomial(Poisson):
 
     @staticmethod
     def terms(y: float, size: float, eta: float, alpha: float) -> tuple[float, ...]:
-        mean = size * math.exp(eta)
-        p = mean / (alpha + mean)
-        value = y * eta - (y + alpha) * math.log1p(mean / alpha)
-        weight = (y + alpha) * p * (1 - p)
-        return value, y - (y + alpha) * p, weight, weight * (1 - 2 * p)
+        return count_terms(y, size, eta, alpha)
 
     @staticmethod
     def dispersion_terms(y: float, size: float, eta: float, alpha: float) -> tuple[float, ...]:
-        mean = size * math.exp(eta)
-        p = mean / (alpha + mean)
-        ratio = (y + alpha) / (alpha + mean)
-        value = _digamma(y + alpha, 0) - _digamma(alpha, 0) - math.log1p(mean / alpha) + 1 - ratio
-        return value, p * (ratio - 1), p * (1 - p - ratio * (1 - 2 * p)), 0.0
+        return count_by_alpha(y, size, eta, alpha)
 
     def constant(self, y: Array, size: Array, alpha: float) -> Array:
         own = special.gammaln(y + alpha) - math.lgamma(alpha) - y * math.log(alpha)
@@ -93,7 +84,9 @@ class NegativeBinomial(Poisson):
         return 1 / alpha, -1 / alpha**2
 
     def boundaries(self, values: Values) -> dict[str, str]:
-        edge = {"alpha": "infinity: the poisson family is enough"} if values.response > 1e4 else {}
+        edge = (
+            {"alpha": "infinity: the poisson family is enough"} if values.response[0] > 1e4 else {}
+        )
         return super().boundaries(values) | edge
 
     def fit_without_field(self, rows: Rows, values: Values, free: Array) -> Array:

@@ -1,7 +1,7 @@
 """Rows that are independent given a latent field: what counts and amounts share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,8 @@ class LatentFamily(Response):
     def terms(y: float, size: float, eta: float, dispersion: float) -> tuple[float, ...]:
         """Return the log likelihood's part in η, its slope, the weight, and the weight's slope.
 
-        The weight is minus the second derivative, and must be positive. Numba compiles this.
+        The weight is minus the second derivative, and must be positive if `is_log_concave`. Numba
+        compiles this.
         """
         raise NotImplementedError
 
@@ -60,6 +61,10 @@ class LatentFamily(Response):
     def constant(self, y: Array, size: Array, dispersion: float) -> Array:
         """Return the part of the log likelihood that `terms` leaves out."""
         raise NotImplementedError
+
+    def mean(self, size: Any, rate: Any, dispersion: Any) -> Any:
+        """Return the mean of a response."""
+        return size * rate
 
     def variance(self, size: Any, rate: Any, dispersion: Any) -> Any:
         """Return the variance of a response."""
@@ -107,10 +112,18 @@ class LatentFamily(Response):
             return address_of(self.terms), 0, 0.0, 0, 0.0
         return address_of(self.terms), address_of(self.dispersion_terms), own.item(), 0, 0.0
 
+    def compiled_y(self, rows: Rows | Scoring, own: Array) -> Array:
+        """Return the rows' responses, as `likelihood` takes them."""
+        return rows.y
+
+    def by_parameter(self, rows: Rows, pair: Sequence[Array]) -> list[Array]:
+        """Return each parameter's derivatives by row, from `likelihood`'s two functions."""
+        return list(pair[: len(self.parameters)])
+
     def row_terms(self, rows: Rows, eta: Array, own: Array) -> Array:
         """Return `terms`, with a column for each row."""
         likelihood = self.likelihood(own)
-        return all_terms(likelihood, likelihood[0], rows.y, rows.sizes, eta)
+        return all_terms(likelihood, likelihood[0], self.compiled_y(rows, own), rows.sizes, eta)
 
     def parameter_terms(self, rows: Rows, eta: Array, own: Array) -> list[Array]:
         """Return `dispersion_terms` in the same way, for each of its parameters."""
@@ -152,13 +165,13 @@ class LatentFamily(Response):
         offset = rows.trend @ values.beta
         eta = centre = self.scales(rows)[0] + rows.offset
         for _ in range(8):
-            _, slope, weight, _ = self.row_terms(rows, eta, values.response)
+            slope, weight = self._slopes_and_weights(rows, eta, values.response)
             # Allowing each row unit variance of its own keeps huge counts from deciding everything.
             root = np.sqrt(weight / (1 + weight))
             working = eta - offset + np.clip(slope / weight, -3, 3 / np.minimum(weight, 1))
             values.beta[free] = least_squares(design * root[:, None], working * root)
             eta = np.clip(rows.trend @ values.beta, centre - 10, centre + 10)
-        slope, weight = map(rows.by_site, self.row_terms(rows, eta, values.response)[1:3])
+        slope, weight = map(rows.by_site, self._slopes_and_weights(rows, eta, values.response))
         share = weight / (1 + weight)
         field = slope / weight
         excess = np.average(field**2 - 1 / weight, weights=share**2)
@@ -167,6 +180,12 @@ class LatentFamily(Response):
             field = np.log(np.maximum(1 + field + 0.5 / weight, 0.01))
         return share * field
 
+    def _slopes_and_weights(self, rows: Rows, eta: Array, own: Array) -> tuple[Array, Array]:
+        _, slopes, weights, _ = self.row_terms(rows, eta, own)
+        return slopes, weights if self.is_log_concave else np.maximum(
+            weights, np.abs(slopes) / 2 + 1e-10
+        )
+
     def field_at_sites(self, rows: Rows, values: Values, latent: Array | None) -> Array:
         assert latent is not None
         return latent
@@ -174,17 +193,28 @@ class LatentFamily(Response):
     def draw(self, eta: Array, sizes: Array, own: Array, rng: np.random.Generator) -> Array:
         return self.sample(sizes, self.rate(eta), self.dispersion(own), rng)
 
-    def quantity(self, target: str, sizes: Array, draws: Array) -> Quantity:
+    def _rate(self) -> tuple[Any, Any, float]:
+        """Return the first three attributes of the `Quantity` that is the rate."""
         highest = self.rate(math.inf)
 
         def inverse(rates: Array) -> Array:
             with np.errstate(divide="ignore"):
                 return self.link(np.clip(rates, 0, highest))
 
-        rate = self.rate, inverse, float(math.isinf(highest))
+        return self.rate, inverse, float(math.isinf(highest))
+
+    def new_row_at(self, sizes: Array, draws: Array) -> NewRow:
+        """Return a new response, without any zeros that have a chance of their own."""
+        return self.new_row(*self._rate(), family=self, sizes=sizes, own=draws)
+
+    def quantity(self, target: str, sizes: Array, draws: Array) -> Quantity:
         if target == "response":
-            return self.new_row(*rate, family=self, sizes=sizes, own=draws)
-        return Quantity(*rate) if target == "rate" else Quantity()
+            return self.new_row_at(sizes, draws)
+        return Quantity(*self._rate()) if target == "rate" else Quantity()
+
+    def with_presence(self, target: str, sizes: Array, draws: Array, presence: Any) -> Quantity:
+        """Return `quantity`, for a family whose zeros have a `Presence`."""
+        raise NotImplementedError
 
     def score(
         self,
@@ -196,13 +226,18 @@ class LatentFamily(Response):
     ) -> Pointwise:
         """Integrate each site's value out, given its `counts` without the row's own and with it."""
         n = len(rows.y)
-        count = self.quantity("response", rows.sizes, own[None])
-        assert isinstance(count, NewRow)
-        single = SiteCounts(self.likelihood(own), np.arange(n + 1), rows.y, rows.sizes, np.zeros(n))
+        count = self.new_row_at(rows.sizes, own[None])
+        single = SiteCounts(
+            self.likelihood(own),
+            np.arange(n + 1),
+            self.compiled_y(rows, own),
+            rows.sizes,
+            np.zeros(n),
+        )
         others, together = counts or (None, single)
         mixture, log_mass = laws.integrate(rows.grid_points, 2 * count.growth, others)
         log_density = laws.integrate(rows.grid_points, 0.0, together)[1] - log_mass
-        mean = rows.sizes * Quantity.moments(count, mixture)[0][0]
+        mean = count.means(mixture)[0][0]
         rates = self.rate(mixture.invert(rows.levels(rng)))
         up_to = count.cdf_at_rates(rows.y, rates)[0]
         below = self.below(rows.y, up_to, lambda y: count.cdf_at_rates(y, rates)[0])
@@ -224,6 +259,7 @@ class LatentFamily(Response):
         def score(laws: SiteLaws, w: Array, values: Values, rng: np.random.Generator) -> Pointwise:
             laws = laws.take(data.site_of)
             trend = data.trend @ values.beta
+            y = self.compiled_y(data, values.response)
             laws.centre[is_crowded] = w[data.site_of[is_crowded]]
             laws.scale[is_crowded] = 0.0
 
@@ -231,7 +267,7 @@ class LatentFamily(Response):
                 owner = owners[keep]
                 row = companions[keep]
                 first = np.searchsorted(owner, np.arange(len(trend) + 1))
-                counts = data.y[row], data.sizes[row], trend[row] - trend[owner]
+                counts = y[row], data.sizes[row], trend[row] - trend[owner]
                 return SiteCounts(self.likelihood(values.response), first, *counts)
 
             is_other = owners != companions

@@ -10,10 +10,9 @@ from scipy.special import ndtr
 from skewfield.numerics.amount_quantiles import quantiles
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
+from skewfield.numerics.roots import invert_cdf
 from skewfield.responses.quantities import Quantity, pooled_moments
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_POINTS = 1000
 _BLOCK_SCORES = np.linspace(-3.5, 3.5, 71)
 
 
@@ -25,14 +24,23 @@ class NewRow(Quantity):
     sizes: Array
     own: Array
 
+    def mean_at(self, eta: Array) -> Array:
+        """Return the response's mean at (draw, site, k) values of η."""
+        dispersion = self.family.dispersion(self.own[:, None, None])
+        return self.family.mean(self.sizes[:, None], self.value(eta), dispersion)
+
+    def means(self, mixture: Mixture) -> tuple[Array, Array]:
+        """Return the mean and variance of the response's mean, under each component."""
+        return Quantity(self.mean_at, growth=self.growth).moments(mixture)
+
     def moments(self, mixture: Mixture) -> tuple[Array, Array]:
-        mean, variance = super().moments(mixture)
+        mean, variance = self.means(mixture)
         nodes, weights = mixture.quadrature()
         dispersion = self.family.dispersion(self.own[:, None, None])
         with np.errstate(over="ignore", invalid="ignore"):
             noise = self.family.variance(self.sizes[:, None], self.value(nodes), dispersion)
             noise = np.where(np.isfinite(variance), np.einsum("dsg,dsg->ds", noise, weights), 0)
-        return self.sizes * mean, self.sizes**2 * variance + noise
+        return mean, variance + noise
 
     def draw(self, eta: Array, owners: Array, rng: np.random.Generator) -> Array:
         dispersion = self.family.dispersion(self.own[owners, None])
@@ -45,13 +53,6 @@ class NewRow(Quantity):
         found = self.family.cdf(np.maximum(values, 0)[:, None], sizes, rates, dispersion)
         return found.mean(axis=-1) * (values >= 0)
 
-    def predictors(self, mixture: Mixture) -> Array:
-        """Return η at evenly spread quantiles, as the family's CDF can be too steep for a grid."""
-        draws = len(mixture.mean)
-        each = math.ceil(_POINTS / draws)
-        phase = (0.5 + _GOLDEN * np.arange(draws)) % 1
-        return mixture.invert((np.arange(each) + phase[:, None, None]) / each)
-
 
 @dataclass(frozen=True, kw_only=True)
 class NewCount(NewRow):
@@ -60,12 +61,12 @@ class NewCount(NewRow):
     is_whole = True
 
     def cdf(self, mixture: Mixture, values: Array) -> Array:
-        rates = self.value(self.predictors(mixture))
+        rates = self.value(mixture.spread_values())
         return self.cdf_at_rates(np.floor(values), rates).mean(axis=0)
 
     def quantile(self, mixture: Mixture, level: float) -> Array:
         """Return the smallest count at each site whose CDF reaches the level."""
-        rates = self.value(self.predictors(mixture))
+        rates = self.value(mixture.spread_values())
         centre, sd = pooled_moments(*self.moments(mixture))
         centre = np.where(np.isfinite(sd), centre, 0)
         # Cantelli's inequality brackets any quantile.
@@ -107,7 +108,7 @@ class NewAmount(NewRow):
 
     def _merge(self, mixture: Mixture) -> tuple[Array, Array, Array]:
         """Return (site, block) rates and parameters, and weights; the tails have small blocks."""
-        eta = np.swapaxes(self.predictors(mixture), 0, 1).reshape(len(self.sizes), -1)
+        eta = np.swapaxes(mixture.spread_values(), 0, 1).reshape(len(self.sizes), -1)
         count = eta.shape[1]
         order = np.argsort(eta, axis=1)
         edges = np.unique([0, *np.rint(count * ndtr(_BLOCK_SCORES)), count]).astype(int)
@@ -116,3 +117,16 @@ class NewAmount(NewRow):
         owners = order // (count // len(self.own))
         own = np.add.reduceat(self.own[owners], edges[:-1], axis=1) / lengths[:, None]
         return self.value(means), own, lengths / count
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewContinuous(NewAmount):
+    """Any other positive value, whose quantiles come from its CDF alone."""
+
+    def quantile(self, mixture: Mixture, level: float) -> Array:
+        rates, own, weights = self._blocks(mixture)
+        means = self.family.mean(self.sizes[:, None], rates, self.family.dispersion(own)) @ weights
+        high = np.log(np.minimum(means / (1 - level), self.family.rate(np.inf)))  # Markov's bound.
+        return np.exp(
+            invert_cdf(lambda logs: self.cdf(mixture, np.exp(logs)), level, high - 60, high)
+        )

@@ -52,6 +52,10 @@ class Quantity:
         """Return the point mass at zero at each site, if a continuous quantity has one."""
         return None
 
+    def positive_mean(self, mixture: Mixture) -> Array | None:
+        """Return the mean at each site given that it is not zero, if a hurdle models that apart."""
+        return None
+
     def value(self, eta: Array) -> Array:
         """Return the quantity at values of the predictor."""
         return eta if self.forward is None else self.forward(eta)

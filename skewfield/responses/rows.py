@@ -67,6 +67,8 @@ class Rows:
     """The rows whose errors are so large that their values say nothing."""
     error_powers: Array | None = None
     """The powers of a transform whose slopes carry the errors over; None for the current ones."""
+    zero_design: Array | None = None
+    """The covariates of each row's log odds of being an extra zero."""
     loading: csr_array | None = None
     """What each of the terms' effects adds to each row, if there are any."""
 

@@ -11,7 +11,12 @@ import xarray as xr
 
 from skewfield.errors import InputError, SkewfieldWarning, name_rows
 from skewfield.models.plan import Plan
-from skewfield.models.spatial_model import SpatialModel, is_pymc_edited, specification_of
+from skewfield.models.spatial_model import (
+    SavedModel,
+    SpatialModel,
+    is_pymc_edited,
+    specification_of,
+)
 from skewfield.numerics.jit import Array
 from skewfield.results.check import checks
 from skewfield.results.check.approximation import describe_approximation
@@ -20,6 +25,7 @@ from skewfield.results.effects import effects_table
 from skewfield.results.fitted import FittedModel
 from skewfield.results.imported import imported
 from skewfield.results.predict import prediction
+from skewfield.results.predict.curves import effect_of
 from skewfield.results.predict.joint_draws import joint_draws
 from skewfield.results.predict.next_sites import next_sites
 from skewfield.results.predict.regional import predict_regions
@@ -144,6 +150,55 @@ class Fit(FittedModel):
         """
         return Table.of(effects_table(self._record))
 
+    def effect_of(
+        self, name: str, at: Any = None, *, prob: float = 0.95, points: int = 100
+    ) -> pd.DataFrame:
+        """Return the response along one covariate or term, with its interval.
+
+        The other covariates are at their medians, or their commonest levels. The fields are at
+        zero, as are the terms that vary along other columns. A likelihood fit's intervals allow
+        for its coefficients and effects, and take its other parameters as known.
+
+        Parameters
+        ----------
+        name : str
+            A column of the formula, or a term such as "s(depth)".
+        at : array_like, optional
+            Its values. By default its levels, or `points` values over its range.
+        prob, points
+            The intervals' probability, and that number.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``median``, ``lower`` and ``upper`` by value: of a rate, or of a
+            continuous response without its noise. For ``log(y) ~ ...`` there are ``original_``
+            columns too, and for a hurdle ``p_zero``.
+
+        Raises
+        ------
+        InputError
+            If the formula has no such covariate or term.
+
+        Examples
+        --------
+        >>> import skewfield as sf
+        >>> model = sf.SpatialModel("log(zinc) ~ s(dist)", sf.datasets.load("meuse"), field=None)
+        >>> sf.fit(model, "ml", seed=1).effect_of("dist", [0.0, 0.4])["mean"].round(1).tolist()
+        [6.9, 5.3]
+        """
+        return Table.of(effect_of(self._record, name, at, prob, points))
+
+    @property
+    def zero_part(self) -> "Fit":
+        """A hurdle's binomial fit of which rows are zero, to map and inspect by itself."""
+        if not (zero := self._record.zero):
+            raise InputError("Only a hurdle has a zero part that is a fit of its own.")
+        source = zero.model
+        given = source.settings.as_keywords() | {"data": source.table, "priors": source.priors}
+        with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):
+            return Fit(SavedModel(source.conventions, **given), zero.groups, zero.info, zero.plan)
+
     def censored(self) -> pd.DataFrame:
         """Return the posterior of each censored row's value, in the response's own units.
 
@@ -239,7 +294,8 @@ class Fit(FittedModel):
             ``mean``, ``sd``, ``lower`` and ``upper`` along ``row``, with ``quantiles`` and
             ``exceedance`` if asked for, and ``median`` under a transform or the `nig` field.
             For ``log(y) ~ ...`` these describe log(y), and
-            ``original_mean`` and so on describe y. With a mass at zero there is ``p_zero``.
+            ``original_mean`` and so on describe y. With a mass at zero there is ``p_zero``, and
+            for a hurdle ``positive_mean``; ``target="positive"`` gives that its own interval.
             The coordinates ``beyond_sites`` and ``beyond_covariates`` mark the rows that lie
             further from the data than the sites do from each other, or outside a covariate's range.
 
@@ -349,6 +405,10 @@ class Fit(FittedModel):
             By region, and by time if the model has it: ``mean``, ``sd``, ``lower`` and ``upper``
             of the regional mean; ``share_above``, ``share_lower`` and ``share_upper``; with
             `area`, ``total``, ``total_lower`` and ``total_upper``; and the number of ``cells``.
+            ``ucl`` is the mean's one-sided upper limit at `prob`, and ``p_mean_above`` its chance
+            of being above the threshold. With both that and `area` there are ``area_above``,
+            ``area_lower`` and ``area_upper``. A total of counts or amounts has its centre of
+            gravity, as ``centre_x`` and so on.
 
         Raises
         ------

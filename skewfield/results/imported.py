@@ -35,6 +35,10 @@ def imported(
     """Return a fit's groups, info and plan. `added` names a user's own PyMC variables."""
     if "posterior" not in getattr(idata, "children", ()):
         raise InputError("idata must be a DataTree with a posterior group, as pm.sample returns.")
+    if model.zero_part:
+        raise InputError(
+            "from_idata cannot take a hurdle. Fit it by sf.fit, or each part by itself."
+        )
     used = {"posterior", "observed_data", "sample_stats"} & set(idata.children)
     tree = {name: idata[name].to_dataset().copy(deep=True) for name in used}
     posterior = tree["posterior"]

@@ -5,6 +5,7 @@ import xarray as xr
 
 from skewfield.files import variable_name
 from skewfield.models.specification import Specification
+from skewfield.models.zero_parts import PREFIX
 from skewfield.numerics.jit import Array
 from skewfield.parameters import around_their_centre
 
@@ -75,3 +76,10 @@ def draws_in(model: Specification, posterior: xr.Dataset) -> Array:
         effects = posterior[variable_name(f"effect[{name}]")]
         theta[..., span] = effects.transpose(*SAMPLE, ...).to_numpy()
     return theta
+
+
+def with_zero_part(group: xr.Dataset, of_zeros: xr.Dataset) -> xr.Dataset:
+    """Return a group with a hurdle's zero part beside it, whose draws repeat if they are fewer."""
+    names = {name: f"{PREFIX}{name}" for name in of_zeros.variables if name not in SAMPLE}
+    paired = of_zeros.isel({k: np.arange(group.sizes[k]) % of_zeros.sizes[k] for k in SAMPLE})
+    return group.merge(paired.rename(names).assign_coords({k: group[k] for k in SAMPLE}))

@@ -28,6 +28,10 @@ class NewRows:
         None when one term alone is wanted, without trend or nugget.
     by_term : dict
         What each term that is wanted has read, by its name. The main field's is "field".
+    zero_design, zero
+        What zero inflation, or a hurdle's zero part, has read.
+    line : ndarray or None
+        For a smooth by itself, a design that has only its own straight line.
     """
 
     frame: pd.DataFrame
@@ -35,6 +39,9 @@ class NewRows:
     design: Array | None
     by_term: dict[str, Any]
     terms: Terms
+    zero_design: Array | None = None
+    zero: "NewRows | None" = None
+    line: Array | None = None
 
     @classmethod
     def read(cls, model: Specification, data: Any, *, only: str | None = None) -> "NewRows":
@@ -49,26 +56,30 @@ class NewRows:
         by_term: dict[str, Any] = {"field": np.ones(len(frame))}
         if only is None:
             design = model.reader.design_at(frame)
-            return cls(frame, points, design, by_term | model.terms.locate(frame), model.terms)
+            by_term |= model.terms.locate(frame)
+            zero = cls.read(model.zero_part, frame) if model.zero_part else None
+            zero_design = model.reader.zero_design_at(frame)
+            return cls(frame, points, design, by_term, model.terms, zero_design, zero)
         if only != "field":
             by_term = {only: model.terms[only].locate_alone(frame)}
-        return cls(frame, points, None, by_term, model.terms)
+        line = None if only == "field" else model.terms[only].line_at(frame, model.coefficients)
+        return cls(frame, points, None, by_term, model.terms, line=line)
 
     def __getitem__(self, rows: slice | Array) -> "NewRows":
+        optional = {k: getattr(self, k) for k in ("design", "zero_design", "zero", "line")}
         return replace(
             self,
             frame=self.frame.iloc[rows],
             points=self.points[rows],
-            design=None if self.design is None else self.design[rows],
             by_term={name: each[rows] for name, each in self.by_term.items()},
+            **{name: each[rows] for name, each in optional.items() if each is not None},
         )
 
     def trend(self, values: Values) -> Array:
         """Return what one draw's coefficients and effects give each row."""
         trend = np.zeros(len(self.points)) + self.terms.added_by_effects(self.by_term, values)
-        if self.design is None:
-            return trend
-        return trend + self.design @ values.beta[: self.design.shape[1]]
+        design = self.line if self.design is None else self.design
+        return trend if design is None else trend + design @ values.beta[: design.shape[1]]
 
     def trends(self, draws: Values) -> Array:
         """Return `trend` under each of some draws, a row each."""

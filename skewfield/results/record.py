@@ -12,10 +12,14 @@ from skewfield.files import with_variable_names
 from skewfield.models.base import Model
 from skewfield.models.plan import Plan
 from skewfield.models.specification import Specification
+from skewfield.models.zero_parts import PREFIX, prefixed
 from skewfield.numerics.jit import Array
 from skewfield.results.diagnostics import summarise
 from skewfield.results.layout import draws_in, latent_names
 from skewfield.solvers import Solver
+
+ZERO_GROUP = "zero"
+"""The group that holds those of a hurdle's zero part."""
 
 
 class Record[M: Model]:
@@ -72,15 +76,19 @@ class Record[M: Model]:
     @property
     def divergences(self) -> int:
         """The number of divergent draws."""
-        stats: Any = self.groups.get("sample_stats", {})
-        return int(stats["diverging"].sum()) if "diverging" in stats else 0
+        stats = [
+            v for k, v in self.groups.items() if k in ("sample_stats", f"{ZERO_GROUP}/sample_stats")
+        ]
+        return sum(int(each["diverging"].sum()) for each in stats if "diverging" in each)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The table that `Fit.summary` describes."""
+        return self._summary_of(self.chains)
+
+    def _summary_of(self, chains: dict[str, Array]) -> pd.DataFrame:
         if "estimates" in self.groups:
             return self.groups["estimates"].to_dataframe().rename_axis(None)
-        chains = self.chains
         draws = np.reshape(list(chains.values()), (len(chains), *self.theta.shape[:2]))
         return summarise(np.moveaxis(draws, 0, -1), chains)
 
@@ -96,6 +104,26 @@ class FitRecord(Record[Specification]):
     def margins(self) -> "list[FitRecord]":
         """Itself alone."""
         return [self]
+
+    @cached_property
+    def zero(self) -> "FitRecord | None":
+        """The record of a hurdle's zero part."""
+        if not self.plan.zero_part:
+            return None
+        paths = [path for path in self.groups if path.startswith(f"{ZERO_GROUP}/")]
+        groups = {path.partition("/")[2]: self.groups[path] for path in paths}
+        return FitRecord(self.model.zero_part, groups, self.info["zero_part"], self.plan.zero_part)
+
+    @property
+    def chains(self) -> dict[str, Array]:
+        """The (chain, draw) values of everything that the summary has."""
+        return super().chains | prefixed(self.zero.chains if self.zero else {})
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """The table that `Fit.summary` describes."""
+        own = self._summary_of(super().chains)
+        return pd.concat([own, self.zero.summary.add_prefix(PREFIX, axis=0)]) if self.zero else own
 
     @cached_property
     def latent(self) -> Array | None:

@@ -13,6 +13,7 @@ from skewfield.errors import InputError, SkewfieldWarning, choose, list_some
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
+from skewfield.responses.extra_zeros import Presence
 from skewfield.responses.quantities import Quantity
 from skewfield.responses.zeros import WithZeros
 from skewfield.results.extrapolation import Coverage
@@ -61,8 +62,27 @@ class Request:
         with warnings.catch_warnings(action="ignore", category=SkewfieldWarning):
             return Request(model, self.frame, self.target)
 
-    def quantities(self, draws: Values, span: slice | Array = slice(None)) -> dict[str, Quantity]:
-        """Return what to report for some of the rows, by the prefix of the variables' names."""
+    @property
+    def has_zero_part(self) -> bool:
+        """Whether what is wanted depends on a hurdle's zeros, or on inflated ones."""
+        return bool(self.model.zero_formula) and self.target in ("response", "rate", "positive")
+
+    def quantities(
+        self, draws: Values, span: slice | Array = slice(None), presence: Presence | None = None
+    ) -> dict[str, Quantity]:
+        """Return what to report for some of the rows, by the prefix of the variables' names.
+
+        A hurdle needs the rows' `presence`.
+        """
+        if self.has_zero_part:
+            family: Any = self.model.family
+            if self.rows.zero_design is not None:
+                presence = Presence.known(
+                    family.presence(self.rows.zero_design[span], draws.response)
+                )
+            return {
+                "": family.with_presence(self.target, self.sizes[span], draws.response, presence)
+            }
         by_prefix = {
             "": self.model.response.quantity(self.target, self.sizes[span], draws.response)
         }
@@ -123,6 +143,30 @@ class Request:
                 stacklevel=4,
             )
 
+    @property
+    def largest_sample(self) -> float:
+        """The largest of what is wanted that the data hold, or NaN if they hold nothing like it."""
+        model = self.model
+        data = model.data
+        if model.has_counts:
+            return float(data.per_size.max()) if self.target == "rate" else np.nan
+        if self.target != "response" or data.has_offset or model.reader.zeros:
+            return np.nan
+        with np.errstate(all="ignore"):
+            samples = self.original.value(data.y) if self.original else data.y
+        return float(samples.max()) if samples.min() > 0 else np.nan
+
+    def warn_if_far_above_the_samples(self, largest_mean: float) -> None:
+        """Say so if a predicted mean is more than twice the largest sample."""
+        if 2 * self.largest_sample < largest_mean < np.inf:
+            warnings.warn(
+                f"The predicted mean reaches {largest_mean:,.4g}, far above every sample: the "
+                f"largest is {self.largest_sample:,.4g}. A covariate beyond its data or a long "
+                "tail does that. See beyond_covariates, and prefer the quantiles in such rows.",
+                SkewfieldWarning,
+                stacklevel=4,
+            )
+
     def keeping(self, kept: Array, marks: dict[str, Array]) -> "Request":
         """Return the request for only some of the rows, with these marks."""
         other = copy(self)
@@ -161,6 +205,10 @@ class Request:
         }
         if time := (places := self.places).time:
             coords[time], attrs["time"] = ("row", places.spelt(places.times(frame))), time
+        for term in model.terms:
+            for name, labels in term.labels_at(frame).items():
+                coords[name] = "row", labels
+                attrs["areas"] = name
         if taken := {*coords} & {*variables, "row", "quantile", "draw"}:
             raise InputError(f"Rename the coordinate {taken.pop()!r}: a result has that name.")
         for name, marks in self.marks.items():
@@ -170,6 +218,7 @@ class Request:
             "response": model.reader.response_name,
             **{name: name for name in ("field", *model.terms.names)},
             "link": "linear predictor",
+            "positive": "mean where it is not zero",
         }
         quantity = names.get(self.target) or getattr(model.response, "rate_name", "")
         attrs |= {"target": self.target, "quantity": quantity, "lonlat": int(model.settings.lonlat)}

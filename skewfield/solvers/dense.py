@@ -190,6 +190,9 @@ class Factorisation:
         """Differentiate z_grad·z - ½ log|C|: add to `gradient`, and return the gradient in w."""
         return self.contract(self._pull_back(self.expand(w), z_grad, -0.5, gradient))
 
+    def prepare_to_whiten_many(self) -> None:
+        """Do whatever repays whitening many of the basis's vectors, without C's gradient."""
+
     def colour(self, z: Array) -> Array:
         """Return w = C^(1/2) z."""
         return self._times(z, 0.5)

@@ -80,7 +80,8 @@ def _draw(
     for _ in range(100):
         truth = {
             k: float(density_of(prior).scipy.ppf(rng.random()))
-            for k, prior in source.parameters.free_priors.items()
+            for k, prior in model.priors.items()
+            if isinstance(prior, Prior)
         }
         data = simulate(model, truth, seed=rng)
         # A response can round to zero under a large power, or be all censored. Drawing the truth

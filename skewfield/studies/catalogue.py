@@ -14,12 +14,17 @@ from skewfield.studies import papers
 from skewfield.studies.calibration import calibration_study, small_model
 from skewfield.studies.detection_limits import detection_limits
 from skewfield.studies.regional_means import regional_means
+from skewfield.studies.structures import STRUCTURES, structured_model
 from skewfield.studies.study import Study
 
 
 def _calibration(name: str, *model: Any, **options: Any) -> Study:
     study = calibration_study(small_model(*model, **options), draws=250, tune=150, chains=2)
     return replace(study, name=name)
+
+
+def _structure_calibration(name: str) -> Study:
+    return replace(calibration_study(structured_model(name), "inla"), name=f"sbc_{name}")
 
 
 _CALIBRATIONS: dict[str, tuple[Any, ...]] = {"sbc_regression": ("gaussian", "fcsn")} | {
@@ -65,6 +70,7 @@ STUDIES |= {
 STUDIES["sbc_lattice"] = partial(
     _calibration, "sbc_lattice", "poisson", "fcsn", sites=300, lattice=7, kernel="matern32"
 )
+STUDIES |= {f"sbc_{name}": partial(_structure_calibration, name) for name in STRUCTURES}
 
 
 def get(name: str) -> Study:
@@ -77,8 +83,9 @@ def get(name: str) -> Study:
         "detection_limits" or "regional_means".
         A calibration check: "sbc_regression", "sbc_censored", "sbc_anisotropy", "sbc_smoothness",
         "sbc_time", "sbc_groups", "sbc_gamma", "sbc_tweedie", "sbc_errors", "sbc_field_terms",
-        "sbc_lattice",
-        "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD".
+        "sbc_lattice", "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD"; and by `inla`,
+        "sbc_smooth", "sbc_walk", "sbc_ar1", "sbc_correlated_slope", "sbc_areal", "sbc_beta",
+        "sbc_probit", "sbc_cloglog", or "sbc_" and a hurdle or zero-inflated family.
         Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 
     Returns

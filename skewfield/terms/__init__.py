@@ -8,16 +8,25 @@ the rows and a precision. A new kind is listed in `KINDS`.
 from collections.abc import Callable
 from typing import Any
 
-from skewfield.formula.syntax import FieldSyntax, GroupSyntax
+from skewfield.terms.areal import Areal
+from skewfield.terms.autoregression import Autoregression
 from skewfield.terms.base import ModelTerm, Placement, Training
 from skewfield.terms.collection import Terms
+from skewfield.terms.correlated_slope import CorrelatedSlope
 from skewfield.terms.effects import Effects
 from skewfield.terms.further_field import FurtherField
 from skewfield.terms.group import Group
 from skewfield.terms.own import OwnEffects, Term
+from skewfield.terms.smooth import Smooth
+from skewfield.terms.walk import RandomWalk
 
-KINDS: dict[type, Callable[[Any, Training], ModelTerm]] = {
-    GroupSyntax: Group,
-    FieldSyntax: FurtherField,
+KINDS: dict[str, Callable[[Any, Training], ModelTerm]] = {
+    "group": Group,
+    "correlated": CorrelatedSlope,
+    "field": FurtherField,
+    "s": Smooth,
+    "rw": RandomWalk,
+    "ar1": Autoregression,
+    "areal": Areal,
 }
-"""The term that each piece of a formula's syntax stands for."""
+"""The term that each kind of a formula's syntax stands for."""

@@ -1,12 +1,14 @@
 """What every term of a model does."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skewfield.covariance import Kernel
+from skewfield.data.adjacency import Adjacency
 from skewfield.data.levels import TimeColumn
 from skewfield.fields import Field
 from skewfield.latent import Block
@@ -30,6 +32,7 @@ class Training(NamedTuple):
     places_of: Callable[[pd.DataFrame], Array]
     field: Field | None
     kernel: Kernel
+    adjacency: Adjacency | None = None
 
 
 class Placement(NamedTuple):
@@ -49,6 +52,12 @@ class ModelTerm:
         What labels its parameters, and what `predict` takes as a target.
     size : int
         How many latent values it has.
+    columns : tuple of str
+        Those along which it varies.
+    is_continuous : bool
+        Whether it has values between those of the fitted rows.
+    outlines : dict
+        If its rows are areas that have polygons, each one's as WKT by its label.
     in_brief, in_words : str
         A phrase for the printed model, and a sentence for the report.
     """
@@ -56,6 +65,9 @@ class ModelTerm:
     name: str
     parameters: tuple[Parameter, ...]
     size: int
+    columns: tuple[str, ...] = ()
+    is_continuous = False
+    outlines: Mapping[str, str] = MappingProxyType({})
     in_brief: str
     in_words: str
 
@@ -66,6 +78,14 @@ class ModelTerm:
     def locate_alone(self, rows: pd.DataFrame) -> Any:
         """Do the same for a map of this term by itself."""
         return self.locate(rows)
+
+    def line_at(self, rows: pd.DataFrame, coefficients: list[str]) -> Array | None:
+        """Return a design that has only any part of it that is left to a coefficient."""
+        return None
+
+    def labels_at(self, rows: pd.DataFrame) -> dict[str, Array]:
+        """Return, by column, any labels that say where some rows are."""
+        return {}
 
     def starting_values(self, values: Values) -> Sequence[float]:
         """Return where its parameters start, given where σ and the main field's do."""

@@ -36,6 +36,8 @@ class Terms:
         self._members = sorted(members, key=lambda term: not isinstance(term, Effects))
         self.names = [term.name for term in self]
         for name in self.names:
+            if self.names.count(name) > 1 and "(" in name:
+                raise InputError(f"{name} is there twice. Give the second a copy of its column.")
             if name in _TARGETS or self.names.count(name) > 1:
                 raise InputError(f"The name {name!r} is taken. Give that term another.")
         self.effects = [term for term in self if isinstance(term, Effects)]
@@ -60,6 +62,11 @@ class Terms:
     def labels(self) -> list[str]:
         """A label for each effect."""
         return [f"effect[{term.name}][{level}]" for term in self.effects for level in term.levels]
+
+    @property
+    def outlines(self) -> Mapping[str, str]:
+        """The polygons of the rows' areas as WKT, by label, if a term has them."""
+        return next((term.outlines for term in self if term.outlines), {})
 
     def with_own(self, values: Values) -> Iterator[tuple[ModelTerm, Array]]:
         """Yield each term, and the values of its parameters."""

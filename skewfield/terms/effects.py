@@ -6,14 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
 from skewfield.files import variable_name
 from skewfield.latent.blocks import Block, EffectsBlock
 from skewfield.latent.priors import PrecisionPrior
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Prior, Scales, Values
 from skewfield.terms.base import ModelTerm, Placement
-from skewfield.terms.precisions import ScaledPrecision, VaryingPrecision
+from skewfield.terms.precisions import ScaledPrecision, SeparatelyScaledPrecision, VaryingPrecision
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,12 @@ class Loading:
     matrix: csr_array
 
     def __getitem__(self, rows: slice | Array) -> Self:
-        return replace(self, **{k.name: getattr(self, k.name)[rows] for k in fields(self)})
+        parts = {each.name: getattr(self, each.name) for each in fields(self)}
+        return replace(self, **{k: v[rows] for k, v in parts.items() if hasattr(v, "shape")})
+
+    def fixed_matrix(self, term: str) -> csr_array:
+        """Return the weights that rows need to join a system, which no parameter may move."""
+        return self.matrix
 
     def weights(self, own: Array) -> csr_array:
         """Return each row's weights on the effects."""
@@ -51,7 +57,7 @@ class Effects(ModelTerm):
 
     levels: list[str]
     loading: csr_array
-    precision: ScaledPrecision | VaryingPrecision
+    precision: ScaledPrecision | SeparatelyScaledPrecision | VaryingPrecision
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -61,6 +67,10 @@ class Effects(ModelTerm):
     def locate(self, rows: pd.DataFrame) -> Loading:
         """Read what the effects add to any rows."""
         raise NotImplementedError
+
+    def reported(self) -> tuple[list[str], csr_array]:
+        """Return the labels of the effects as users think of them, and the map to those."""
+        return self.levels, eye_array(self.size, format="csr")
 
     def prior(self, own: Array) -> PrecisionPrior:
         """Return the effects' prior, with derivatives in the term's own parameters."""
@@ -78,7 +88,7 @@ class Effects(ModelTerm):
 
     def blocks_with(self, more: pd.DataFrame, placement: Placement) -> list[Block]:
         """Return its part of a system that has some more rows."""
-        loading = vstack([self.loading, self.locate(more).matrix], format="csr")
+        loading = vstack([self.loading, self.locate(more).fixed_matrix(self.name)], format="csr")
         return [EffectsBlock(self.name, loading, self.precision, placement.effects, placement.own)]
 
     def add_to_pymc(self, own: Sequence[Any], neighbours: int | None) -> Any:
@@ -112,3 +122,13 @@ class Effects(ModelTerm):
         located = self.locate(rows)
         effects = self.prior(own).draw(rng)
         return located.weights(own) @ effects + located.draw_unseen(own, 1, rng)[0], {}
+
+
+def sd_prior(scale: float, scales: Scales) -> Prior:
+    """Return the default prior of a term's sd, where an sd of 1 adds `scale` to a typical row."""
+    return Prior("HalfNormal", sigma=scales.field / scale)
+
+
+def has_gone(spread: float, values: Values) -> bool:
+    """Say whether a term that adds this much to a typical row adds nothing that matters."""
+    return spread < 0.01 * values.sigma

@@ -15,9 +15,9 @@ from skewfield.formula.slopes import slope_design
 from skewfield.formula.syntax import GroupSyntax
 from skewfield.latent.blocks import Block, EffectsBlock
 from skewfield.numerics.jit import Array
-from skewfield.parameters import Parameter, Prior, Scales, Values
+from skewfield.parameters import Parameter, Values
 from skewfield.terms.base import Placement, Training
-from skewfield.terms.effects import Effects, Loading
+from skewfield.terms.effects import Effects, Loading, has_gone, sd_prior
 from skewfield.terms.precisions import ScaledPrecision
 
 _MOST_LEVELS = 100_000
@@ -53,6 +53,7 @@ class Group(Effects):
     def __init__(self, syntax: GroupSyntax, training: Training) -> None:
         rows, times = training.rows, training.times
         self.name = syntax.name
+        self.columns = syntax.columns
         self._spellings = {name: times.levels(rows[name]) for name in syntax.columns}
         self._slope = syntax.slope and slope_design(syntax.slope, f"({self.name})", rows, times)
         for name in syntax.columns:
@@ -74,7 +75,7 @@ class Group(Effects):
         whose = ":".join(syntax.columns)
         what = f"slope on {self._slope.names[0]}" if self._slope else "effect"
         meaning = f"how much the levels of {whose} differ" + f" in their {what}" * bool(self._slope)
-        prior = partial(_sd_prior, self._scale)
+        prior = partial(sd_prior, self._scale)
         self.parameters = (Parameter(f"sd[{self.name}]", meaning, prior, lower=0),)
         self.in_brief = f"{len(self.levels):,} levels of {self.name}"
         self.in_words = f"Each level of {whose} has its own {what}."
@@ -110,8 +111,8 @@ class Group(Effects):
 
     def boundaries(self, own: Array, values: Values) -> dict[str, str]:
         """Say so if the sd has run to zero."""
-        has_gone = own[0] * self._scale < 0.01 * values.sigma
-        return {self.parameters[0].name: "0: the levels do not differ"} if has_gone else {}
+        is_idle = has_gone(own[0] * self._scale, values)
+        return {self.parameters[0].name: "0: the levels do not differ"} if is_idle else {}
 
     def _labels(self, rows: pd.DataFrame) -> pd.Series:
         """Return each row's level, or None where it names none."""
@@ -121,10 +122,6 @@ class Group(Effects):
         return (
             first.str.cat([each.to_numpy() for each in rest], ":").astype(object) if rest else first
         )
-
-
-def _sd_prior(scale: float, scales: Scales) -> Prior:
-    return Prior("HalfNormal", sigma=scales.field / scale)
 
 
 def _natural(label: str) -> tuple[int, str]:

@@ -13,7 +13,7 @@ from skewfield.errors import InputError, name_rows
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Parameter, Prior, Values, density_of
 from skewfield.terms.base import Training
-from skewfield.terms.effects import Effects, Loading
+from skewfield.terms.effects import Effects, Loading, has_gone
 from skewfield.terms.precisions import VaryingPrecision
 
 _MISTAKES = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
@@ -149,6 +149,7 @@ class OwnEffects(Effects):
     def __init__(self, term: Term, training: Training) -> None:
         self._term = term
         self.name = term.name
+        self.columns = tuple(term.columns)
         self.parameters = tuple(replace(k, name=f"{k.name}[{term.name}]") for k in term.parameters)
         self._start = np.array([_start_of(each) for each in self.parameters])
         self._types = training.rows.dtypes
@@ -177,7 +178,7 @@ class OwnEffects(Effects):
 
     def boundaries(self, own: Array, values: Values) -> dict[str, str]:
         """Say so if the term has gone, or a parameter has run to one of two bounds."""
-        if self.spread(own) < 0.01 * values.sigma:
+        if has_gone(self.spread(own), values):
             return {k.name: f"where {self.name} adds nothing" for k in self.parameters}
         edges = {}
         for each, value in zip(self.parameters, own, strict=True):

@@ -23,17 +23,51 @@ class ScaledPrecision:
     def __init__(self, unit: Any) -> None:
         self.pattern = SymmetricPattern([unit])
         self.unit = sparse.csr_array(unit)
-        self._entries = self.unit[self.pattern.rows, self.pattern.columns]
-        self._log_determinant, self._inverse = self.pattern.invert(self._entries)
+        self.entries = self.unit[self.pattern.rows, self.pattern.columns]
+        self.log_determinant, self.inverse = self.pattern.invert(self.entries)
 
     def prior(self, own: Array, jacobian: Array) -> PrecisionPrior:
         """Return the effects' prior."""
         sd = own[0]
-        entries = self._entries / sd**2
-        log_determinant = self._log_determinant - 2 * self.pattern.size * np.log(sd)
-        inverse = log_determinant, self._inverse * sd**2
+        entries = self.entries / sd**2
+        log_determinant = self.log_determinant - 2 * self.pattern.size * np.log(sd)
+        inverse = log_determinant, self.inverse * sd**2
         return PrecisionPrior(
             self.pattern, entries, lambda: -2 / sd * entries[None], jacobian, inverse
+        )
+
+
+class SeparatelyScaledPrecision:
+    """Known matrices down a diagonal, each over a variance of its own.
+
+    `variances` takes the array `own`. It returns those, and their logs' slopes in a row for each
+    parameter.
+    """
+
+    def __init__(
+        self, units: Sequence[Any], variances: Callable[[Array], tuple[Array, Array]]
+    ) -> None:
+        self._unit = ScaledPrecision(sparse.block_diag(units, format="csr"))
+        self.pattern = self._unit.pattern
+        self._sizes = np.array([each.shape[0] for each in units])
+        self._part_of = np.repeat(np.arange(len(units)), self._sizes)[self.pattern.rows]
+        self._variances = variances
+
+    def prior(self, own: Array, jacobian: Array) -> PrecisionPrior:
+        """Return the effects' prior, or raise FloatingPointError."""
+        variances, log_slopes = self._variances(own)
+        if not variances.min() > 0:
+            raise FloatingPointError("a term's variance has run to zero")
+        unit = self._unit
+        entries = unit.entries / variances[self._part_of]
+        log_determinant = unit.log_determinant - self._sizes @ np.log(variances)
+        inverse = log_determinant, unit.inverse * variances[self._part_of]
+        return PrecisionPrior(
+            self.pattern,
+            entries,
+            lambda: -log_slopes[:, self._part_of] * entries,
+            jacobian,
+            inverse,
         )
 
 

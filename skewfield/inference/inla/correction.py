@@ -63,10 +63,9 @@ def corrected_marginals(conditionals: Conditionals, found: Any, joint: Joint) ->
     coefficients = np.array(list(conditionals.means.values())) + axes @ joint.mean[:count]
     moves = np.ascontiguousarray((joint.to_rows(cov) / sd).T)
     likelihood = model.family.likelihood(found.values.response)
+    y = model.family.compiled_y(data, found.values.response)
     row_variances = found.factorisation.row_variances
-    logs = _log_densities(
-        likelihood, data.y, data.sizes, found.x, found.terms, moves, row_variances
-    )
+    logs = _log_densities(likelihood, y, data.sizes, found.x, found.terms, moves, row_variances)
     return gridded(np.append(joint.mean, coefficients), sd, logs)
 
 

@@ -59,7 +59,8 @@ def importance_check(
         moves = np.vstack([moves, -moves])
         value, slope, weight, _ = found.terms
         likelihood = model.family.likelihood(theta.response)
-        exact = _log_likelihoods(likelihood, data.y, data.sizes, found.x + moves)
+        y = model.family.compiled_y(data, theta.response)
+        exact = _log_likelihoods(likelihood, y, data.sizes, found.x + moves)
         return exact - value.sum() - moves @ slope + moves**2 @ weight / 2
 
     centre = log_weights(np.zeros(size))

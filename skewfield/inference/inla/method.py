@@ -48,7 +48,8 @@ def inla(
     """Approximate the posterior of a model with a Gaussian field."""
     choose(dict.fromkeys(("laplace", "gaussian", "ep")), marginals, "form of marginals")
     wanted = math.ceil(whole_number(draws, "draws", least=4) / 2)
-    pairs = min(wanted, max(_LEAST_PAIRS, int(_MOST_VALUES / 2 / max(model.latent_size, 1))))
+    kept_values = model.latent_size + model.effect_count
+    pairs = min(wanted, max(_LEAST_PAIRS, int(_MOST_VALUES / 2 / max(kept_values, 1))))
     with progress_bar("Exploring the hyperparameters", None, progress):
         centre = _centre(model, marginals, rng)
         space = centre.space
@@ -65,7 +66,7 @@ def inla(
     info["solver"] = conditionals.system.describe()
     if pairs < wanted:
         info["cautions"] = [
-            f"Only {2 * pairs:,} draws were kept, because each holds {model.latent_size:,} values. "
+            f"Only {2 * pairs:,} draws were kept, because each holds {kept_values:,} values. "
             "The summary does not rest on them."
         ]
     groups = _groups({label: found[label] for label in model.parameters.free_priors})

@@ -146,7 +146,8 @@ def chain(
                 [rng.standard_normal(len(field)), rng.standard_exponential(len(field))]
             )
             likelihood = target.model.family.likelihood(values.response)
-            _update_sites(field, whiten, values.beta, likelihood, joint.rows, *rows, weight, noise)
+            counts = joint.rows_under(values.response)
+            _update_sites(field, whiten, values.beta, likelihood, counts, *rows, weight, noise)
         if iteration < settings.tune and size:
             walk.update(accepted)
             if warmup.observe(iteration, position[count:]):

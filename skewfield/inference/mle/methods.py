@@ -13,10 +13,16 @@ from skewfield.inference.objectives.marginal import MarginalLikelihood
 from skewfield.inference.objectives.regression import require_finite
 from skewfield.inference.optimise import on_space
 from skewfield.inference.starting import starting_space
+from skewfield.latent.laplace import LaplaceApproximation
 from skewfield.models.base import Model
 from skewfield.models.specification import one_response
 from skewfield.results.outcome import Outcome
 from skewfield.runtime import progress_bar
+
+_DEGENERATE = (
+    "Laplace's approximation breaks down here, since some row has two explanations, as a zero does "
+    "that may or may not be an extra one. Use inla or nuts."
+)
 
 
 def ml(
@@ -74,6 +80,8 @@ def _maximise_marginal(
         theta, latent = law.draw(pairs, rng, match=True)
         outcome.theta = np.concatenate(theta)[None]
         outcome.latent = None if latent is None else np.concatenate(latent)[None]
+    if isinstance(law, LaplaceApproximation) and law.is_degenerate:
+        outcome.info["failures"].insert(0, _DEGENERATE)
     outcome.info["solver"] = likelihood.system.describe()
     if not likelihood.system.factoriser.is_exact:
         outcome.info["loglik_mcse"] = law.factorisation.determinant_error / 2

@@ -4,6 +4,7 @@ It serves `ml` over a skew field, which is no latent Gaussian system, and centre
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -39,6 +40,17 @@ def _differences(
     return slopes
 
 
+class _Curvature(NamedTuple):
+    """The terms' priors, and roots of the effects' covariance given the data.
+
+    `to_scores` is for the effects as their priors whiten them, and `root` for the effects.
+    """
+
+    priors: list[PrecisionPrior]
+    to_scores: Array
+    root: Array
+
+
 class IntegratedRegression:
     """A continuous response's. Under a skew field the effects' information is its expectation."""
 
@@ -47,34 +59,36 @@ class IntegratedRegression:
         self._regression = regression
         self._terms = model.terms
 
-    def _priors(self, values: Values) -> list[PrecisionPrior]:
-        terms = self._terms
-        return [term.prior(values.terms[terms.own[term.name]]) for term in terms.effects]
-
-    def _whitened(self, values: Values) -> tuple[Array, Array]:
-        """Return a root of the effects' prior covariance, and their precision when so whitened."""
+    def _information(self, values: Values) -> Array:
         span = self._terms.span
-        roots = [prior.roots[0] @ np.eye(prior.pattern.size) for prior in self._priors(values)]
-        root = block_diag(*roots)
-        information = self._regression.information(values)[span, span]
-        return root, root.T @ information @ root + np.eye(len(root))
+        return self._regression.information(values)[span, span]
+
+    def _curvature(self, values: Values) -> _Curvature:
+        terms = self._terms
+        priors = [term.prior(values.terms[terms.own[term.name]]) for term in terms.effects]
+        root = block_diag(*(prior.roots[0] @ np.eye(prior.pattern.size) for prior in priors))
+        precision = root.T @ self._information(values) @ root + np.eye(len(root))
+        to_scores = np.linalg.inv(np.linalg.cholesky(precision)).T
+        return _Curvature(priors, to_scores, root @ to_scores)
 
     def with_effects(self, values: Values) -> tuple[Values, Array]:
         """Return the values with the effects at their mode, and a root of their covariance."""
+        curvature = self._curvature(values)
+        return self._mode(values, curvature), curvature.root
+
+    def _mode(self, values: Values, curvature: _Curvature) -> Values:
         span = self._terms.span
         mode = values.copy()
-        prior_root, precision = self._whitened(values)
-        to_scores = np.linalg.inv(np.linalg.cholesky(precision)).T
-        root = prior_root @ to_scores
+        _, to_scores, root = curvature
+        self._regression.prepare_to_vary_the_trend(values)
 
         def objective(white: Array) -> tuple[float, Array]:
             mode.beta[span] = root @ white
             gradient = mode.zeros()
             value = self._regression.log_likelihood(mode, gradient, in_covariance=False)
             scores = to_scores @ white
-            return value - float(scores @ scores) / 2, gradient.beta[
-                span
-            ] @ root - scores @ to_scores
+            slopes = gradient.beta[span] @ root - scores @ to_scores
+            return value - float(scores @ scores) / 2, slopes
 
         optimum = maximise(
             objective, np.zeros(len(root)), tolerance=1e-10, step_size=lambda step: 0.0
@@ -82,27 +96,44 @@ class IntegratedRegression:
         if not optimum.converged:
             raise FloatingPointError("the effects did not reach their mode")
         mode.beta[span] = root @ optimum.position
-        return mode, root
+        return mode
 
     def log_likelihood(self, values: Values, gradient: Values | None) -> float:
         """Return the log likelihood, and add its gradient to `gradient`."""
         terms = self._terms
         try:
-            mode = self.with_effects(values)[0]
+            curvature = self._curvature(values)
+            mode = self._mode(values, curvature)
             value = self._regression.log_likelihood(mode, gradient)
-            for (name, span), prior in zip(terms.spans.items(), self._priors(values), strict=True):
+            for (name, span), prior in zip(terms.spans.items(), curvature.priors, strict=True):
                 effects = BlockValue(mode.beta[span], prior.precision_times(mode.beta[span]))
                 value -= effects.u @ effects.dual / 2
                 if gradient is not None:
                     by_own = prior.pull_back(prior.form_gradient(effects, effects))
                     gradient.terms[terms.own[name]] += by_own / 2
             if gradient is not None:
-                free = self._model.parameters.free
-                others = free[free >= values.beta.size]
-                gradient.vector[others] -= _differences(self._model, self._half_log, values, others)
-            return value - self._half_log(values)
+                self._add_determinant_gradient(values, curvature, gradient)
+            return value + np.log(np.diag(curvature.to_scores)).sum()
         except (FloatingPointError, np.linalg.LinAlgError):
             return -np.inf
+
+    def _add_determinant_gradient(
+        self, values: Values, curvature: _Curvature, gradient: Values
+    ) -> None:
+        terms = self._terms
+        for (name, span), prior in zip(terms.spans.items(), curvature.priors, strict=True):
+            own = curvature.to_scores[span.start - terms.span.start : span.stop - terms.span.start]
+            by_entries = prior.whitened_determinant_gradient(own @ own.T)
+            gradient.terms[terms.own[name]] += prior.pull_back(by_entries)
+        covariance = curvature.root @ curvature.root.T
+
+        def half_trace(at: Values) -> float:
+            return np.sum(covariance * self._information(at)) / 2
+
+        at = values.positions()
+        of_the_field = np.hstack([at.sigma, at.covariance, at.law])
+        free = np.intersect1d(self._model.parameters.free, of_the_field).astype(int)
+        gradient.vector[free] -= _differences(self._model, half_trace, values, free)
 
     def cautions(self) -> list[str]:
         """Say where Laplace's approximation cannot be trusted.
@@ -123,9 +154,6 @@ class IntegratedRegression:
             f"approximately, and {list_some(small)}. With so few, the skewness can come out at "
             "half its size. Use nuts, which is exact, or field='gaussian'."
         ]
-
-    def _half_log(self, values: Values) -> float:
-        return np.linalg.slogdet(self._whitened(values)[1])[1] / 2
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """Draw rows of values with their effects, the second half mirroring the first."""

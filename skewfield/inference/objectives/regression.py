@@ -98,6 +98,16 @@ class Regression:
         white = residuals.trend.T @ solver.at(values.covariance, False).whitened_basis(True)
         return white @ white.T * (_information(self.field, *values.law.tolist()) / values.sigma**2)
 
+    def prepare_to_vary_the_trend(self, values: Values) -> None:
+        """Get ready for many evaluations that differ only in their coefficients and effects."""
+        solver = self.parts(values)[1]
+        if isinstance(solver, LocalSolver):
+            if not solver.region.direct_share(values.covariance)[0]:
+                return
+            solver = solver.direct
+        if not self.is_gaussian:
+            solver.at(values.covariance, False).prepare_to_whiten_many()
+
     def log_likelihood(
         self, values: Values, gradient: Values | None, in_covariance: bool = True
     ) -> float:

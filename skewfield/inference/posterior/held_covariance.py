@@ -74,7 +74,11 @@ class HeldCovariance:
         theta, field = target.unpack(position)
         values = model.parameters.values(theta)
         root = target.solver.at(values.covariance, False).packed_inverse_root()
-        counts = model.family.likelihood(values.response), target.rows, values.beta
+        counts = (
+            model.family.likelihood(values.response),
+            target.rows_under(values.response),
+            values.beta,
+        )
         held = self._arrays, (theta, *self._places), root, model.field.density_address(), *counts
         return held, np.append(self._unconstrained(position)[self.axes], field)
 

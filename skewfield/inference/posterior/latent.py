@@ -128,7 +128,7 @@ class LatentTarget(Target[Specification]):
         self.attenuation = LogisticAttenuation(self.modes, values) if model.is_binary else None
         if self.attenuation and self.stretch and _are_all_free(space, model):
             self.stretch = AttenuatedIntercept(self.stretch, self.attenuation)
-        self.rows = (data.y, data.sizes, design, data.site_of)
+        self._rows = data.sizes, design, data.site_of
         self._constant = 0.0
         if not values.response.size:
             self._constant = model.family.row_constants(data, values.response).sum()
@@ -177,15 +177,26 @@ class LatentTarget(Target[Specification]):
         found[-field.size :] = _AtParameters(self, values, match, False).coordinates(field)
         return found
 
+    def rows_under(self, own: Array) -> tuple[Array, ...]:
+        """Return the rows as `count_log_likelihood` takes them, given the family's parameters."""
+        return self.model.family.compiled_y(self.model.data, own), *self._rows
+
     def count_likelihood(
         self, values: Values, field: Array, gradient: Values
     ) -> tuple[float, Array]:
         """Return log p(y | field) and its gradient in the field; add θ's to `gradient`."""
         family = self.model.family
         own = values.response
+        rows = self.rows_under(own)
+        own_grad = np.empty(0) if family.is_inflated else gradient.response
         logp, field_grad = count_log_likelihood(
-            family.likelihood(own), self.rows, values.beta, field, gradient.beta, gradient.response
+            family.likelihood(own), rows, values.beta, field, gradient.beta, own_grad
         )
+        if family.is_inflated:  # Its parameters differ by row, so compiled code cannot add them up.
+            eta = rows[2] @ values.beta + field[rows[3]]
+            gradient.response += [
+                k[0].sum() for k in family.parameter_terms(self.model.data, eta, own)
+            ]
         if not own.size:
             return logp + self._constant, field_grad
         gradient.response += family.constant_slopes(self.model.data, own).sum(axis=1)

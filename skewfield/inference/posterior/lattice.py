@@ -18,7 +18,7 @@ from skewfield.inference.posterior.target import Target
 from skewfield.inference.starting import starting_space, step_measure
 from skewfield.latent.factorisation import State
 from skewfield.latent.laplace import newton
-from skewfield.latent.likelihoods import RowLikelihood
+from skewfield.latent.likelihoods import RowLikelihood, with_positive_weights
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.separable import SeparableBasis
@@ -74,7 +74,11 @@ class _WeightCoordinates:
         offset = model.trend @ values.beta - rows.anchor
         start = np.zeros(len(offset)) + rows.rough_predictor()
         mode, bend = newton(
-            rows.terms, offset, lambda weights: _Curvature(field.basis, sds, weights), start, 1e-3
+            lambda x: with_positive_weights(rows.terms(x)),
+            offset,
+            lambda weights: _Curvature(field.basis, sds, weights),
+            start,
+            1e-3,
         )
         seen, self._axes = np.linalg.eigh(bend.information)
         self._precisions = seen.clip(0)

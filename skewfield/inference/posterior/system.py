@@ -7,7 +7,7 @@ rows' likelihood to their sites at that draw makes the density exact. So poor si
 never accuracy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -53,8 +53,11 @@ class SystemTarget(Target[Model]):
         space = starting_space(model, model.starting_values(), use_priors=True)
         best = likelihood.maximise(space, tolerance=1e-3)
         require_finite(best.value, model)
-        reference = likelihood.approximation(space.values(best.position))
+        reference: Any = likelihood.approximation(space.values(best.position))
         self._sites = reference.restart
+        if not reference.rows.is_log_concave:  # A draw needs each site to be an observation.
+            self._sites = with_positive_sites(self._sites, reference.x)
+            reference = self._law(reference.values, False)
         super().__init__(
             model, space, system, 1 / reference.weights.sum() if model.has_counts else 0
         )
@@ -186,3 +189,9 @@ class SystemTarget(Target[Model]):
         theta = values.vector.copy()[None]
         kept = law.rows.latent_values(law.at_rows(latent, theta), None, rng)
         return theta[0], np.empty(0) if kept is None else kept[0]
+
+
+def with_positive_sites(sites: Array, x: Array) -> Array:
+    """Return sites with positive precisions, which pull on the rows at `x` as these do."""
+    precision = np.maximum(sites[0], 1e-3 * np.abs(sites[0]).mean())
+    return np.array([precision, sites[1] + (precision - sites[0]) * x])

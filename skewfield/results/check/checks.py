@@ -64,7 +64,9 @@ def check(fit: FitRecord, was_chosen: bool = False) -> Checks:
     cautions += approximation_findings(fit)
     if fit.plan.is_bayesian:
         cautions += _repeated_priors(fit)
-    return Checks(failures(fit), tuple(cautions))
+    if fit.zero:
+        cautions += [f"In the zero part: {each}" for each in check(fit.zero, True).cautions]
+    return Checks(failures(fit), tuple(dict.fromkeys(cautions)))
 
 
 def findings_of_response(fit: FitRecord, was_chosen: bool = False) -> Iterator[str]:

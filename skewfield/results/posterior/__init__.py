@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from skewfield.results.posterior.base import Posterior
 from skewfield.results.posterior.draws import DrawnPosterior
+from skewfield.results.posterior.hurdle import HurdlePosterior
 from skewfield.results.posterior.lattice import LatticePosterior
 from skewfield.results.posterior.pairwise import PairwisePosterior
 from skewfield.results.posterior.plug_in import PlugInPosterior
@@ -24,4 +25,9 @@ _KINDS: dict[str, Callable[[FitRecord], Posterior]] = {
 
 def posterior_of(fit: FitRecord) -> Posterior:
     """Return a fit's latent posterior."""
-    return fit.keeping("posterior_of", lambda: _KINDS[fit.plan.posterior](fit))
+
+    def build() -> Posterior:
+        own = _KINDS[fit.plan.posterior](fit)
+        return HurdlePosterior(own, posterior_of(fit.zero)) if fit.zero else own
+
+    return fit.keeping("posterior_of", build)

@@ -35,7 +35,7 @@ class DrawnPosterior(Posterior):
         self, rows: NewRows, draws: int | None = None, stand_ins: Array | None = None
     ) -> Predictor:
         if wants_effects_alone(rows):
-            return EffectsPredictor(self.fit, draws)
+            return EffectsPredictor(self.fit, rows, draws)
         return FieldPredictor(self.fit, draws, stand_ins)
 
     def joint_draws(self, request: Request, count: int, most_dense: int) -> JointDraws:

@@ -7,7 +7,9 @@ import numpy as np
 from skewfield.errors import whole_number
 from skewfield.fields.probit_conditional import ProbitLaws
 from skewfield.numerics.jit import Array
+from skewfield.parameters import Values
 from skewfield.results.new_rows import NewRows
+from skewfield.results.posterior.coefficients import coefficient_draws
 from skewfield.results.posterior.predictor import Predictor
 from skewfield.results.record import FitRecord
 from skewfield.results.thinning import evenly
@@ -21,18 +23,22 @@ def wants_effects_alone(rows: NewRows) -> bool:
     return rows.design is None and rows.by_term.keys() <= rows.terms.spans.keys()
 
 
+def _draws_for(fit: FitRecord, rows: NewRows) -> Values:
+    return fit.draws if rows.line is None else coefficient_draws(fit)
+
+
 class EffectsPredictor(Predictor):
     """Normal laws about some of the draws, whose mixture has the mean and sd of all of them.
 
     A likelihood fit's effects are normal, so one law serves.
     """
 
-    def __init__(self, fit: FitRecord, draws: int | None) -> None:
+    def __init__(self, fit: FitRecord, rows: NewRows, draws: int | None) -> None:
         self.model = fit.model
-        self._all = fit.draws
+        self._all = _draws_for(fit, rows)
         count = whole_number(_USUAL_DRAWS if draws is None else draws, "draws")
-        self.chosen = evenly(len(fit.draws), count if fit.plan.is_bayesian else 1)
-        self.draws = fit.draws[self.chosen]
+        self.chosen = evenly(len(self._all), count if fit.plan.is_bayesian else 1)
+        self.draws = self._all[self.chosen]
 
     def added(self, rows: NewRows) -> Array:
         """Return what is wanted of some rows, under each of the fit's draws."""
@@ -60,8 +66,9 @@ class EffectsDraws:
     """Joint draws of what the effects add to some rows."""
 
     def __init__(self, fit: FitRecord, rows: NewRows, count: int) -> None:
-        self.chosen = evenly(len(fit.draws), count)
-        self.draws = fit.draws[self.chosen]
+        draws = _draws_for(fit, rows)
+        self.chosen = evenly(len(draws), count)
+        self.draws = draws[self.chosen]
         self.rows = rows
         self._count = count
 

@@ -55,7 +55,7 @@ class LatticePosterior(Posterior):
     def predictor(
         self, rows: NewRows, draws: int | None = None, stand_ins: Array | None = None
     ) -> Predictor:
-        return _LatticePredictor(self, draws)
+        return _LatticePredictor(self, rows, draws)
 
     def joint_draws(self, request: Request, count: int, most_dense: int) -> JointDraws:
         return _LatticeDraws(self, request.rows, count)
@@ -116,8 +116,8 @@ class LatticePosterior(Posterior):
 
 
 class _LatticePredictor(EffectsPredictor):
-    def __init__(self, posterior: LatticePosterior, draws: int | None) -> None:
-        super().__init__(posterior.fit, draws)
+    def __init__(self, posterior: LatticePosterior, rows: NewRows, draws: int | None) -> None:
+        super().__init__(posterior.fit, rows, draws)
         self._posterior = posterior
 
     def added(self, rows: NewRows) -> Array:

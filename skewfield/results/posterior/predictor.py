@@ -14,6 +14,7 @@ from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.numerics.mixture import Mixture
 from skewfield.parameters import Values
+from skewfield.responses.extra_zeros import Presence, presence_of
 from skewfield.results.new_rows import NewRows
 from skewfield.results.record import FitRecord
 from skewfield.results.thinning import evenly, representative
@@ -35,6 +36,14 @@ class Predictor:
 
     model: Specification
     draws: Values
+    zero: "Predictor | None" = None
+    """That of a hurdle's zero part."""
+
+    def presence(self, rows: NewRows) -> Presence | None:
+        """Return the law of each row's chance of clearing any hurdle."""
+        if not (self.zero and rows.zero):
+            return None
+        return presence_of(self.zero.mixture(rows.zero, 0.0))
 
     @cached_property
     def grid_points(self) -> int:

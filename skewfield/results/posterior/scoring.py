@@ -16,19 +16,28 @@ _MOST_VALUES = 1e7
 
 
 def scoring_of(
-    model: Specification, y: Array, sizes: Array, sides: Array | None, draws: Values, total: int
+    model: Specification,
+    y: Array,
+    sizes: Array,
+    sides: Array | None,
+    draws: Values,
+    total: int,
+    zero_design: Array | None = None,
 ) -> Scoring:
     """Return how to score some rows. `total` counts the rows of every chunk."""
     replicates = math.ceil(min(_REPLICATES, _MOST_VALUES / total) / len(draws))
     points = model.field.grid_points(draws.law)
-    return Scoring(y, sizes, points, replicates, model.original, sides, model.reader.zeros)
+    return Scoring(
+        y, sizes, points, replicates, model.original, sides, model.reader.zeros, zero_design
+    )
 
 
 def own_scoring(model: Specification, draws: Values, rows: Any = slice(None)) -> Scoring:
     """Return how to score the fitted rows, or some of them, under some draws."""
     data = model.data
     sides = model.reader.sides(model.observed_frame)[rows]
-    return scoring_of(model, data.y[rows], data.sizes[rows], sides, draws, len(sides))
+    zero_design = None if data.zero_design is None else data.zero_design[rows]
+    return scoring_of(model, data.y[rows], data.sizes[rows], sides, draws, len(sides), zero_design)
 
 
 def by_draw(results: list[Pointwise]) -> Pointwise:

@@ -110,12 +110,15 @@ class SystemPosterior(Posterior):
     def predictor(
         self, rows: NewRows, draws: int | None = None, stand_ins: Array | None = None
     ) -> Predictor:
-        if self.holds_effects and wants_effects_alone(rows):
-            return EffectsPredictor(self.fit, draws)
+        if self._takes_effects_from_draws(rows):
+            return EffectsPredictor(self.fit, rows, draws)
         return SystemPredictor(self, self.laws(draws))
 
+    def _takes_effects_from_draws(self, rows: NewRows) -> bool:
+        return wants_effects_alone(rows) and (self.holds_effects or rows.line is not None)
+
     def joint_draws(self, request: Request, count: int, most_dense: int) -> JointDraws:
-        if self.holds_effects and wants_effects_alone(request.rows):
+        if self._takes_effects_from_draws(request.rows):
             return EffectsDraws(self.fit, request.rows, count)
         return SystemDraws(self, request.rows, count)
 

@@ -46,6 +46,7 @@ def tiles(
     predictors = _predictors(stack.fits, requests, mixings)
     endless = dict[str, None]()
     beyond = 0.0
+    largest_mean = -np.inf
     count = len(request.kept)
     spans = [slice(start, start + _TILE) for start in range(0, count, _TILE)]
     parts = [[each.part(span) for each in requests] for span in spans]
@@ -68,6 +69,8 @@ def tiles(
             results = (done[k] for k in tasks)
         for part, (layers, share) in zip(parts, results, strict=True):
             beyond = max(beyond, share)
+            means = layers.get("original_mean", layers["mean"])
+            largest_mean = np.max(means, initial=largest_mean, where=np.isfinite(means))
             for name, values in layers.items():
                 if name.endswith(("mean", "sd")) and np.isinf(values).any():
                     endless[name] = None
@@ -75,6 +78,7 @@ def tiles(
             tile = part[0].labelled(variables, **attrs)
             yield tile.assign_coords(quantile=wanted.quantiles) if wanted.quantiles else tile
     request.warn_if_out_of_reach(beyond)
+    request.warn_if_far_above_the_samples(largest_mean)
     if endless:
         warnings.warn(
             f"In some rows the predictive law has so long a tail that there is no finite "
@@ -133,7 +137,8 @@ def _tile(
     def summarise(span: slice) -> Summaries:
         laws = dict[str, list[Predictive]]()
         for predictor, request in zip(predictors, requests, strict=True):
-            quantities = request.quantities(predictor.draws, span)
+            presence = predictor.presence(request.rows[span]) if request.has_zero_part else None
+            quantities = request.quantities(predictor.draws, span, presence)
             growth = 2 * max(quantity.growth for quantity in quantities.values())
             mixture = predictor.mixture(request.rows[span], growth)
             for prefix, quantity in quantities.items():
@@ -172,6 +177,8 @@ def summaries_of(laws: dict[str, Stacked], wanted: Wanted, may_lack_mean: bool) 
     # The rest are on the last scale, which is the one that the data were given in.
     if (p_zero := law.p_zero()) is not None:
         layers["p_zero"] = p_zero
+    if (positive_mean := law.positive_mean()) is not None:
+        layers["positive_mean"] = positive_mean
     if wanted.threshold is not None:
         layers["exceedance"] = law.exceedance(wanted.threshold)
     if may_lack_mean and not has_median:

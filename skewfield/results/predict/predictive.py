@@ -52,3 +52,8 @@ class Stacked(NamedTuple):
         """Return each row's point mass at zero, if the quantity has one."""
         each = [quantity.p_zero(mixture) for quantity, mixture in self.members]
         return None if each[0] is None else self.weights @ np.array(each)
+
+    def positive_mean(self) -> Array | None:
+        """Return each row's mean given that it is not zero, if a hurdle models that."""
+        each = [quantity.positive_mean(mixture) for quantity, mixture in self.members]
+        return None if each[0] is None else self.weights @ np.array(each)

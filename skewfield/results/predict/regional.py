@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from skewfield.errors import SkewfieldWarning, whole_number
+from skewfield.errors import SkewfieldWarning, list_some, whole_number
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
-from skewfield.results.predict.joint_draws import joint_draws_of
+from skewfield.results.predict.joint_draws import drawn_quantities, joint_draws_of
 from skewfield.results.predict.regions import Regions
 from skewfield.results.request import Request, check_levels
 from skewfield.results.stack import Stack
@@ -28,6 +28,8 @@ class Tally:
         self._means: list[Array] = []
         self._shares: list[Array] = []
         self._totals: list[Array] = []
+        self._moments: dict[str, list[Array]] = {name: [] for name in regions.coordinates}
+        self._extents: list[Array] = []
 
     def add(self, values: Array, is_above: Array | None) -> None:
         """Take a column of the cells' values for each draw, and which are over any threshold."""
@@ -36,8 +38,12 @@ class Tally:
             self._shares.append(self._regions.weights @ is_above)
         if self._for_totals is not None:
             self._totals.append(self._for_totals @ values)
+            for name, along in self._regions.coordinates.items():
+                self._moments[name].append(self._for_totals @ (along[:, None] * values))
+        if is_above is not None and self._regions.areas is not None:
+            self._extents.append(self._regions.areas @ is_above)
 
-    def table(self, prob: float) -> pd.DataFrame:
+    def table(self, prob: float, threshold: float | None = None) -> pd.DataFrame:
         """Return each region's figures, with intervals of this probability."""
         levels = [(1 - prob) / 2, (1 + prob) / 2]
         means = np.hstack(self._means)
@@ -54,7 +60,27 @@ class Tally:
         regions = self._regions
         has_cells = pd.Series(regions.cells > 0, regions.index)
         table = pd.DataFrame(figures, regions.index).where(has_cells, axis=0)
-        return table.assign(cells=regions.cells)
+        further = pd.DataFrame(self._for_decisions(means, prob, threshold), regions.index)
+        return table.assign(cells=regions.cells).assign(**further.where(has_cells, axis=0))
+
+    def _for_decisions(
+        self, means: Array, prob: float, threshold: float | None
+    ) -> dict[str, Array]:
+        figures = {"ucl": np.quantile(means, prob, axis=1)}
+        if threshold is not None:
+            figures["p_mean_above"] = np.mean(means > threshold, axis=1)
+        if self._extents:
+            figures |= _with_interval("area_above", "area", np.hstack(self._extents), prob)
+        for name, moments in self._moments.items() if self._totals else ():
+            with np.errstate(invalid="ignore", divide="ignore"):
+                centres = np.hstack(moments) / np.hstack(self._totals)
+            figures |= _with_interval(f"centre_{name}", f"centre_{name}", centres, prob)
+        return figures
+
+
+def _with_interval(name: str, stem: str, draws: Array, prob: float) -> dict[str, Array]:
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+    return {name: draws.mean(axis=1), f"{stem}_lower": lower, f"{stem}_upper": upper}
 
 
 def efforts_in(model: Specification, request: Request, regions: Regions) -> Array | None:
@@ -86,7 +112,7 @@ def cell_values(
     for fit, share in stack.for_target(request.target).shares(count):
         own = request.under(fit.model)
         joint = joint_draws_of(fit, own, share, _MOST_DENSE)
-        quantity = [*own.quantities(joint.draws).values()][-1]
+        quantity = [*drawn_quantities(fit, own, joint, share, rng, _MOST_DENSE).values()][-1]
         for draw, eta in joint.batches(rng, progress):
             yield quantity.draw(eta, np.full(len(eta), draw), rng).T
 
@@ -109,4 +135,19 @@ def predict_regions(
     tally = Tally(regions, efforts_in(request.model, request, regions))
     for values in cell_values(stack, request, whole_number(count, "count", least=2), rng, progress):
         tally.add(values, None if threshold is None else values > threshold)
-    return tally.table(prob)
+    table = tally.table(prob, threshold)
+    _warn_of_long_tails(table)
+    return table
+
+
+def _warn_of_long_tails(table: pd.DataFrame) -> None:
+    width = table["upper"] - table["lower"]
+    is_carried_away = (table["mean"] > table["upper"] + width) & (width > 0)
+    if is_carried_away.any():
+        warnings.warn(
+            f"The mean of {list_some(table.index[is_carried_away])} is far above its own interval, "
+            "because a few cells have very long tails. Read the interval, and leave out any cells "
+            "that predict marks as beyond_covariates.",
+            SkewfieldWarning,
+            stacklevel=4,
+        )

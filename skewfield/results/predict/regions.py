@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
 from skewfield.data import columns
+from skewfield.data.geography import unwrapped
 from skewfield.data.grid_cells import Cells, Overlay
 from skewfield.data.layers import names_a_file
 from skewfield.data.polygons import inside, read_polygons
@@ -38,12 +39,15 @@ class Regions:
         How many cells each has a part of.
     polygons : dict
         Their outlines by name, if they were given so.
+    coordinates : dict
+        Those of the cells by name, where a total of counts or amounts has a centre of gravity.
     """
 
     def __init__(self, request: Request, by: Any, area: float | str | None = None) -> None:
         self._request = request
         self._wants_totals = area is not None
         self.polygons: dict[Any, Any] = {}
+        self.coordinates = _coordinates(request) if area is not None else {}
         cells = cells_of(request)
         names = _column_names(request.frame, by)
         self.index, shares = self._in_polygons(cells, by) if names is None else self._named(names)
@@ -166,6 +170,16 @@ class Regions:
                 + cure * bool(differs.any())
             )
         return np.where(are_parts, 1, counts)
+
+
+def _coordinates(request: Request) -> dict[str, Array]:
+    if not request.model.has_counts:
+        return {}
+    places = request.places
+    points = places.raw(request.rows.frame)
+    if places.lonlat:
+        points[:, 0] = unwrapped(points[:, 0])
+    return dict(zip(places.names, points.T, strict=True))
 
 
 def _column_names(frame: pd.DataFrame, by: Any) -> list[str] | None:

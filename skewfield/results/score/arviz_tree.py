@@ -25,16 +25,15 @@ from skewfield.errors import SkewfieldWarning, list_some
 from skewfield.models.joint_specification import JointSpecification
 from skewfield.numerics.jit import Array
 from skewfield.results.joint_layout import row_coords
-from skewfield.results.layout import SAMPLE, sample_coords
+from skewfield.results.layout import SAMPLE, sample_coords, with_zero_part
 from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord, Record
 from skewfield.results.score.loo import LeaveOneOut, has_groups, pointwise_coords, under_every_draw
-from skewfield.results.score.prior import log_prior_group, prior_draws, prior_group
+from skewfield.results.score.prior import log_prior_group, prior_group
 from skewfield.results.score.pymc_variables import pymc_variables
 from skewfield.results.score.replicates import replicates
 
 POINTWISE_GROUPS = ("log_likelihood", "loo_predictive", "posterior_predictive")
-_PRIOR_DRAWS = 500
 _POWER_SCALING = ("arviz_stats.psense",)
 _LEAVING_OUT = ("arviz_stats.loo", "arviz_plots.plots.loo_")
 
@@ -133,8 +132,11 @@ def first_tree(fit: Record) -> xr.DataTree:
     if fit.plan.is_bayesian and fit.plan.integrates != "fields":
         groups.setdefault("log_prior", log_prior_group(fit.model, fit.theta))
         if isinstance(fit, FitRecord) and "prior" not in groups:
-            draws = prior_draws(fit.model, _PRIOR_DRAWS, np.random.default_rng(0))
-            groups["prior"] = prior_group(fit.model, draws)
+            groups["prior"] = prior_group(fit.model, fit.theta.shape[:2])
+    if isinstance(fit, FitRecord) and fit.zero:
+        of_zeros = first_tree(fit.zero)
+        for name in groups.keys() & {"posterior", "prior", "log_prior"}:
+            groups[name] = with_zero_part(groups[name], of_zeros[name].to_dataset())
     return xr.DataTree.from_dict(groups).copy(deep=True)
 
 

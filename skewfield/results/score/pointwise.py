@@ -9,6 +9,7 @@ from skewfield.errors import InputError, name_rows
 from skewfield.responses.base import Pointwise
 from skewfield.results.new_rows import NewRows
 from skewfield.results.posterior import posterior_of
+from skewfield.results.posterior.hurdle import over_a_hurdle
 from skewfield.results.posterior.scoring import by_chunk, by_draw, scoring_of
 from skewfield.results.record import FitRecord
 from skewfield.runtime import thread_map
@@ -25,7 +26,9 @@ def score_held_out(fit: FitRecord, new: Any, draws: int | None) -> tuple[Pointwi
     predictor = posterior_of(fit).predictor(rows, draws)
 
     def score_chunk(span: slice, chunk: NewRows) -> Pointwise:
-        scoring = scoring_of(model, y[span], sizes[span], sides[span], predictor.draws, len(y))
+        scoring = scoring_of(
+            model, y[span], sizes[span], sides[span], predictor.draws, len(y), chunk.zero_design
+        )
         separations = predictor.separations(chunk)
 
         def score(draw: int) -> Pointwise:
@@ -38,6 +41,8 @@ def score_held_out(fit: FitRecord, new: Any, draws: int | None) -> tuple[Pointwi
                 )
             return model.response.score(laws, scoring, predictor.draws.response[draw], rng)
 
-        return by_draw(thread_map(score, range(len(predictor.draws))))
+        scored = by_draw(thread_map(score, range(len(predictor.draws))))
+        presence = predictor.presence(chunk)
+        return over_a_hurdle(scored, y[span], presence.mean[0]) if presence else scored
 
     return by_chunk([score_chunk(*chunk) for chunk in predictor.chunks(rows)]), rows.frame

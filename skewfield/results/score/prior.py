@@ -1,5 +1,6 @@
 """Draws from a model's priors, and the priors' density at a fit's draws."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,18 @@ import xarray as xr
 from skewfield.errors import whole_number
 from skewfield.files import variable_name
 from skewfield.models.base import Model
-from skewfield.models.simulation import simulated_predictor
+from skewfield.models.simulation import simulated_predictor, simulated_presence
 from skewfield.models.spatial_model import SpatialModel, specification_of
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values, density_of
-from skewfield.results.layout import SAMPLE, posterior_group, sample_coords, to_groups
+from skewfield.results.layout import (
+    SAMPLE,
+    posterior_group,
+    sample_coords,
+    to_groups,
+    with_zero_part,
+)
 from skewfield.results.score.replicates import responses_at
 from skewfield.runtime import single_threaded_blas
 
@@ -60,7 +67,17 @@ def sample_prior(model: SpatialModel, draws: int = 500, *, seed: int | None = No
     coords: Any = sample_coords(values.vector[None]) | {"row": groups["observed_data"]["row"]}
     y = responses_at(source, etas, values, rng)[None]
     del groups["posterior"]
-    groups["prior"] = prior_group(source, values)
+    groups["prior"] = _with_effects_drawn(source, values)
+    of_zeros: Any = [None] * draws
+    if source.zero_part:
+        of_zeros = prior_draws(source.zero_part, draws, rng)
+        groups["prior"] = with_zero_part(
+            groups["prior"], _with_effects_drawn(source.zero_part, of_zeros)
+        )
+    for k in range(draws if source.zero_formula else 0):
+        presence = simulated_presence(source, rows, values[k], of_zeros[k], rng)
+        assert presence is not None
+        y[0, k] *= rng.random(len(rows)) < presence
     groups["prior_predictive"] = xr.Dataset({"y": ((*SAMPLE, "row"), y)}, coords)
     return xr.DataTree.from_dict(groups)
 
@@ -74,8 +91,7 @@ def prior_draws(model: Model, count: int, rng: np.random.Generator) -> Values:
     return parameters.values(theta)
 
 
-def prior_group(model: Specification, draws: Values) -> xr.Dataset:
-    """Lay out some `prior_draws`, with the terms' effects drawn from each."""
+def _with_effects_drawn(model: Specification, draws: Values) -> xr.Dataset:
     rng = np.random.default_rng(0)
     draws = draws.copy()
     terms = model.terms
@@ -83,8 +99,20 @@ def prior_group(model: Specification, draws: Values) -> xr.Dataset:
         for values in draws:
             prior = term.prior(values.terms[terms.own[term.name]])
             values.beta[terms.spans[term.name]] = prior.draw(rng)
-    group = posterior_group(model, draws.vector[None])
+    return _laid_out(model, draws.vector[None])
+
+
+def _laid_out(model: Specification, theta: Array) -> xr.Dataset:
+    group = posterior_group(model, theta)
     return group.rename({name: variable_name(str(name)) for name in group.variables})
+
+
+def prior_group(model: Specification, shape: tuple[int, ...]) -> xr.Dataset:
+    """Return so many (chain, draw) of the parameters' priors, without the terms' effects."""
+    draws = prior_draws(model, math.prod(shape), np.random.default_rng(0))
+    theta = draws.vector.reshape(*shape, -1)
+    group = _laid_out(model, theta)
+    return group.drop_dims([name for name in group.dims if str(name).endswith(" level")])
 
 
 def log_prior_group(model: Model, theta: Array) -> xr.Dataset:

@@ -5,6 +5,7 @@ import numpy as np
 from skewfield.models.specification import Specification
 from skewfield.numerics.jit import Array
 from skewfield.parameters import Values
+from skewfield.responses.zero_inflated import ZeroInflated
 from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
 
@@ -12,9 +13,14 @@ from skewfield.results.record import FitRecord
 def replicates(fit: FitRecord, chosen: Array) -> Array:
     """Return a data set under each of some of a fit's draws, a row each."""
     # One seed for every response of a joint fit gives them the same fields.
-    etas = posterior_of(fit).replicated_predictors(chosen, np.random.default_rng(0))
+    seed = 0 if fit.zero is None else 1
+    etas = posterior_of(fit).replicated_predictors(chosen, np.random.default_rng(seed))
     rng = np.random.default_rng([*fit.model.reader.response_name.encode()])
-    return responses_at(fit.model, etas, fit.draws[chosen], rng)
+    values = responses_at(fit.model, etas, fit.draws[chosen], rng)
+    if isinstance(family := fit.model.response, ZeroInflated):
+        presence = family.presence(fit.model.data.zero_design, fit.draws.response[chosen])
+        return values * (rng.random(values.shape) < presence)
+    return values * (1 - replicates(fit.zero, chosen % len(fit.zero.draws))) if fit.zero else values
 
 
 def responses_at(

@@ -150,7 +150,10 @@ def regional(
             tally.add(values[..., j].T, None if np.isnan(thresholds[j]) else is_above[..., j].T)
         is_any_above = is_above.any(axis=-1).T
         either.add(is_any_above, is_any_above)
-    tables = {name: tally.table(prob) for name, tally in zip(names, tallies, strict=True)}
+    tables = {
+        name: tally.table(prob, None if np.isnan(limit) else limit)
+        for name, tally, limit in zip(names, tallies, thresholds, strict=True)
+    }
     if threshold:
         tables["any"] = either.table(prob).filter(regex="^share|^cells")
     return pd.concat(tables, names=["response"])

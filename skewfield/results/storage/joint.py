@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from skewfield.covariance import Matern
+from skewfield.data.adjacency import Adjacency
 from skewfield.errors import SkewfieldWarning
 from skewfield.models.conventions import Conventions
 from skewfield.models.joint_model import JointModel, joint_specification_of
@@ -27,6 +28,7 @@ _OWN_SETTINGS = (
     "exposure",
     "trials",
     "nugget",
+    "link",
 )
 
 
@@ -66,7 +68,11 @@ def rebuild(described: dict[str, Any], data: pd.DataFrame) -> JointModel:
     options["kernel"] = (
         first["kernel"] if isinstance(first["kernel"], str) else Matern(first["kernel"])
     )
-    options |= {key: {name: each[key] for name, each in settings.items()} for key in _OWN_SETTINGS}
+    options |= {
+        key: {name: each.get(key) for name, each in settings.items()} for key in _OWN_SETTINGS
+    }
+    graphs = (each["adjacency"] for each in settings.values() if each.get("adjacency"))
+    options["adjacency"] = next((Adjacency(**each) for each in graphs), None)
     options |= {key: described[key] for key in ("ranges", "neighbours")}
     priors = {k: prior_from_json(v) for k, v in described.get("priors", {}).items()} | described[
         "fixed"

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from skewfield.covariance import Matern
+from skewfield.data.adjacency import Adjacency
 from skewfield.errors import InputError, SkewfieldWarning
 from skewfield.files import netcdf_bytes, write_file
 from skewfield.models.conventions import Conventions
@@ -165,9 +167,10 @@ def _plain_settings(model: Specification) -> dict[str, Any]:
     kernel = model.kernel.nu if isinstance(model.kernel, Matern) else str(model.kernel)
     field = model.field.name if model.has_field else None
     names = {"kernel": kernel, "field": field, "family": model.response.name}
+    adjacency: Any = model.settings.adjacency and asdict(model.settings.adjacency)
     if not isinstance(model.settings.transform, str | None):
         raise InputError("A calibration's fit cannot be saved: other data set its transform.")
-    return model.settings.as_keywords() | names
+    return model.settings.as_keywords() | names | {"adjacency": adjacency}
 
 
 def _plain(value: Any) -> Any:
@@ -209,6 +212,8 @@ def rebuild(described: dict[str, Any], data: pd.DataFrame) -> SpatialModel:
     settings = described["settings"] | {
         "kernel": kernel if isinstance(kernel, str) else Matern(kernel)
     }
+    if settings.get("adjacency"):
+        settings["adjacency"] = Adjacency(**settings["adjacency"])
     priors = {label: prior_from_json(prior) for label, prior in described["priors"].items()}
     conventions = Conventions.from_json(described["conventions"])
     with warnings.catch_warnings():  # These were given when the model was first made.

@@ -68,6 +68,7 @@ class VecchiaFactorisation(Factorisation):
         # A root's error adds to the log density at each site, with random signs.
         self._tolerance = 1e-9 if with_gradient else 0.03 / max(len(self.sites), 10_000) ** 0.5
         self._kept = dict[tuple[str, int], Array]()
+        self._white_basis: Array | None = None
 
     def about(self, rows: Any) -> "VecchiaFactorisation":
         """Return the same matrix, with other `rows`."""
@@ -123,7 +124,19 @@ class VecchiaFactorisation(Factorisation):
             gradient -= (power < 0) * self._half_log_determinant_slopes
         return self._times(result_grad, power)
 
+    def prepare_to_whiten_many(self) -> None:
+        # Each run of Lanczos has an error of its own, which a search would take for a slope.
+        if self._white_basis is None:
+            self._white_basis = self.whitened_basis()
+
+    def pull_back_whitening(self, w: Array, z_grad: Array, gradient: Array) -> Array:
+        if self._white_basis is not None and not self.with_gradient:
+            return self._white_basis @ z_grad
+        return super().pull_back_whitening(w, z_grad, gradient)
+
     def whiten(self, w: Array) -> Array:
+        if self._white_basis is not None:
+            return w @ self._white_basis
         return self._once(self.whiten_rows, self.expand(w)).copy()
 
     def whiten_rows(self, w: Array) -> Array:

@@ -96,7 +96,7 @@ class Contest:
         with progress_bar("Screening the candidates", steps, self._progress) as advance:
             if self._folds:
                 self._judged |= screening.held_out_forecasts(
-                    self._candidates, wanted, self._folds.labels, self._refit, self._seed, advance
+                    self._candidates, wanted, self._folds, self._refit, self._seed, advance
                 )
                 return
             for candidate in wanted:

@@ -12,6 +12,7 @@ from skewfield.results.stack import Stack
 from skewfield.tables import Table
 from skewfield.wording import in_ascii, plain_number, with_plain_numbers
 from skewfield.workflow.choice.parts import CandidateFits, Verdict
+from skewfield.workflow.choice.screening import screening_rows
 from skewfield.workflow.choice.storage import pack
 
 _SHOWN = ["weight", "elpd", "elpd_diff", "dse", "rmse", "crps", "coverage"]
@@ -75,6 +76,10 @@ class Choice(Fit):
             f"{name} ({plain_number(100 * weight, 2)}%)" for name, weight in weights.items()
         )
         sentences = [f"{self.table['elpd'].count()} models were compared by {how}."]
+        if self.distance is not None:
+            is_used = screening_rows(self._record.model, self.distance)
+            if not is_used.all():
+                sentences.append(f"That comparison used a random {is_used.sum():,} of the rows.")
         if len(weights) > 1:
             sentences.append(f"The map mixes {shares}. The best by itself is {self.name}.")
         else:

@@ -30,10 +30,13 @@ from skewfield.results.score.scores import Forecasts, best_scale, forecasts
 from skewfield.results.thinning import evenly
 from skewfield.runtime import Advance
 from skewfield.workflow.choice.candidates import Candidate, Candidates
+from skewfield.workflow.folds import Matched
 
 _SCORED_ROWS = 1000
 """The most rows of a fold that are scored."""
 _LATENT_DRAWS = 32
+_ENOUGH_ROWS = 15_000
+_FINER_THAN_THE_MAP = 4
 
 
 def can_screen(model: Specification) -> bool:
@@ -105,7 +108,7 @@ def _fit_innovations(model: Specification, start: Values, whitened: Array) -> Va
 def held_out_forecasts(
     candidates: Candidates,
     wanted: Iterable[Candidate],
-    folds: Array,
+    matched: Matched,
     fit_slowly: Callable[[Specification], FitRecord],
     seed: int,
     advance: Advance,
@@ -113,10 +116,12 @@ def held_out_forecasts(
     """Refit each candidate without each fold, and forecast the `scored_rows`."""
     whole = candidates.specification(next(iter(candidates.models)), None)
     frame = whole.observed_frame
+    folds = matched.labels
     scored = scored_rows(folds)
+    is_used = screening_rows(whole, matched.distance)
     parts: dict[Candidate, list[Forecasts]] = {candidate: [] for candidate in wanted}
     for label in np.unique(folds):
-        training = frame[folds != label]
+        training = frame[is_used & (folds != label)]
         test = frame.iloc[scored[folds[scored] == label]]
         quick_fit = quick_fits(candidates, training, seed)
         for candidate, found in parts.items():
@@ -130,6 +135,20 @@ def held_out_forecasts(
             found.append(forecasts(fit.model, *results, scale=best_scale(whole)))
             advance(1)
     return {candidate: Forecasts.joined(found) for candidate, found in parts.items()}
+
+
+def screening_rows(model: Specification, distance: float) -> Array:
+    """Mark the rows that folds are refitted to, where the map lies that far from the data.
+
+    Far from a dense survey, a random part of it predicts as well as the whole. So a large one is
+    thinned, for as long as its sites stay much nearer to each other than the map is to them. Terms,
+    factors and times need every level, so a model that has any keeps every row.
+    """
+    rows = len(model.data.y)
+    is_plain = not (len(model.terms) or model.sites.has_time or model.reader.design.factors)
+    needed = (_FINER_THAN_THE_MAP * model.sites.spacing / distance) ** model.sites.places.shape[1]
+    share = max(needed, _ENOUGH_ROWS / rows) if is_plain else 1.0
+    return np.random.default_rng(0).random(rows) < share
 
 
 def scored_rows(folds: Array) -> Array:
