@@ -1,3 +1,4 @@
+import gc
 import shlex
 
 import helpers
@@ -38,6 +39,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.filterwarnings("ignore:.*\\n- The whitened residuals"))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every imported library again and again."""
+    gc.freeze()
 
 
 @pytest.fixture

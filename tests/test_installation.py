@@ -29,6 +29,7 @@ def probe(copy, first="", **variables):
     return subprocess.run([sys.executable, "-c", first + PROBE], check=True, **options)
 
 
+@pytest.mark.slow
 def test_compiled_code_follows_an_edit_to_a_file_that_it_calls(copy):
     before, source = float(probe(copy).stdout), copy / "numerics" / "special.py"
     assert list(copy.rglob("*.nbi"))

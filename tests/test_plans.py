@@ -230,6 +230,7 @@ def test_a_plan_is_printed_in_words_and_info_decides_nothing(meuse, grid):
 
 
 @pytest.mark.parametrize(("count", "density"), [(1500, "latent vecchia"), (3000, "vecchia")])
+@pytest.mark.slow
 def test_an_idle_group_leaves_vecchias_approximation_as_it_was(count, density):
     rows = scattered(count)
     data = sf.simulate(

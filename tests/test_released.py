@@ -77,7 +77,9 @@ def test_a_saved_fit_gives_the_results_that_it_gave_then(path, tmp_path):
             wide = summary[summary.index.str.startswith("beta") & (summary["se"] > 100)]
             summary.loc[wide.index, "lower"] = wide["estimate"] - 1.959964 * wide["se"]
             summary.loc[wide.index, "upper"] = wide["estimate"] + 1.959964 * wide["se"]
-        pd.testing.assert_frame_equal(fit.summary(), summary)
+        # Those releases took the error of a mean from the bulk ESS, which understates it.
+        tables = (k.drop(columns="mcse_mean", errors="ignore") for k in (fit.summary(), summary))
+        pd.testing.assert_frame_equal(*tables)
 
 
 def test_results_keep_their_members(zinc_fit):

@@ -20,12 +20,19 @@ from skewfield.responses.transformed import PowerTransform, Transformed
 from skewfield.responses.zero_inflated import ZeroInflated
 
 
+class _ZeroPart(pm.Model):
+    """Names its variables as a fit does, so that PyMC finds them among a fit's draws."""
+
+    def name_for(self, name: str) -> str:
+        return name if name.startswith(PREFIX) else PREFIX + name
+
+
 def build_pymc_model(model: Specification) -> pm.Model:
     """Return the PyMC model with the same priors and likelihood."""
     with pm.Model(coords={"row": range(len(model.data.y))}) as built:
         _add_part(model, "")
         if model.zero_part:
-            with pm.Model("zero"):
+            with _ZeroPart():
                 _add_part(model.zero_part, PREFIX)
     return built
 

@@ -63,6 +63,7 @@ def test_a_second_run_is_kept_out_of_a_folder_in_use(run):
         sf.studies.run("sbc_regression", "s", replicates=1)
 
 
+@pytest.mark.slow
 def test_overwriting_removes_the_files_of_another_kind_of_run(run):
     assert run(f"fit soil.csv {QUICK} --out a")[0] == 0
     single = set(contents("a"))

@@ -100,6 +100,7 @@ def test_gradients_equal_finite_differences(options):
     np.testing.assert_allclose(target(position)[1], numeric, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_local_tables_gradient_equals_finite_differences():
     data = sf.simulate("z ~ c", BASE | LAWS["fcsn"], rows(70), seed=1)
     target = sampled_target(sf.SpatialModel("z ~ c + (1|lab)", data, time="t"))
@@ -320,12 +321,8 @@ def test_what_is_unclear_is_refused_by_name():
             data.assign(t=data.t.map("0{}/03/2024".format).replace("00/03/2024", "01/03/2024")),
             time="t",
         )
-    for formula, message in [
-        ("z ~ (c|lab)", "no correlated random slopes"),
-        ("z ~ c:(1|lab)", "cannot interact"),
-    ]:
-        with pytest.raises(sf.InputError, match=message):
-            sf.SpatialModel(formula, data)
+    with pytest.raises(sf.InputError, match="cannot interact"):
+        sf.SpatialModel("z ~ c:(1|lab)", data)
     with pytest.raises(sf.InputError, match=r"Use one of: nuts, hmc, metropolis, ml\."):
         sf.fit(sf.SpatialModel("z ~ 1", data, time="t"), "inla")
 

@@ -80,6 +80,7 @@ def test_fcsn_gradients_on_a_regular_grid(root):
     ],
     ids=["fcsn", "cholesky", "q2", "q5", "rare-orthant"],
 )
+@pytest.mark.slow
 def test_draws_agree_with_moments_and_logp(make, moments):
     count, dist = 4000, make()
     mean, cov = (

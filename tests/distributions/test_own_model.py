@@ -156,7 +156,7 @@ def test_a_latent_fields_conditional_is_the_fits():
     model = sf.SpatialModel("n ~ 1", data, family="poisson", nugget=True)
     result, new = fit(model, draws=20, tune=100, chains=1), NEW.copy()
     new.loc[0, ["x", "y"]] = SITES[4]
-    posterior = result.idata["posterior"].to_dataset().merge(result.idata["latent"].to_dataset())
+    posterior = result.idata["posterior"].to_dataset()
     with model.pymc as built:
         sf.SpatialField.conditional("new", built["field"], new[["x", "y"]])
         repeated = posterior.isel(draw=np.tile(np.arange(20), 100)).assign_coords(draw=range(2000))

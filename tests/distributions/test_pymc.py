@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import LAWS, finite_differences, sampled_target, scattered
+from helpers import LAWS, finite_differences, fit, sampled_target, scattered
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from scipy import stats
 
@@ -30,6 +30,7 @@ def test_a_users_model_samples_and_predicts():
     assert again.posterior_predictive["y"].mean() == pytest.approx(y.mean(), abs=0.2)
 
 
+@pytest.mark.slow
 def test_csn_runs_under_numba_as_it_does_in_python():
     with pm.Model() as model:
         slope = pm.Normal("slope")
@@ -55,12 +56,26 @@ def test_a_second_data_set_of_the_same_shape_has_the_same_cache_key():
     assert keys[0] == keys[1]
 
 
+PLAIN_FAMILIES = [k for k in FAMILIES if not k.startswith(("hurdle", "zero"))]
+
+
+@pytest.mark.parametrize("family", sorted(FAMILIES.keys() - PLAIN_FAMILIES))
+def test_pymcs_model_of_the_zeros_has_the_fits_likelihood(family):
+    data = scattered(12).assign(z=np.arange(12) % 4)
+    model = sf.SpatialModel("z ~ c", data, field=None, family=family)
+    tree = fit(model, "hmc", draws=10, tune=30, chains=1).idata
+    options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    logs = pm.compute_log_likelihood(tree, model=model.pymc, extend_inferencedata=False, **options)
+    total = sum(each.sum(each.dims[2:]) for each in logs.values())
+    np.testing.assert_allclose(total, tree["joint_log_likelihood"]["y"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("family", [*FAMILIES, "boxcox"])
+@pytest.mark.parametrize("family", [*PLAIN_FAMILIES, "boxcox"])
 def test_the_samplers_density_and_gradient_are_the_pymc_models(family, field):
     """They differ by the log Jacobian of the samplers' coordinates, found here numerically."""
     truth = {"beta": [0.3, 0.5], "sigma": 1, "phi": 3} | LAWS[field]
-    own = {"negative_binomial": {"alpha": 5}, "gamma": {"shape": 3}}
+    own = {"negative_binomial": {"alpha": 5}, "gamma": {"shape": 3}, "beta": {"kappa": 9}}
     truth |= (own | {"tweedie": {"dispersion": 1, "p": 1.5}}).get(family, {})
     options = {"family": family, "field": field, "trials": "m" if family == "binomial" else None}
     options |= {"family": "gaussian"} if family == "boxcox" else {}

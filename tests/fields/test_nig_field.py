@@ -77,6 +77,7 @@ def test_maximum_likelihood_recovers_the_law():
         assert abs(found.loc[name].iloc[0] - truth[name]) < 3 * found.loc[name].iloc[1]
 
 
+@pytest.mark.slow
 def test_counts_over_it_are_mapped_and_scored(tmp_path):
     data = sf.datasets.load("sids")
     model = sf.SpatialModel(

@@ -51,6 +51,7 @@ def test_a_continuous_response_equals_direct_integration():
     assert "r_hat" not in result.summary()
 
 
+@pytest.mark.slow
 def test_the_correction_mends_the_gaussian_marginals():
     """With the hyperparameters fixed, the only error is in the latent marginals."""
     fixed = {"sigma": 1.0, "phi": 1.0}
@@ -96,6 +97,7 @@ def test_the_correction_mends_the_gaussian_marginals():
         ),
     ],
 )
+@pytest.mark.slow
 def test_inla_is_close_to_a_sampler(family, options, design):
     rows = (
         scattered(30)

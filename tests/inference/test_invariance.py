@@ -11,7 +11,12 @@ from skewfield.inference.methods import METHODS
 SAMPLERS = ("nuts", "hmc", "metropolis", "gibbs")
 CASES = [("gaussian", "fcsn", method) for method in ("ml", "nuts", "hmc", "metropolis")]
 CASES += [("gaussian", "gaussian", "ml"), ("gaussian", "gaussian", "inla")]
-CASES += [("poisson", "gaussian", method) for method in METHODS if method != "ml"]
+CASES += [("poisson", "gaussian", method) for method in ("laplace", "inla", "qpem")]
+CASES += [
+    pytest.param("poisson", "gaussian", method, marks=pytest.mark.slow)
+    for method in METHODS
+    if method not in ("ml", "laplace", "inla", "qpem")
+]
 
 
 @pytest.mark.parametrize(("family", "field", "method"), CASES)
@@ -69,6 +74,7 @@ def test_a_wide_interval_is_not_cut_short(meuse):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_inla_fits_a_quadratic_trend_in_utm_coordinates(family):
     truth, options = {"beta": 3, "sigma": 0.5, "phi": 150}, {"family": family, "field": "gaussian"}
     rows = scattered(53) * 100 + [5e5, 5.3e6, 0]

@@ -96,6 +96,7 @@ def test_ml_errors_and_profiles_equal_those_of_the_direct_likelihood(field):
         )
 
 
+@pytest.mark.slow
 def test_a_boundary_and_running_out_of_iterations_are_warnings(meuse):
     data = scattered(40).assign(z=lambda d: np.exp(2 * d.c))
     with pytest.warns(sf.SkewfieldWarning, match="lam ended on a boundary"):

@@ -20,16 +20,21 @@ def regression():
     return sf.models.fcsn_regression("z ~ c", data)
 
 
-@pytest.fixture(scope="module")
-def compared(regression):
+def compare(regression, methods):
     with regression.pymc.copy() as model, quietly():
         new = sf.SpatialField.conditional("new", model["y"], SITES[:2], 0)
         pm.Deterministic("twice", 2 * new)
-        return sf.compare_samplers(model, seed=1, progress=False, chains=2)
+        return sf.compare_samplers(model, methods, seed=1, progress=False, chains=2)
+
+
+@pytest.fixture(scope="module")
+def compared(regression):
+    return compare(regression, ["nuts"])
 
 
 @pytest.mark.slow
-def test_pymcs_three_samplers_agree_with_ours(regression, compared):
+def test_pymcs_three_samplers_agree_with_ours(regression):
+    compared = compare(regression, ["nuts", "hmc", "metropolis"])
     assert list(compared.table.index) == ["nuts", "hmc", "metropolis"]
     assert (compared.table["ess_per_second"] > 0).all()
     assert compared.table["disagreement"].max() < 4
@@ -64,6 +69,7 @@ def test_draws_of_another_model_are_refused(regression, compared):
             sf.Fit.from_idata(sf.SpatialModel(formula, rows, **{"nugget": False} | options), idata)
 
 
+@pytest.mark.slow
 def test_an_added_prior_moves_the_fit_and_is_kept(tmp_path):
     data = sf.simulate("z ~ c", TRUTH | {"lam": 2}, scattered(40), seed=1)
     model = sf.models.fcsn_regression("z ~ c", data)
@@ -92,6 +98,7 @@ def simulate(rng):
     return sf.simulate("z ~ 1", values, scattered(20), seed=rng), truth
 
 
+@pytest.mark.slow
 def test_a_study_of_a_pymc_model_compiles_once_and_covers():
     arm = sf.studies.pymc_arm(build, draws=200, tune=150, chains=1)
     draws = xr.Dataset({"mu": (("chain", "draw"), np.random.default_rng(0).normal(size=(2, 200)))})

@@ -41,6 +41,7 @@ def assert_converged_and_agree(comparison):
         assert_agree(comparison.fits["nuts"], comparison.fits[other])
 
 
+@pytest.mark.slow
 def test_the_papers_model_on_meuse(comparison):
     assert_converged_and_agree(comparison)
     assert comparison.fits["nuts"].estimates["lam"] == pytest.approx(2.7, abs=0.1)
@@ -80,10 +81,10 @@ def test_the_defaults_converge_on_counts(name, field):
     assert share < 0.005
 
 
-def test_estimates_are_labelled_as_arviz_does(comparison):
+def test_estimates_are_labelled_as_arviz_does(zinc_fit):
     import arviz as az
 
-    result = comparison.fits["hmc"]
+    result = zinc_fit
     table = az.summary(result.idata, round_to="none")
     pd.testing.assert_series_equal(
         result.estimates, table["mean"], check_names=False, check_index_type=False
@@ -93,6 +94,7 @@ def test_estimates_are_labelled_as_arviz_does(comparison):
     )
 
 
+@pytest.mark.slow
 def test_units_and_row_order_change_nothing(comparison, meuse):
     other = meuse.assign(
         x=meuse.x / 1e3 + 5e6, y=meuse.y / 1e3, zinc=meuse.zinc / 1e4, lead=meuse.lead * 10
@@ -175,6 +177,7 @@ def test_the_binary_posterior_is_the_models_density_times_a_numerical_jacobian(f
 @pytest.mark.parametrize(
     "method", ["nuts", "hmc", pytest.param("metropolis", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_posterior_on_two_sites_equals_numerical_integration(method, field):
     """The intercept, range and skewness are free, so the normaliser and every Jacobian matter."""
     data = pd.DataFrame({"x": [0.0, 1.0], "y": 0.0, "n": [1, 6]})

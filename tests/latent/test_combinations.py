@@ -101,6 +101,7 @@ def test_inla_has_the_posterior_of_nuts(case, neighbours):
 
 @pytest.mark.parametrize("neighbours", [None, 25], ids=["dense", "sparse"])
 @pytest.mark.parametrize("case", EACH)
+@pytest.mark.slow
 def test_a_likelihood_fits_map_is_that_of_nuts_at_its_estimates(case, neighbours, tmp_path):
     model = model_of(case, neighbours)
     fit(model, "ml" if model.family == "gaussian" else "laplace").save(tmp_path / "fit.nc")

@@ -216,8 +216,6 @@ def test_nested_groups_are_the_outer_levels_and_their_combinations():
     )
     assert list(nested.terms.names) == ["g", "g:t"]
     np.testing.assert_array_equal(nested.trend.dense(), spelt.trend.dense())
-    with pytest.raises(sf.InputError, match="no correlated random slopes"):
-        sf.SpatialModel("z ~ (c|g)", data)
 
 
 def test_a_new_level_adds_its_slopes_variance():

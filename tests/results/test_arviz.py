@@ -11,6 +11,7 @@ from skewfield.results.score import loo as our_loo
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # In az.psense.
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.slow
 def test_every_group_has_every_draw(is_large, monkeypatch, tmp_path):
     if is_large:
         monkeypatch.setattr(our_loo, "EAGER_SITES", 100)

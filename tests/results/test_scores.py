@@ -33,6 +33,7 @@ def test_scores_equal_their_closed_forms_for_a_normal():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.slow
 def test_importance_sampling_equals_refitting(family):
     rows = (
         scattered(14)

@@ -234,6 +234,7 @@ def test_many_sites_turn_to_vecchia_and_say_so():
         sf.SpatialModel("z ~ c", data, field="csn", neighbours=20)
 
 
+@pytest.mark.slow
 def test_a_large_map_is_as_accurate_as_a_small_one(meuse, grid):
     result = fit(sf.SpatialModel("zinc ~ sqrt(dist)", meuse, transform="boxcox", field="gaussian"))
     many = grid.iloc[np.arange(10_001) % 40 * 70].reset_index()
@@ -242,6 +243,7 @@ def test_a_large_map_is_as_accurate_as_a_small_one(meuse, grid):
         assert abs((large[name][:40] - small[name]) / small["sd"]).max() <= 0.015
 
 
+@pytest.mark.slow
 def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():
     options = {"field": "gaussian", "anisotropic": True, "kernel": sf.Matern(), "neighbours": 6}
     truth = {
@@ -266,6 +268,7 @@ def test_ml_follows_the_ridges_of_a_rich_covariance_to_the_direct_top():
     assert 0 < found.loglik - at_truth.loglik < stats.chi2.isf(1e-3, len(truth)) / 2
 
 
+@pytest.mark.slow
 def test_draws_that_share_a_covariance_give_the_map_of_those_that_do_not(monkeypatch):
     monkeypatch.setattr(stand_ins, "MAX_DENSE_SITES", 100)
     truth = {"beta": [1, 0.5], "sigma": 1, "phi": 1.5, "nugget": 0.2, "lam": 3}

@@ -75,6 +75,7 @@ def test_the_table_counts_every_replicate_and_has_monte_carlo_errors(alone):
     assert "ValueError: unlucky" in repr(alone)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_workers_to_the_same_result(name, alone, tmp_path):
     command = [
         sys.executable,
@@ -150,6 +151,7 @@ def test_named_studies_simulate_and_line_up_with_their_papers(name):
 
 
 @pytest.mark.parametrize("name", SCORES)
+@pytest.mark.slow
 def test_named_studies_give_the_scores_that_their_papers_publish(name):
     study = sf.studies.get(name)
     with quietly():

@@ -73,6 +73,7 @@ def test_groups_make_it_a_linear_mixed_model():
 
 
 @pytest.mark.parametrize("formula", ["n ~ x", "n ~ x + (1|g)"])
+@pytest.mark.slow
 def test_inla_and_nuts_agree_on_counts(formula):
     model = sf.SpatialModel(formula, table().drop(columns="y"), field=None, family="poisson")
     nuts, inla = fit(model, draws=500, tune=200, chains=2), fit(model, "inla")

@@ -26,6 +26,7 @@ def test_gaussian_data_keep_the_simplest_model_and_box_cox_is_left_out():
     assert "boxcox nig was left out" in choice.in_words()
 
 
+@pytest.mark.slow
 def test_if_none_converges_the_best_is_kept_with_its_failures(meuse):
     choice = choose("zinc ~ 1", meuse[::3], field="gaussian", method_options={"draws": 10})
     assert not choice.best.converged
@@ -119,6 +120,7 @@ def test_a_sampled_choice_saves_the_draws_that_it_scored_and_loads_them_all(meus
         assert az.loo(saved).elpd == pytest.approx(az.loo(whole).elpd, abs=1)
 
 
+@pytest.mark.slow
 def test_a_stack_of_counts_has_whole_quantiles():
     rows = sf.datasets.load("sids")[::4]
     options = {"family": "poisson", "exposure": "births74", "priors": {"phi": 50}}
@@ -159,6 +161,7 @@ def transects(seed):
     return rows[rows.y % 2 == 0], rows[rows.y % 2 == 1]
 
 
+@pytest.mark.slow
 def test_on_transects_the_choice_for_the_gaps_prefers_least_squares_and_states_their_error():
     lines, gaps = transects(1)
     options = {"field": "gaussian", "method": "ml"}

@@ -12,6 +12,7 @@ from scipy.special import log_softmax, logsumexp
 from skewfield.numerics.jit import Array
 from skewfield.results.posterior import posterior_of
 from skewfield.results.record import FitRecord
+from skewfield.results.score.pymc_variables import pymc_variables
 from skewfield.results.score.scores import (
     Forecasts,
     Scores,
@@ -91,11 +92,7 @@ class LeaveOneOut:
             return None
         import arviz as az
 
-        free = self.fit.theta[:, self.draws][..., self.fit.model.parameters.free]
-        efficiency = 1.0
-        if self.fit.plan.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all():
-            ess = az.ess(xr.DataArray(free, dims=("chain", "draw", "parameter")), method="mean")
-            efficiency = float(ess.mean()) / len(self.results.mean)
+        efficiency = self._efficiency()
         log_weights, shapes = zip(
             *(_smoothed(row, efficiency) for row in self.results.log_density.T), strict=True
         )
@@ -110,6 +107,20 @@ class LeaveOneOut:
                 log_weights=like.copy(data=np.transpose(log_weights).reshape(like.shape)),
                 pareto_k=xr.DataArray(np.array(shapes), {"row": like["row"]}),
             )
+
+    def _efficiency(self) -> float:
+        """Return the mean ESS for each draw; on a small fit, over all that az.loo would take."""
+        import arviz as az
+
+        fit = self.fit
+        free = fit.theta[:, self.draws][..., fit.model.parameters.free]
+        if not (fit.plan.kind == "mcmc" and free.size and np.ptp(free, axis=(0, 1)).all()):
+            return 1.0
+        draws = xr.Dataset({"free": (("chain", "draw", "parameter"), free)})
+        if self.has_every_draw and max(len(fit.model.sites), fit.model.effect_count) <= EAGER_SITES:
+            draws = fit.groups["posterior"].assign(pymc_variables(fit))
+        sizes = [each.to_numpy().ravel() for each in az.ess(draws, method="mean").values()]
+        return float(np.nanmean(np.hstack(sizes))) / len(self.results.mean)
 
     def forecasts(self, scale: str) -> Forecasts:
         """Reweight the draws for each row."""
