@@ -19,6 +19,7 @@ MANUAL = runpy.run_path(str(ROOT / "scripts" / "run_manual.py"))
 QUICK_PAGES = "api", "cokriging", "dependence", "prediction"
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # In az.psense.
 @pytest.mark.parametrize(
     "page",
     [

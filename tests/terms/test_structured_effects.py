@@ -8,6 +8,7 @@ from helpers import REFERENCE, fit, quietly
 from scipy import stats
 
 import skewfield as sf
+from skewfield.models.spatial_model import specification_of
 
 FITTED = 40
 NOISE = 0.4
@@ -96,6 +97,18 @@ def test_the_likelihood_predictions_and_joint_draws_are_those_of_its_covariance(
     np.testing.assert_allclose(mapped["sd"] ** 2, np.diag(left), rtol=1e-6)
     errors = np.sqrt(2 * np.outer(np.diag(left), np.diag(left)) / 20_000)
     assert (np.abs(np.cov(draws.transpose("row", "draw")) - left) < 4 * errors).all()
+
+
+@pytest.mark.parametrize("term", CASES)
+def test_simulated_effects_have_that_covariance(term):
+    covariance_of, known = CASES[term]
+    rows = table()[:FITTED]
+    (own,) = specification_of(model_of(term, rows)).terms
+    rng = np.random.default_rng(0)
+    draws = [own.simulate(rows, np.array([*known.values()]), None, rng)[0] for _ in range(600)]
+    covariance = covariance_of(rows)
+    errors = np.sqrt(2 * np.outer(np.diag(covariance), np.diag(covariance)) / 600)
+    assert (np.abs(np.cov(np.transpose(draws)) - covariance) < 4 * errors).all()
 
 
 def test_a_smooth_of_meuse_is_within_half_a_standard_error_of_mgcvs(meuse):
