@@ -189,3 +189,59 @@ def test_bad_input_is_named(formula, options, message):
     rows = table().assign(edge=lambda each: each.k / 6)
     with pytest.raises(sf.InputError, match=message):
         sf.SpatialModel(formula, rows, field=None, **options)
+
+
+@pytest.fixture(scope="module")
+def hauls():
+    rows = table()
+    return rows.assign(x=np.arange(ROWS) % 10 * 1.0, y=np.arange(ROWS) // 10 * 1.0)
+
+
+def test_a_totals_centre_of_gravity_is_that_of_its_joint_draws(hauls):
+    result = fit(
+        sf.SpatialModel("kg ~ x", hauls, family="hurdle_gamma", field="gaussian"), "laplace"
+    )
+    with quietly():
+        region = result.predict_regions(hauls, area=1.0, count=2000, seed=1).iloc[0]
+        draws = result.predict_draws(hauls, 2000, target="rate", seed=2)["value"]
+    centres = (draws * draws["x"]).sum("row") / draws.sum("row")
+    error = 4 * float(centres.std()) * np.sqrt(2 / 2000)
+    assert region["centre_x"] == pytest.approx(float(centres.mean()), abs=error)
+    assert region["centre_x_upper"] == pytest.approx(float(centres.quantile(0.975)), abs=3 * error)
+
+
+@pytest.mark.slow
+def test_a_hurdle_is_chosen_over_fields_and_saved(hauls, tmp_path):
+    with quietly():
+        choice = sf.choose(
+            "kg ~ c",
+            hauls[:40],
+            family="hurdle_gamma",
+            field="gaussian",
+            method="auto",
+            seed=1,
+            progress=False,
+        )
+        choice.save(tmp_path / "choice.nc")
+        maps = [each.predict(hauls[40:45]) for each in (choice, sf.load(tmp_path / "choice.nc"))]
+    np.testing.assert_allclose(maps[0]["mean"], maps[1]["mean"])
+    assert (maps[0]["p_zero"] > 0.1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("column", "family"),
+    [("kg", "hurdle_gamma"), ("n", "zero_inflated_poisson"), ("share", "beta")],
+)
+def test_a_skew_field_with_no_skewness_gives_the_gaussian_fields_map(column, family, hauls):
+    known = {"sigma": 0.5, "phi": 3} | (
+        {"zero_sigma": 0.5, "zero_phi": 3} if column == "kg" else {}
+    )
+    level = {"lam": 0} | ({"zero_lam": 0} if column == "kg" else {})
+    given = {"formula": f"{column} ~ c", "data": hauls[:40], "family": family}
+    skew = fit(sf.SpatialModel(**given, priors=known | level), draws=500, tune=300, chains=2)
+    plain = fit(sf.SpatialModel(**given, field="gaussian", priors=known), "inla")
+    with quietly():
+        ours, theirs = (k.predict(hauls[40:45], target="rate") for k in (skew, plain))
+    assert (abs(ours["mean"] - theirs["mean"]) < 0.15 * theirs["sd"]).all()
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)

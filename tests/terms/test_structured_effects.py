@@ -185,3 +185,36 @@ def test_a_mean_that_extrapolation_has_carried_away_is_flagged(meuse):
         result.predict(far)
     with pytest.warns(sf.SkewfieldWarning, match="far above its own interval"):
         result.predict_regions(far, seed=1)
+
+
+def test_a_covariates_curve_is_its_regression_line(meuse):
+    result = fit(sf.SpatialModel("elev ~ dist + C(ffreq)", meuse, field=None), "ml")
+    design = np.column_stack(
+        [np.ones(155), meuse["dist"], meuse["ffreq"] == 2, meuse["ffreq"] == 3]
+    )
+    beta, (squares,), *_ = np.linalg.lstsq(design, meuse["elev"])
+    at = np.array([[1, 0.1, 0, 0], [1, 0.8, 0, 0]])
+    errors = np.sqrt(np.diag(at @ np.linalg.inv(design.T @ design) @ at.T) * squares / 155)
+    curve = result.effect_of("dist", at=at[:, 1])
+    np.testing.assert_allclose(curve["mean"], at @ beta, atol=0.1 * errors.min())
+    np.testing.assert_allclose(curve["sd"], errors, rtol=0.1)
+    assert list(result.effect_of("ffreq").index) == [1, 2, 3]
+    with pytest.raises(sf.InputError, match="no covariate or term"):
+        result.effect_of("depth")
+
+
+def test_the_command_line_fits_areas_from_a_file_of_pairs(run):
+    table()[:FITTED].to_csv("rows.csv", index=False)
+    pd.DataFrame(PAIRS, columns=["one", "other"]).to_csv("pairs.csv", index=False)
+    options = "--field none --adjacency pairs.csv --method ml --out a"
+    status, out, _ = run(f"fit rows.csv 'z ~ s(c) + areal(area)' {options}")
+    assert status == 0
+    assert "have no neighbours, and so borrow from none: 8" in out
+    assert len(sf.load("a/fit.nc").effects().loc["areal(area)"]) == 9
+
+
+def test_a_joint_model_takes_them_too(meuse):
+    formulas = ["log(zinc) ~ s(dist)", "log(lead) ~ rw(ffreq)"]
+    result = fit(sf.JointModel(formulas, meuse[::4], ranges=1), "ml")
+    assert result.converged
+    assert sum("sd[" in label for label in result.estimates.index) == 2
