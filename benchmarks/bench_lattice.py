@@ -124,7 +124,7 @@ def many_sites() -> None:
 def real_counts() -> None:
     """See whether any survey's leave-one-out score gains from the skewness."""
     surveys = {
-        "rongelap.csv": ("counts ~ 1", {"family": "negative_binomial", "exposure": "seconds"}),
+        "rongelap.csv": ("counts ~ 1", {"family": "poisson", "exposure": "seconds"}),
         "loaloa.csv": ("npos ~ 1", {"family": "binomial", "trials": "ntot"}),
         "gambia.csv": ("pos ~ netuse", {"family": "binomial"}),
     }
@@ -134,19 +134,17 @@ def real_counts() -> None:
         rows = rows.rename(columns={"longitude": "x", "latitude": "y"})
         fits = {
             field: sf.fit(
-                sf.SpatialModel(
-                    formula, rows, field=field, kernel="matern32", lattice=16, **options
-                ),
+                sf.SpatialModel(formula, rows, field=field, **options),
                 draws=500,
+                chains=2,
                 **QUIET,
             )
             for field in ("gaussian", "fcsn")
         }
         gains = np.subtract(*(fits[k].loo().pointwise["log_density"] for k in ("fcsn", "gaussian")))
         lam = fits["fcsn"].summary().loc["lam", ["lower", "upper"]].round(1).tolist()
-        print(
-            f"{name}: {gains.sum():+.1f} ± {gains.std() * len(gains) ** 0.5:.1f} nats; lam in {lam}"
-        )
+        error = gains.std() * len(gains) ** 0.5
+        print(f"{name}: {gains.sum():+.1f} ± {error:.1f} nats; lam in {lam}", flush=True)
 
 
 def _villages(rows: pd.DataFrame, is_fitted: np.ndarray) -> pm.Model:
