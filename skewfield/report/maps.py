@@ -216,7 +216,7 @@ def _panels(prediction: xr.Dataset) -> tuple[Array, list[tuple[Any, ...]], Any]:
     if "p_zero" in prediction:
         panels.append(
             (
-                f"P({quantity} = 0)",
+                "P(a zero)" if quantity == "rate" else f"P({quantity} = 0)",
                 prediction["p_zero"].to_numpy(),
                 "probability",
                 "Blues",

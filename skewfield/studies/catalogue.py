@@ -85,7 +85,7 @@ def get(name: str) -> Study:
         "sbc_time", "sbc_groups", "sbc_gamma", "sbc_tweedie", "sbc_errors", "sbc_field_terms",
         "sbc_lattice", "sbc_FIELD", "sbc_boxcox_FIELD" or "sbc_two_power_FIELD"; and by `inla`,
         "sbc_smooth", "sbc_walk", "sbc_ar1", "sbc_correlated_slope", "sbc_areal", "sbc_beta",
-        "sbc_probit", "sbc_cloglog", or "sbc_" and a hurdle or zero-inflated family.
+        "sbc_probit", "sbc_cloglog", or "sbc_FAMILY" for a hurdle or zero inflation.
         Or "FILE.py:VARIABLE", which runs your file and takes the `Study` in that variable.
 
     Returns
